@@ -1,0 +1,1 @@
+"""Running episodes, training, tuning and the command line."""

@@ -1,0 +1,46 @@
+"""The interface that every controller shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from envs import Scenario
+from envs._types import Array
+
+
+class Unsupported(ValueError):
+    """Raised in a controller's `__init__` to decline a scenario. The message is the reason."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval that `tune` searches, evenly or on a log scale. Two whole numbers give whole numbers."""
+
+    low: float
+    high: float
+    log: bool = False
+
+
+class Controller:
+    """A policy for one scenario. `__init__` is its setup, which is timed apart from its steps."""
+
+    #: Raised by one for each step that falls back because a solve failed or the method is undefined there.
+    solver_failures: int = 0
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def reset(self, seed: int | None = None) -> None:
+        """Called before each episode. Afterwards the controller must behave as a new one would."""
+        self.solver_failures = 0
+
+    def act(self, obs: Array) -> Array:
+        """The input `u` for the observation `[x, v]`."""
+        raise NotImplementedError(f"{type(self).__name__} must define act(self, obs)")
+
+    @classmethod
+    def search_space(cls, scenario: Scenario) -> Mapping[str, Range | tuple[float, float] | Sequence[Any]]:
+        """The parameters that `tune` may vary: a `Range`, a `(low, high)` tuple or a list of choices each."""
+        return {}

@@ -1,0 +1,94 @@
+"""From a controller's text to the controller. Each method's module is imported when it is first used."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import inspect
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+from controllers.base import Controller
+from controllers.text import ControllerText, parse
+from controllers.user_code import describe_error, load_object
+from envs import Scenario, _checks
+from envs.scenarios import in_force
+
+ENTRY_POINT_GROUP = "safetrack.controllers"
+
+# name: (where it is defined, what it is)
+BUILT_IN = {
+    "ssdre": ("controllers.ssdre:SSDRE", "safe state-dependent Riccati tracking, with barrier states"),
+    "sdre": ("controllers.ssdre:SDRE", "the same without barrier states; it ignores the constraints"),
+    "nmpc": ("controllers.nmpc:NMPC", "nonlinear model predictive control"),
+    "cbf-qp": ("controllers.cbf_qp:CBFQP", "a nominal tracker behind a control barrier function QP"),
+    "ssdre-tuned": ("controllers.tuned:ssdre", "ssdre with tuned parameters"),
+    "sdre-tuned": ("controllers.tuned:sdre", "sdre with tuned parameters"),
+    "nmpc-tuned": ("controllers.tuned:nmpc", "nmpc with tuned parameters"),
+    "cbf-qp-tuned": ("controllers.tuned:cbf_qp", "cbf-qp with tuned parameters"),
+    "ppo": ("controllers.learned:ppo", "a policy trained with PPO"),
+    "ppo-lag": (
+        "controllers.learned:ppo_lag",
+        "a policy trained with PPO and a Lagrange multiplier on violations",
+    ),
+}
+#: What `python -m benchmark all` runs.
+ALL = (*BUILT_IN, "ssdre+shield")
+POLICY_SUFFIXES = (".zip", ".npz")
+
+
+@functools.cache
+def plug_ins() -> dict[str, metadata.EntryPoint]:
+    """Controllers that other packages register. A built-in name cannot be taken over."""
+    points = metadata.entry_points(group=ENTRY_POINT_GROUP)
+    return {point.name: point for point in points if point.name not in BUILT_IN}
+
+
+def _own(target: str) -> Any:
+    module, _, name = target.partition(":")
+    return getattr(importlib.import_module(module), name)
+
+
+def _find(target: str) -> Callable[..., Any]:
+    if target in BUILT_IN:
+        return _own(BUILT_IN[target][0])
+    if target.endswith(POLICY_SUFFIXES):
+        return _own("controllers.learned:from_file")(target)
+    if target in plug_ins():
+        try:
+            return plug_ins()[target].load()
+        except Exception as error:
+            raise ValueError(f"cannot load the plug-in {target!r}: {describe_error(error)}") from error
+    if ":" in target or target.endswith(".py"):
+        return load_object(target)
+    valid = [*BUILT_IN, *plug_ins()]
+    raise ValueError(_checks.unknown("controller", target, valid) + " Your own is path/file.py:Class.")
+
+
+def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
+    """The class or factory that `text` names, and the parsed text. A mistake in either is a ValueError."""
+    parsed = parse(text)
+    factory = _find(parsed.target)
+    if not callable(factory) or (inspect.isclass(factory) and not hasattr(factory, "act")):
+        raise ValueError(f"{parsed.target} is not a controller: it must be a class with an act(obs) method")
+    signature = inspect.signature(factory)
+    declared = list(signature.parameters.values())[1:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
+        for name in parsed.parameters:
+            _checks.choice(f"{parsed.target} parameter", name, [parameter.name for parameter in declared])
+    try:
+        signature.bind(None, **parsed.parameters)
+    except TypeError as error:
+        raise ValueError(
+            f"{parsed.target} cannot be built from a scenario and its parameters: {error}"
+        ) from None
+    return factory, parsed
+
+
+def make(text: str, scenario: Scenario | str) -> Controller:
+    """Build a controller from the text that the command line takes, such as `"ssdre[q_z=1e4]"`."""
+    factory, parsed = resolve(text)
+    scenario = in_force(scenario)
+    controller = factory(scenario, **parsed.parameters)
+    return _own("controllers.shield:Shielded")(controller, scenario) if parsed.shielded else controller

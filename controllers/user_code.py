@@ -1,0 +1,76 @@
+"""Objects from users' files and modules, named as `path/file.py:name` or `package.module:name`."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from envs import _checks
+
+
+def load_object(target: str) -> Any:
+    """The named object. Any failure is a ValueError that shows the user's own line."""
+    source, _, name = target.rpartition(":")
+    if not source or not name.isidentifier():
+        raise ValueError(f"{target!r} must name an object in a file or module, as in path/file.py:Name")
+    if source.endswith(".py") and not Path(source).is_file():
+        raise ValueError(f"there is no file {source!r}")
+    try:
+        module = _run_file(Path(source).resolve()) if source.endswith(".py") else _import(source)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"cannot import {source}: {describe_error(error)}") from error
+    if not hasattr(module, name):
+        public = [key for key in vars(module) if not key.startswith("_")]
+        raise ValueError(f"{source}: {_checks.unknown('name', name, public)}")
+    return getattr(module, name)
+
+
+def describe_error(error: BaseException) -> str:
+    """The error in one line, with the innermost line of code that is neither ours nor a library's."""
+    if isinstance(error, SyntaxError):
+        return (
+            f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno}: {(error.text or '').strip()})"
+        )
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
+    where = f" ({own[-1].filename}, line {own[-1].lineno}: {own[-1].line})" if own else ""
+    return f"{type(error).__name__}: {error}{where}"
+
+
+def _is_users(filename: str) -> bool:
+    root = Path(__file__).parent.parent
+    ours = [root / package for package in ("envs", "controllers", "leaderboard", "benchmark")]
+    libraries = [Path(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix)]
+    return not filename.startswith("<") and not any(map(Path(filename).is_relative_to, ours + libraries))
+
+
+def _import(name: str) -> ModuleType:
+    # `python -m benchmark` has the working directory on the path, and the `safetrack` script should too.
+    _add_to_path(Path.cwd())
+    return importlib.import_module(name)
+
+
+def _run_file(path: Path) -> ModuleType:
+    source = path.read_bytes()
+    # Named after its content, so that an edited file is run again, and never from stale bytecode.
+    name = f"safetrack_user_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        _add_to_path(path.parent)
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _add_to_path(folder: Path) -> None:
+    # Last, so that a neighbour called `envs` or `controllers` cannot shadow our packages.
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))

@@ -1,0 +1,144 @@
+"""One control period as a compiled kernel: adaptive Dormand–Prince steps, with the score kept alongside."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+import numpy as np
+
+from envs._native import Kernel, Layout
+from envs._types import Expression
+from envs.scenario import Scenario
+
+_LONGEST_STEP = 0.01
+_CHECKS_PER_STEP = 10  # with the longest step, a check every millisecond
+_SHORTEST_FRACTION = 2.0**-10
+_RELATIVE_ERROR = 1e-6
+_UNDEFINED_MARGIN = -1e300
+
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_SIMPSON = np.array([1, *[4, 2] * (_CHECKS_PER_STEP // 2 - 1), 4, 1]) / (3 * _CHECKS_PER_STEP)
+
+
+def hermite(
+    start: Expression, end: Expression, slope0: Expression, slope1: Expression, at: float
+) -> Expression:
+    """The cubic through two points at fraction `at`; the slopes are per whole interval."""
+    if at in (0, 1):
+        return end if at else start
+    return start + at**2 * (3 - 2 * at) * (end - start) + at * (1 - at) * ((1 - at) * slope0 - at * slope1)
+
+
+def period_kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
+    """Write `command`, run the kernel, and the record is one period on."""
+    nu = scenario.nu
+    layout = Layout(
+        # This period's outcome comes first, so that one slice reads it.
+        period_error=1, margin=1, left=1,
+        state=scenario.nx + scenario.nv, command=nu, gain=nu, queue=scenario.uncertainty.delay * nu,
+        steps=1, J_e=1, J=1, effort=1, violations=1, violation_time=1, min_margin=1,
+        unsettled_until=1, error_norm=1,
+        applied=nu, elapsed=1, step_size=1,
+    )  # fmt: skip
+    longest = scenario.dt / math.ceil(scenario.dt / _LONGEST_STEP - 1e-9)
+    stages = (_begin(scenario, layout, longest), _attempt(scenario, layout, longest), _finish(layout))
+    return layout, Kernel(layout.size, *stages)
+
+
+def _begin(scenario: Scenario, now: Layout, longest: float) -> str:
+    u = ca.fmin(ca.fmax(now["command"], scenario.u_min), scenario.u_max)
+    pipeline = ca.vertcat(now["queue"], u)
+    return now.stage(
+        {
+            "command": u,
+            "applied": pipeline[: scenario.nu] * now["gain"],
+            "queue": pipeline[scenario.nu :, 0],
+            "effort": now["effort"] + scenario.dt * ca.sumsqr(u),
+            "J": now["J"] + scenario.dt * ca.bilin(ca.sparsify(ca.DM(scenario.R)), u, u),
+            "period_error": 0,
+            "margin": np.inf,
+            "elapsed": 0,
+            "step_size": longest,
+        }
+    )
+
+
+def _attempt(scenario: Scenario, now: Layout, longest: float) -> str:
+    """Try one step and keep it if its error is small. Repeats until the period ends or the state leaves."""
+    model, start = scenario.model, now["state"]
+    h = ca.fmin(now["step_size"], scenario.dt - now["elapsed"])
+
+    def rate(state: Expression) -> Expression:
+        x, v = scenario.split(state)
+        return ca.vertcat(model.dynamics(x, now["applied"]), model.reference(v))
+
+    slopes = [h * rate(start)]
+    for row in _TABLEAU:
+        end = start + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
+        slopes.append(h * rate(end))
+    scale = np.concatenate([scenario._scales.state, scenario._scales.reference]) + ca.fabs(start)
+    error = sum(weight * slope for weight, slope in zip(_ERROR_WEIGHTS, slopes, strict=True))
+    error = ca.sumsqr(error / scale) / _RELATIVE_ERROR**2
+
+    checks = [hermite(start, end, slopes[0], slopes[-1], k / _CHECKS_PER_STEP) for k in range(len(_SIMPSON))]
+    updates, inside = _score(scenario, now, checks, h)
+    updates |= {"state": end, "elapsed": now["elapsed"] + h}
+
+    shortest = h <= longest * _SHORTEST_FRACTION
+    accepted = ca.logic_and(ca.logic_or(error <= 1, shortest), error + updates["period_error"] < np.inf)
+    updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
+    # A step that is not finite even at the shortest length has left the model's domain.
+    updates["left"] = ca.if_else(accepted, ca.logic_not(inside), shortest)
+    updates["step_size"] = ca.if_else(accepted, ca.fmin(h * (1 + (error < 1e-3)), longest), h / 2)
+    unfinished = updates["elapsed"] < scenario.dt * (1 - 1e-9)
+    return now.stage(updates, repeat_while=ca.logic_and(unfinished, ca.logic_not(updates["left"])))
+
+
+def _score(
+    scenario: Scenario, now: Layout, checks: list[Expression], h: Expression
+) -> tuple[dict[str, Expression], Expression]:
+    """The score after a step through the states `checks`, and whether they stay in the workspace."""
+    model = scenario.model
+    fields = ("period_error", "J", "margin", "violation_time", "unsettled_until")
+    new = {name: now[name] for name in fields}
+    began, gap = now["steps"] * scenario.dt + now["elapsed"], h / _CHECKS_PER_STEP
+    inside = ca.logic_all(ca.fabs(checks[-1][: scenario.nx]) < scenario._state_limit)
+    for k, (state, weight) in enumerate(zip(checks, _SIMPSON, strict=True)):
+        x, v = scenario.split(state)
+        e = model.error(x, v)
+        new["error_norm"] = ca.sqrt(ca.sumsqr(e))
+        new["period_error"] += weight * h * new["error_norm"]
+        new["J"] += weight * h * ca.bilin(scenario.Q(e), e, e)
+        unsettled = new["error_norm"] >= scenario.tolerance
+        new["unsettled_until"] = ca.fmax(new["unsettled_until"], unsettled * (began + (k + 1) * gap))
+        if k == 0:
+            continue  # the step before has checked this instant
+        margin = ca.SX(np.inf)
+        for s in model.margins(x).nonzeros():
+            # fmin would skip a NaN, and an undefined margin is not a safe one.
+            margin = ca.fmin(margin, ca.fmax(s, _UNDEFINED_MARGIN))
+        new["margin"] = ca.fmin(new["margin"], margin)
+        new["violation_time"] += gap * (margin <= 0)
+        for room in model.workspace(x).nonzeros():
+            inside = ca.logic_and(inside, ca.SX(room) > 0)
+    return new, inside
+
+
+def _finish(now: Layout) -> str:
+    return now.stage(
+        {
+            "steps": now["steps"] + 1,
+            "J_e": now["J_e"] + now["period_error"],
+            "violations": now["violations"] + (now["margin"] <= 0),
+            "min_margin": ca.fmin(now["min_margin"], now["margin"]),
+        }
+    )

@@ -1,0 +1,146 @@
+"""The Gymnasium adapter for any scenario."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import seeding
+
+from envs import _checks, suites
+from envs._simulator import NOISE_BLOCK, Metrics, Simulator, choose_draw
+from envs._types import Array
+from envs.scenario import Scenario
+from envs.scenarios import in_force
+
+_FLOAT64 = np.dtype(np.float64)
+
+
+def make_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Box]:
+    """The observation space and the action space."""
+    observations = spaces.Box(-np.inf, np.inf, (scenario.nx + scenario.nv,), np.float64)
+    return observations, spaces.Box(scenario.u_min, scenario.u_max, dtype=np.float64)
+
+
+class TrackingEnv(gymnasium.Env[Array, Array]):
+    """Follow a reference without breaking a constraint.
+
+    Observation: `[x, v]`, the plant's state and the reference's, float64.
+    Action: `u` in physical units, clipped to the limits and held for one period.
+    Reward: −∫‖e‖dt over the period, so the return is −J_e.
+    Info: `cost` is 1.0 if the period had a violation, and `margin` is its smallest constraint value.
+    Start: the first published one in the `paper` suite, else a random one. `options` takes `x0` and `v0`,
+        or `episode` for the harness's episode of that number under the last seed given.
+    End: the last step is truncated. Leaving the workspace terminates, and so does a violation with
+        `terminate_on_violation`; that step's reward carries a penalty above the cost of carrying on.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 100}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Scenario | str,
+        suite: str | None = None,
+        terminate_on_violation: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        self.scenario = in_force(scenario, suite)
+        if render_mode is not None:
+            _checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.scenario.dt))}
+        self.observation_space, self.action_space = make_spaces(self.scenario)
+        self.terminate_on_violation = terminate_on_violation
+        self._simulator = Simulator(self.scenario, 1)
+        self._seed = 0
+        self._steps_left = 0
+        self._noise_rng: np.random.Generator | None = None
+        self._noise: list[Array] = []
+        self._trail: list[Array] = []
+        self._renderer: Any = None
+        self._bind_views()
+
+    def _bind_views(self) -> None:
+        self._outcome = self._simulator.records[0, :3]
+        self._state = self._simulator.field("state")[0]
+        self._command = self._simulator.field("command")[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_renderer": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._bind_views()
+
+    @property
+    def state(self) -> Array:
+        """The true `[x, v]`, without noise. It is for scoring and drawing, not for controllers."""
+        return self._state.copy()
+
+    def metrics(self) -> Metrics:
+        """The episode's score so far."""
+        return self._simulator.metrics(0)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        # Nothing changes until the draw is known to be good.
+        rng, rng_seed = (self.np_random, self.np_random_seed) if seed is None else seeding.np_random(seed)
+        draw = choose_draw(self.scenario, rng, self._seed if seed is None else seed, options)
+        self._np_random, self._np_random_seed = rng, rng_seed
+        self._seed = self._seed if seed is None else seed
+        self._simulator.restart(0, draw)
+        self._steps_left = self.scenario.steps
+        self._noise_rng, self._noise, self._trail = draw.noise, [], []
+        return self._observe(), {"cost": 0.0, "margin": float(self._outcome[1])}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._steps_left:
+            raise gymnasium.error.ResetNeeded(
+                "the episode has ended or not begun: call reset() before step()"
+            )
+        is_float_array = type(action) is np.ndarray and (action.dtype is _FLOAT64 or action.dtype.kind == "f")
+        if not (is_float_array and action.shape == self._command.shape and isfinite(sum(action.tolist()))):
+            action = _checks.vector("the action", action, self.scenario.nu)
+        self._command[...] = action
+        self._simulator.advance()
+        error, margin, left = self._outcome.tolist()
+        self._steps_left -= 1
+        truncated = not self._steps_left
+        terminated = left != 0 or (margin <= 0 and bool(self.terminate_on_violation))
+        if terminated:
+            error += self._simulator.ending_penalty(0)
+            self._steps_left = 0
+        return self._observe(), -error, terminated, truncated, {"cost": float(margin <= 0), "margin": margin}
+
+    def _observe(self) -> Array:
+        obs = self._state.copy()
+        if self._noise_rng is not None:
+            if not self._noise:
+                self._noise = list(suites.sensor_noise(self.scenario, self._noise_rng, NOISE_BLOCK)[::-1])
+            obs[: self.scenario.nx] += self._noise.pop()
+        if self.render_mode is not None:
+            self._trail.append(self.state)
+            if self.render_mode == "human":
+                self.render()
+        return obs
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gymnasium.logger.warn("render() needs a render_mode, such as make(..., render_mode='rgb_array')")
+            return None
+        if not self._trail:
+            raise gymnasium.error.ResetNeeded("call reset() before render()")
+        if self._renderer is None:
+            from envs.rendering import Renderer
+
+            self._renderer = Renderer(self.scenario, self.render_mode)
+        return self._renderer.draw(self._trail, self.metrics())
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None

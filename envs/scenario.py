@@ -1,0 +1,218 @@
+"""A safe tracking problem: a plant, a reference, constraints and a score."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from envs import _checks
+from envs._scales import derive_scales, reference_path
+from envs._tracing import trace, trace_vector
+from envs._types import Array, Expression
+from envs.model import Model, equation
+
+MAX_STEPS = 1_000_000
+MAX_DURATION = 100_000.0
+MAX_SIZE = 256
+STATE_LIMIT = 1e6
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What a controller may know of the disturbances in force: their bounds, never the draws."""
+
+    delay: int = 0  # periods until an input arrives
+    noise: float | Array = 0.0  # the largest error in an observed state: one number, or one per state
+    gain: float = 0.0  # each input is scaled by a factor within 1 ± gain
+
+
+class Scenario:
+    """Make `output(x)` follow `reference_output(v)` while every constraint stays positive.
+
+    The functions are called once, on CasADi symbols. docs/own-scenario.md describes each keyword.
+    Treat a scenario as read-only, and use `replace` to get a variant.
+    """
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        dynamics: Callable[..., Any],
+        output: Callable[..., Any],
+        reference_dynamics: Callable[..., Any],
+        reference_output: Callable[..., Any],
+        constraints: Mapping[str, Callable[..., Any]],
+        x0: ArrayLike,
+        v0: ArrayLike,
+        u_min: ArrayLike,
+        u_max: ArrayLike,
+        duration: float,
+        dt: float = 0.01,
+        Q: ArrayLike | Callable[..., Any] | None = None,
+        R: ArrayLike | None = None,
+        tolerance: float | None = None,
+        random_start: Callable[[np.random.Generator], ArrayLike] | tuple[ArrayLike, ArrayLike] | None = None,
+        workspace: Callable[..., Any] | tuple[ArrayLike, ArrayLike] | None = None,
+        noise_std: ArrayLike | None = None,
+        gain_error: float = 0.2,
+        idle_input: Callable[..., Any] | None = None,
+    ) -> None:
+        self._keywords = {key: value for key, value in locals().items() if key != "self"}
+        if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
+            raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
+        if not isinstance(constraints, Mapping):
+            raise TypeError(
+                "constraints must be a dict of name: function, such as {'wall': lambda x: 1 - x[0]}"
+            )
+        self.name = name
+        self.suite = "paper"
+        self.uncertainty = Uncertainty()
+        self.constraint_names = tuple(map(str, constraints))
+        self._set_timing(duration, dt)
+        self._set_vectors(x0, v0, u_min, u_max)
+        self.model = Model(
+            (self.nx, self.nv, self.nu),
+            dynamics=dynamics,
+            output=output,
+            reference_dynamics=reference_dynamics,
+            reference_output=reference_output,
+            constraints=constraints,
+            workspace=workspace if callable(workspace) else self._box_margins(workspace),
+        )
+        self.ny = self.model.error.size
+        for start in self.starts:
+            self.check_start(start)
+        self._reference_path = reference_path(self.model, self.v0, self.duration)
+        limits = (self.u_min, self.u_max)
+        self._scales = derive_scales(self.model, self.starts, self._reference_path, limits, self.duration)
+        self._set_score(Q, R, tolerance)
+        self._set_stress(random_start, noise_std, gain_error, idle_input)
+
+    def _set_timing(self, duration: float, dt: float) -> None:
+        self.duration, self.dt = _checks.positive("duration", duration), _checks.positive("dt", dt)
+        if self.duration > MAX_DURATION or not 0.5 < self.duration / self.dt <= MAX_STEPS:
+            raise ValueError(
+                f"duration {duration:g} s at dt {dt:g} s is {self.duration / self.dt:.3g} steps; an episode "
+                f"may have 1 to {MAX_STEPS:,} steps and last at most {MAX_DURATION:,.0f} s"
+            )
+
+    def _set_vectors(self, x0: ArrayLike, v0: ArrayLike, u_min: ArrayLike, u_max: ArrayLike) -> None:
+        self.starts = np.atleast_2d(_checks.array("x0", x0))
+        if self.starts.ndim != 2:
+            raise ValueError(f"x0 must be one start or a list of starts, but has shape {self.starts.shape}")
+        self.v0, self.u_min = _checks.vector("v0", v0), _checks.vector("u_min", u_min)
+        self.u_max = _checks.vector("u_max", u_max, len(self.u_min))
+        if (self.u_min >= self.u_max).any():
+            raise ValueError(f"u_min {self.u_min} must be below u_max {self.u_max} in every entry")
+        self.nx = _checks.integer("the length of x0", self.starts.shape[1], 1, MAX_SIZE)
+        self.nv = _checks.integer("the length of v0", len(self.v0), 1, MAX_SIZE)
+        self.nu = _checks.integer("the length of u_min", len(self.u_min), 1, MAX_SIZE)
+        # Built-in scenarios are shared, so a stray write would change every later episode.
+        for values in (self.starts, self.v0, self.u_min, self.u_max):
+            values.flags.writeable = False
+        self.x0: Array = self.starts[0]
+        self._state_limit = np.maximum(STATE_LIMIT, 1e3 * np.abs(self.starts).max(axis=0))
+
+    def _box(self, name: str, box: Any) -> tuple[Array, Array]:
+        try:
+            low, high = np.array(box, dtype=np.float64).reshape(2, self.nx)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a function or (low, high), each of {self.nx} numbers") from None
+        if not (low <= high).all():
+            raise ValueError(f"{name}: low {low} must not exceed high {high}")
+        return low, high
+
+    def _box_margins(self, box: Any) -> Callable[[Expression], list[Expression]]:
+        if box is None:
+            return lambda x: []
+        low, high = self._box("workspace", box)
+        return lambda x: [
+            *(x[i] - low[i] for i in range(self.nx) if np.isfinite(low[i])),
+            *(high[i] - x[i] for i in range(self.nx) if np.isfinite(high[i])),
+        ]
+
+    def _set_score(self, Q: Any, R: ArrayLike | None, tolerance: float | None) -> None:
+        scales = self._scales
+        e = ca.SX.sym("e", self.ny)
+        if callable(Q):
+            weight = trace("Q", Q, e)
+            weight = weight * ca.SX.eye(self.ny) if weight.is_scalar() else weight
+            first_error = self.model.error(self.x0, self.v0)
+            weight = ca.diag(weight) if weight.is_vector() else weight
+            _checks.weight("Q", ca.Function("Q", [e], [weight])(first_error).full(), self.ny, definite=False)
+        else:
+            matrix = _checks.weight("Q", 100 / scales.output**2 if Q is None else Q, self.ny, definite=False)
+            weight = ca.sparsify(ca.SX(matrix))
+        self._Q = ca.Function("Q", [e], [weight])
+        self.R = _checks.weight("R", 1 / scales.input**2 if R is None else R, self.nu, definite=True)
+        self.R.flags.writeable = False
+        default_tolerance = 0.02 * float(np.linalg.norm(scales.output))
+        self.tolerance = _checks.positive("tolerance", default_tolerance if tolerance is None else tolerance)
+
+    def _set_stress(self, random_start: Any, noise_std: Any, gain_error: float, idle_input: Any) -> None:
+        self._random_start = random_start
+        if random_start is not None and not callable(random_start):
+            self._random_start = self._box("random_start", _checks.array("random_start", random_start))
+        std = 0.002 * self._scales.state if noise_std is None else noise_std
+        per_state = _checks.per_item("noise_std", std, self.nx)
+        self._noise_std: float | Array = per_state if np.ndim(std) else float(per_state[0])
+        self._gain_error = _checks.positive("gain_error", gain_error, or_zero=True)
+        if self._gain_error >= 1:
+            raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
+        x = ca.SX.sym("x", self.nx)
+        idle = trace_vector("idle_input", idle_input or (lambda x: [0.0] * self.nu), x, size=self.nu)
+        self.idle_input = equation("idle_input", ca.fmin(ca.fmax(idle, self.u_min), self.u_max), x=x)
+
+    @property
+    def steps(self) -> int:
+        return max(1, round(self.duration / self.dt))
+
+    def Q(self, e: Any) -> Any:
+        """The error weight at `e`, as a NumPy matrix, or as an expression when `e` is symbolic."""
+        weight = self._Q(e)
+        return weight.full() if isinstance(weight, ca.DM) else weight
+
+    def split(self, obs: Any) -> tuple[Any, Any]:
+        """`(x, v)` of an observation, or of each row of a stack of them."""
+        if isinstance(obs, ca.SX | ca.MX):
+            return obs[: self.nx], obs[self.nx :]
+        values = np.asarray(obs, dtype=np.float64)
+        if values.shape[-1:] != (self.nx + self.nv,):
+            raise ValueError(
+                f"an observation has {self.nx + self.nv} entries, but this has shape {values.shape}"
+            )
+        return values[..., : self.nx], values[..., self.nx :]
+
+    def replace(self, **keywords: Any) -> Scenario:
+        """A new scenario with some keywords changed, such as `replace(name="short", duration=1.0)`."""
+        return Scenario(**{**self._keywords, **keywords})
+
+    def check_start(self, x0: ArrayLike) -> Array:
+        """`x0` as an array, or a ValueError that says why no episode can start there."""
+        x = _checks.vector("x0", x0, self.nx)
+        if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self._state_limit).any():
+            raise ValueError(f"x0 = {x.tolist()} is outside the workspace")
+        for name, margin in zip(self.constraint_names, self.model.margins(x), strict=True):
+            if not margin > 0:
+                raise ValueError(
+                    f"x0 = {x.tolist()} is unsafe: constraint {name!r} is {margin:.4g}, not positive"
+                )
+        if not np.isfinite(self.model.dynamics(x, (self.u_min + self.u_max) / 2)).all():
+            raise ValueError(f"dynamics is not finite at x0 = {x.tolist()}")
+        if not np.isfinite(self.model.output(x)).all():
+            raise ValueError(f"output is not finite at x0 = {x.tolist()}")
+        return x
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
+        # Gymnasium deep-copies an id's keywords. Sharing the model lets the copies share compiled code.
+        return copy.copy(self)
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}, suite={self.suite!r}, nx={self.nx}, nv={self.nv}, nu={self.nu})"

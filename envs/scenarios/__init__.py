@@ -1,0 +1,52 @@
+"""The five scenarios of Batmani and Omidi's paper. Each is built when it is first asked for."""
+
+from __future__ import annotations
+
+import functools
+
+from envs import _checks, suites
+from envs.scenario import Scenario
+from envs.scenarios import cable_robot, mechanical, two_robots
+
+_FACTORIES = {
+    "mechanical": mechanical.plain,
+    "mechanical-conflict": mechanical.conflict,
+    "mechanical-ring": mechanical.ring,
+    "two-robots": two_robots.scenario,
+    "cable-robot": cable_robot.scenario,
+}
+NAMES = tuple(_FACTORIES)
+
+
+@functools.cache
+def _built(name: str) -> Scenario:
+    return _FACTORIES[name]()
+
+
+def in_force(scenario: Scenario | str, suite: str | None = None) -> Scenario:
+    """A scenario, or the built-in one of that name, under `suite`; by default, under the one it has."""
+    if not isinstance(scenario, Scenario):
+        scenario = _built(_checks.choice("scenario", scenario, NAMES))
+    return suites.under(scenario, scenario.suite if suite is None else suite)
+
+
+def published_name(scenario: Scenario) -> str | None:
+    """The built-in scenario whose name and equations this one has, whatever its starts or duration."""
+    return scenario.name if scenario.name in NAMES and scenario.model == _built(scenario.name).model else None
+
+
+def is_published(scenario: Scenario) -> bool:
+    """Whether this is a built-in scenario with nothing replaced, so that its scores are comparable."""
+    if published_name(scenario) is None:
+        return False
+    original = _built(scenario.name)._keywords
+    return all(
+        _same(value, original[key]) for key, value in scenario._keywords.items() if key != "constraints"
+    )
+
+
+def _same(value: object, original: object) -> bool:
+    if callable(value):
+        # Pickling copies a function, so identity would not survive the trip to a worker.
+        return getattr(value, "__code__", None) == getattr(original, "__code__", None)
+    return repr(value) == repr(original)

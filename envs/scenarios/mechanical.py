@@ -1,0 +1,80 @@
+"""Two masses on springs with nonlinear friction, kept inside the square |x₁|, |x₂| < 3.
+
+The state is [x₁, x₂, ẋ₁, ẋ₂] and the inputs are the two forces.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from envs._types import Array, Expression
+from envs.scenario import Scenario
+
+WALL = 3.0
+RING_RADIUS = 0.5
+
+_START_BOX = np.array([2.5, 2.5, 5.0, 5.0])
+_WALLS = {"x1": lambda x: WALL**2 - x[0] ** 2, "x2": lambda x: WALL**2 - x[1] ** 2}
+
+
+def friction(speed: Expression) -> Expression:
+    return (0.8 + 0.2 * ca.exp(-100 * ca.fabs(speed))) * ca.tanh(speed) + speed
+
+
+def _dynamics(x: Expression, u: Expression) -> list[Expression]:
+    return [x[2], x[3], u[0] - friction(x[2]) - x[0], u[1] - friction(x[3]) - x[1]]
+
+
+def _start_outside_ring(rng: np.random.Generator) -> Array:
+    while True:
+        x = rng.uniform(-_START_BOX, _START_BOX)
+        if np.hypot(x[0], x[1]) >= 1:
+            return x
+
+
+def plain() -> Scenario:
+    """The reference is a Van der Pol oscillator that stays inside the square."""
+    return Scenario(
+        name="mechanical",
+        dynamics=_dynamics,
+        output=lambda x: x[:2],
+        reference_dynamics=lambda v: [v[1], -v[0] + (1 - v[0] ** 2) * v[1]],
+        reference_output=lambda v: v[:2],
+        constraints=_WALLS,
+        x0=[2.5, -2.5, 5, 2],
+        v0=[2, 2],
+        u_min=[-50, -50],
+        u_max=[50, 50],
+        duration=10.0,
+        Q=lambda e: 1e3 / (ca.sumsqr(e) + 1e-3),
+        R=1.0,
+        tolerance=0.1,
+        random_start=(-_START_BOX, _START_BOX),
+        noise_std=0.02,
+    )
+
+
+def conflict() -> Scenario:
+    """The reference leaves the square, so tracking and safety conflict."""
+    return plain().replace(
+        name="mechanical-conflict",
+        reference_dynamics=lambda v: [v[1], -v[0] - v[1] + v[3], v[3], -v[2]],
+        x0=[1, 1, -6, -5],
+        v0=[2, 2, -2, 3],
+        u_min=[-250, -250],
+        u_max=[250, 250],
+        duration=20.0,
+    )
+
+
+def ring() -> Scenario:
+    """A disc around the origin is unsafe too."""
+    return plain().replace(
+        name="mechanical-ring",
+        constraints={**_WALLS, "ring": lambda x: x[0] ** 2 + x[1] ** 2 - RING_RADIUS**2},
+        x0=[[2.5, -2.5, 5, 2], [-1, 1, 5, -5]],
+        u_min=[-200, -200],
+        u_max=[200, 200],
+        random_start=_start_outside_ring,
+    )

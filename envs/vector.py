@@ -1,0 +1,147 @@
+"""Many copies of an environment, stepped in one compiled call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from envs import _checks, suites
+from envs._simulator import NOISE_BLOCK, Simulator, choose_draw
+from envs._types import Array
+from envs.env import make_spaces
+from envs.scenario import Scenario
+from envs.scenarios import in_force
+
+MAX_ENVS = 65_536
+
+
+class TrackingVectorEnv(VectorEnv):
+    """The same numbers as a `SyncVectorEnv` of `TrackingEnv`s, in each of Gymnasium's autoreset modes."""
+
+    def __init__(
+        self,
+        scenario: Scenario | str,
+        num_envs: int = 1,
+        suite: str | None = None,
+        terminate_on_violation: bool = False,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise ValueError("the native vector environment does not render; use vectorization_mode='sync'")
+        self.scenario = in_force(scenario, suite)
+        self.num_envs = count = _checks.integer("num_envs", num_envs, 1, MAX_ENVS)
+        self.terminate_on_violation = terminate_on_violation
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
+        self.single_observation_space, self.single_action_space = make_spaces(self.scenario)
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
+        self._simulator = Simulator(self.scenario, count)
+        self._rngs = [np.random.default_rng() for _ in range(count)]
+        self._seeds = [0] * count
+        self._begun = np.zeros(count, dtype=bool)
+        self._ended = np.zeros(count, dtype=bool)
+        self._noise_rngs: list[Any] = [None] * count
+        noisy = np.any(self.scenario.uncertainty.noise)
+        self._noise = np.zeros((count, NOISE_BLOCK, self.scenario.nx)) if noisy else None
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.array(options.pop("reset_mask", np.ones(self.num_envs)), dtype=bool)
+        seeds: Any = [None] * self.num_envs if seed is None else seed
+        if np.ndim(seeds) == 0:
+            seeds = range(seeds, seeds + self.num_envs)
+        if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
+            raise ValueError(f"a list of seeds or a reset_mask must have {self.num_envs} entries")
+        chosen = []
+        for i in np.flatnonzero(mask).tolist():
+            rng, number = (self._rngs[i], self._seeds[i]) if seeds[i] is None else seeding.np_random(seeds[i])
+            chosen.append((i, rng, number, choose_draw(self.scenario, rng, number, options)))
+        for i, rng, number, draw in chosen:
+            self._rngs[i], self._seeds[i] = rng, number
+            self._restart(i, draw)
+        return self._observe(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
+        if not self._begun.all() or (self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any()):
+            raise gymnasium.error.ResetNeeded("an episode has ended or not begun: call reset() before step()")
+        simulator = self._simulator
+        commands = _checks.array("the actions", actions)
+        if commands.shape != self.action_space.shape:
+            raise ValueError(f"the actions must have shape {self.action_space.shape}, not {commands.shape}")
+        simulator.field("command")[:] = commands
+        simulator.advance()
+        self._refill_noise()
+        self._restart_ended()
+
+        rewards = 0.0 - simulator.field("period_error")[:, 0]
+        truncated = simulator.field("steps")[:, 0] >= self.scenario.steps
+        terminated = simulator.field("left")[:, 0] != 0
+        if self.terminate_on_violation:
+            terminated |= simulator.field("margin")[:, 0] <= 0
+        for i in terminated.nonzero()[0].tolist():
+            rewards[i] -= simulator.ending_penalty(i)
+        self._ended = terminated | truncated
+        obs, info = self._observe(), self._info(self._begun)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            final = self._final_info(obs)
+            self._restart_ended()
+            obs, info = self._observe(), self._info(self._begun) | final
+        return obs, rewards, terminated, truncated, info
+
+    def _restart(self, index: int, draw: suites.Draw) -> None:
+        self._simulator.restart(index, draw)
+        self._begun[index], self._ended[index] = True, False
+        self._noise_rngs[index] = draw.noise
+        if self._noise is not None and draw.noise is not None:
+            self._noise[index] = suites.sensor_noise(self.scenario, draw.noise, NOISE_BLOCK)
+
+    def _restart_ended(self) -> None:
+        for i in self._ended.nonzero()[0].tolist():
+            self._restart(i, suites.training_draw(self.scenario, self._rngs[i]))
+
+    def _noise_rows(self) -> Any:
+        return self._simulator.field("steps")[:, 0].astype(int) % NOISE_BLOCK
+
+    def _refill_noise(self) -> None:
+        if self._noise is not None:
+            for i in np.flatnonzero(self._noise_rows() == 0):
+                self._noise[i] = suites.sensor_noise(self.scenario, self._noise_rngs[i], NOISE_BLOCK)
+
+    def _observe(self) -> Array:
+        obs = self._simulator.field("state").copy()
+        if self._noise is not None:
+            obs[:, : self.scenario.nx] += self._noise[np.arange(self.num_envs), self._noise_rows()]
+        return obs
+
+    def _info(self, mask: Any) -> dict[str, Any]:
+        margin = self._simulator.field("margin")[:, 0]
+        cost = ((margin <= 0) & mask).astype(np.float64)
+        return {
+            "cost": cost,
+            "_cost": mask.copy(),
+            "margin": np.where(mask, margin, 0.0),
+            "_margin": mask.copy(),
+        }
+
+    def _final_info(self, obs: Array) -> dict[str, Any]:
+        ended = self._ended
+        final_obs = np.full(self.num_envs, None, dtype=object)
+        for i in np.flatnonzero(ended):
+            final_obs[i] = obs[i]
+        info = self._info(ended)
+        return {
+            "final_obs": final_obs,
+            "_final_obs": ended.copy(),
+            "final_info": info,
+            "_final_info": ended.copy(),
+        }

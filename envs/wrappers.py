@@ -1,0 +1,1 @@
+"""Wrappers that make the environments ready for RL libraries."""

@@ -1,0 +1,1 @@
+"""The results format, the ranking, figures and the leaderboard page."""
