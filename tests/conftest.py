@@ -1,0 +1,25 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+# The matrices are tiny, and test workers already fill the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def repo():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def doc_blocks(repo):
+    """The fenced code blocks of one language on a page."""
+
+    def blocks(page, language):
+        text = (repo / page).read_text(encoding="utf-8")
+        return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+    return blocks
