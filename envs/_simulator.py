@@ -109,7 +109,7 @@ def choose_draw(
     options = options or {}
     for name in options:
         _checks.choice("reset option", name, _OPTIONS)
-    overrides = {}
+    overrides: dict[str, Any] = {}
     if "x0" in options:
         overrides["x0"] = scenario.check_start(options["x0"])
     if "v0" in options:

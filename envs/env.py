@@ -19,7 +19,7 @@ from envs.scenarios import in_force
 _FLOAT64 = np.dtype(np.float64)
 
 
-def make_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Box]:
+def make_spaces(scenario: Scenario) -> tuple[Any, Any]:
     """The observation space and the action space."""
     observations = spaces.Box(-np.inf, np.inf, (scenario.nx + scenario.nv,), np.float64)
     return observations, spaces.Box(scenario.u_min, scenario.u_max, dtype=np.float64)
