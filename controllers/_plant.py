@@ -1,4 +1,4 @@
-"""What the methods derive from a scenario's equations: affine form, relative degrees, trim and time scales."""
+"""What the methods derive from a scenario: affine form, relative degrees, trim and time scales."""
 
 from __future__ import annotations
 
@@ -158,6 +158,22 @@ class Plant:
             times, effect = np.minimum(times, reach ** (1 / order)), A @ effect
         slowest = times[np.isfinite(times)].max(initial=0.0) or np.inf
         return float(max(min(slowest, self.scenario.duration / 4), 5 * self.scenario.dt))
+
+    @functools.cached_property
+    def input_metric(self) -> Array:
+        """Measures a change of the input, scaled to ±1, by how far it moves the outputs.
+
+        A safety filter that used the plain norm would stall in front of a round obstacle wherever the
+        plant moves more easily in one direction than in another.
+        """
+        A, B, C = self.linearisation
+        moved, effect = np.zeros((len(C), B.shape[1])), B * self.scales.input
+        for order in range(1, min(len(A), 8) + 1):
+            effect = effect * self.response_time / order
+            unseen = np.abs(moved).max(axis=1) < 1e-6 * self.scales.output
+            moved[unseen], effect = (C @ effect)[unseen], A @ effect
+        sizes, axes = np.linalg.eigh(moved.T @ moved)
+        return axes * np.maximum(sizes / (sizes.max() or 1.0), 0.01) @ axes.T
 
     def substeps(self, span: float) -> int:
         """How many Runge–Kutta steps resolve the plant's and the reference's own motion over `span`."""

@@ -100,6 +100,12 @@ class Layout:
         outputs[self.size] = repeat_while
         return ca.Function("stage", [self._symbols], [ca.cse(outputs)]).serialize()
 
+    def kernel(self, inputs: Mapping[str, Expression], outputs: Mapping[str, Expression]) -> Kernel:
+        """A kernel that reads each input symbol from the field of its name, and writes each output to its own."""
+        function = ca.Function("outputs", list(inputs.values()), [ca.SX(value) for value in outputs.values()])
+        results = function.call([self[name] for name in inputs])
+        return Kernel(self.size, self.stage(dict(zip(outputs, results, strict=True))))
+
 
 class Kernel:
     """Machine code that runs the stages in order on a record of `size` numbers."""
@@ -139,9 +145,7 @@ class Compiled:
         shapes = {name: symbol.numel() for name, symbol in inputs.items()}
         shapes |= {name: v.shape if v.shape[1] != 1 else v.numel() for name, v in values.items()}
         layout = Layout(**shapes)
-        function = ca.Function("outputs", list(inputs.values()), list(values.values()))
-        results = function.call([layout[name] for name in inputs])
-        self.kernel = Kernel(layout.size, layout.stage(dict(zip(values, results, strict=True))))
+        self.kernel = layout.kernel(inputs, values)
         self.record = np.zeros(layout.size)
         self.run = self.kernel.bind(self.record)
         self.slices = layout.slices

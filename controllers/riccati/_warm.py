@@ -11,7 +11,7 @@ from scipy import linalg
 from controllers.riccati import _newton
 from controllers.riccati._matrices import new_stack
 from controllers.riccati._schur import RiccatiError, solve_cold
-from envs._native import Kernel, Layout
+from envs._native import Layout
 from envs._types import Array, Expression
 
 
@@ -77,8 +77,7 @@ class Tracker:
             obs=obs.numel(),
             point=point.numel(),
         )
-        values = ca.Function("problem", [obs], [ca.vertcat(*padded), point])(layout["obs"])
-        self._kernel = Kernel(layout.size, layout.stage({"problem": values[0], "point": values[1]}))
+        self._kernel = layout.kernel({"obs": obs}, {"problem": ca.vertcat(*padded), "point": point})
         self._obs, self._point = (layout.view(W.ravel(), name) for name in ("obs", "point"))
         self._u = np.zeros(self._nu)
         self.reset()

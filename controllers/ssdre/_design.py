@@ -100,7 +100,7 @@ class Design:
         constant = np.nanmedian(remainder, axis=0)
         if (np.abs(remainder - constant) > 1e-6 * size).any():
             raise ValueError(
-                f"{name} is no factorisation: times the state, it must give its function up to a constant"
+                f"{name} is no factorisation: times the state, it must give the function it stands for"
             )
         return matrix, ca.sparsify(ca.SX(np.where(np.abs(constant) > 1e-12 * size, constant, 0.0)))
 

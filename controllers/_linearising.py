@@ -1,0 +1,42 @@
+"""Feedback linearisation: the input that gives each output chosen linear dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import casadi as ca
+import numpy as np
+
+from controllers._plant import Plant
+from envs._types import Expression
+
+
+def linearising_input(
+    plant: Plant, outputs: Expression, weights: Callable[[int], Sequence[float]]
+) -> Expression | None:
+    """The input under which Σₖ weights(r)[k]·y⁽ᵏ⁾ = 0 for each output y of relative degree r.
+
+    None unless the outputs can be steered independently and leave no internal dynamics.
+    """
+    if not plant.is_affine:
+        return None
+    chains = [plant.derivatives(y) or [] for y in ca.vertsplit(outputs)]
+    if not all(chains) or sum(len(chain) - 1 for chain in chains) != plant.scenario.nx:
+        return None
+    law = ca.vertcat(*(ca.dot(ca.DM(weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))
+    # In units of the input range, so that a spare input shares the work evenly.
+    half = plant.scales.input
+    effect = ca.jacobian(law, plant.u) @ ca.diag(half)
+    at_start = np.nan_to_num(plant.evaluate(effect, plant.scenario.x0))
+    norms = np.linalg.norm(at_start, axis=1, keepdims=True)
+    if not norms.all() or np.linalg.matrix_rank(at_start / norms, tol=1e-6) < len(chains):
+        return None
+    free = ca.substitute(law, plant.u, ca.SX.zeros(len(half)))
+    if effect.is_square():
+        return -half * ca.solve(effect, free)
+    return -half * (effect.T @ ca.solve(effect @ effect.T, free))
+
+
+def repeated_pole(rate: float, order: int) -> list[float]:
+    """The coefficients of (s + rate)^order, lowest power first."""
+    return list(np.polynomial.polynomial.polyfromroots([-rate] * order))

@@ -1,0 +1,28 @@
+"""The input nearest to a wanted one under linear constraints, or as nearly under them as possible."""
+
+from __future__ import annotations
+
+import daqp
+import numpy as np
+
+from envs._types import Array
+
+UNBOUNDED = 1e30
+_VIOLATION_WEIGHT = 1e6
+
+
+def project(wanted: Array, metric: Array, rows: Array, lower: Array) -> Array | None:
+    """Minimise (u − wanted)ᵀ·metric·(u − wanted) within ±1, subject to rows·u ≥ lower.
+
+    When that is infeasible, the squared violations are minimised first. None if the solver fails.
+    """
+    count, size = rows.shape
+    low, high, cost = np.empty(size + count), np.empty(size + count), -(metric @ wanted)
+    low[:size], low[size:], high[:size], high[size:] = -1.0, lower, 1.0, UNBOUNDED
+    u, _, status, _ = daqp.solve(metric, cost, rows, high, low)
+    if status != 1:
+        weights = _VIOLATION_WEIGHT * np.eye(size + count)
+        weights[:size, :size] = metric
+        cost = np.concatenate([cost, np.zeros(count)])
+        u, _, status, _ = daqp.solve(weights, cost, np.hstack([rows, np.eye(count)]), high, low)
+    return u[:size] if status == 1 and np.isfinite(u).all() else None

@@ -1,0 +1,79 @@
+"""The same problem for IPOPT, by multiple shooting, with exact second derivatives."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from controllers.nmpc._problem import SLACK_PRICE, Problem
+from envs._types import Array
+
+# The costs are small numbers, and IPOPT's tolerances are absolute.
+_COST_SCALE = 1e3
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-6,
+        "max_iter": 500,
+        "nlp_scaling_method": "none",
+        "warm_start_init_point": "yes",
+        "warm_start_bound_push": 1e-6,
+        "warm_start_mult_bound_push": 1e-6,
+        "mu_init": 1e-4,
+    },
+}
+
+
+class Ipopt:
+    def __init__(self, problem: Problem) -> None:
+        plant, horizon = problem.plant, len(problem.lengths)
+        nx, nu, scale = plant.scenario.nx, plant.scenario.nu, plant.scales.state
+        stage = ca.Function(
+            "stage",
+            [plant.obs, problem.u, problem.h, problem.last],
+            [problem.end, problem.cost(), problem.path_margins, problem.final_margins, problem.clearance],
+        )
+        plan, slack = ca.SX.sym("plan", nu, horizon), ca.SX.sym("slack", horizon)
+        states = ca.SX.sym("states", nx, horizon)
+        obs = simulated = plant.obs
+        cost, gaps, margins, path, clearance = SLACK_PRICE * ca.sum1(slack + slack**2 / 2), [], [], [], np.inf
+        for k, h in enumerate(problem.lengths):
+            last = k == horizon - 1
+            end, stage_cost, on_path, final, _ = stage(obs, plan[:, k], h, last)
+            cost += stage_cost
+            gaps.append(end[:nx] / scale - states[:, k])
+            margins.append((ca.vertcat(on_path, final) if last else on_path) + slack[k])
+            obs = ca.vertcat(states[:, k] * scale, end[nx:])
+            simulated, *_, least = stage(simulated, plan[:, k], h, last)
+            path.append(simulated[:nx] / scale)
+            clearance = ca.fmin(clearance, least)
+        self._simulate = ca.Function("simulate", [plant.obs, ca.vec(plan)], [ca.vertcat(*path), clearance])
+        constraints = ca.vertcat(*gaps, *margins)
+        nlp = {"x": ca.veccat(plan, slack, states), "p": plant.obs, "f": _COST_SCALE * cost, "g": constraints}
+        self._solver = ca.nlpsol("nmpc", "ipopt", nlp, _OPTIONS)
+        self._slack = np.zeros(horizon)
+        sizes = (plan.numel(), horizon, states.numel())
+        self._bounds = {
+            "lbx": ca.DM(np.repeat([-1, 0, -np.inf], sizes)),
+            "ubx": ca.DM(np.repeat([1, np.inf, np.inf], sizes)),
+            "lbg": 0,
+            "ubg": ca.DM(np.repeat([0, np.inf], [states.numel(), constraints.numel() - states.numel()])),
+        }
+        self.reset()
+
+    def reset(self) -> None:
+        self._multipliers: dict[str, ca.DM] = {}
+
+    def solve(self, obs: Array, plan: Array) -> tuple[Array, float] | None:
+        """A better plan and its clearance, or None if the solver broke down."""
+        guess = np.concatenate([plan, self._slack, self._simulate(obs, plan)[0].full().ravel()])
+        found = self._solver(x0=guess, p=obs, **self._bounds, **self._multipliers)
+        plan = found["x"].full().ravel()[: len(plan)]
+        if not (self._solver.stats()["success"] and np.isfinite(plan).all()):
+            self.reset()
+            return None
+        self._multipliers = {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
+        return plan, float(self._simulate(obs, plan)[1])

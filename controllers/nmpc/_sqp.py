@@ -1,0 +1,122 @@
+"""Gauss–Newton SQP on the condensed problem, with DAQP for the quadratic programs."""
+
+from __future__ import annotations
+
+import casadi as ca
+import daqp
+import numpy as np
+
+from controllers._projection import UNBOUNDED
+from controllers.nmpc._condensing import condense, simulate
+from controllers.nmpc._problem import SLACK_PRICE, Problem
+from envs._native import Layout
+from envs._types import Array
+
+_WARM_ITERATIONS = 5
+_COLD_ITERATIONS = 40
+_STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
+_CONVERGED = 1e-4  # the share of the cost that a further iteration must promise
+_NEAR = 0.02  # a margin below this enters the QP at once; the others only if a step would break them
+_INACTIVE = 1e3
+
+
+class SQP:
+    def __init__(self, problem: Problem) -> None:
+        scenario, plant = problem.plant.scenario, problem.plant
+        horizon, nu = len(problem.lengths), scenario.nu
+        variables = ca.vertcat(plant.x, problem.u)
+        final = ca.if_else(problem.last, problem.final_margins, _INACTIVE)
+        margins = ca.vertcat(problem.path_margins, final) if final.numel() else ca.SX(_INACTIVE)
+        gradient, hessian = problem.quadratic_model()
+        inputs = {"obs": plant.obs, "u": problem.u, "h": problem.h, "last": problem.last}
+        values = {
+            "end": problem.end,
+            "cost": problem.cost(),
+            "clearance": problem.clearance,
+            "margins": margins,
+        }
+        derivatives = {
+            "dynamics": ca.jacobian(problem.end[: scenario.nx], variables),
+            "gradient": gradient,
+            "hessian": hessian,
+            "slopes": ca.jacobian(margins, variables),
+        }
+        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
+        self._simulate, self._linearise = (
+            layout.kernel(inputs, outputs) for outputs in (values, derivatives)
+        )
+        self._stages = np.zeros((horizon, layout.size))
+        layout.view(self._stages, "h")[:, 0] = problem.lengths
+        layout.view(self._stages, "last")[-1] = 1.0
+        self._offset, self._nx = layout.slices["dynamics"].start, scenario.nx
+        self._margins = np.zeros((horizon, margins.numel()))
+        self._H, self._g = np.zeros((horizon * nu, horizon * nu)), np.zeros(horizon * nu)
+        self._slopes = np.zeros((horizon, margins.numel(), horizon * nu))
+        self.reset()
+
+    def reset(self) -> None:
+        self._iterations = _COLD_ITERATIONS
+
+    def solve(self, obs: Array, plan: Array) -> tuple[Array, float] | None:
+        """A better plan and its clearance, or None if the solver broke down."""
+        iterations, self._iterations = self._iterations, _WARM_ITERATIONS
+        cost, violation, clearance = simulate(self._simulate.address, self._stages, obs, plan, self._margins)
+        for _ in range(iterations):
+            merit = cost + SLACK_PRICE * violation
+            condense(
+                self._linearise.address, self._stages, self._offset, self._nx, self._H, self._g, self._slopes
+            )
+            found = self._step(plan) if merit < np.inf else None
+            if found is None:
+                self.reset()
+                return None
+            step, price = found
+            merit = cost + price * violation
+            for size in _STEP_SIZES:
+                trial = plan + size * step
+                outcome = simulate(self._simulate.address, self._stages, obs, trial, self._margins)
+                gained = merit - outcome[0] - price * outcome[1]
+                if gained >= 0:
+                    break
+            else:
+                break
+            plan, (cost, violation, clearance) = trial, outcome
+            if gained <= _CONVERGED * merit:
+                break
+        return plan, clearance
+
+    def _step(self, plan: Array) -> tuple[Array, float] | None:
+        """The QP's step, and a price on violations that is high enough to make it a descent direction."""
+        margins, slopes = self._margins.ravel(), self._slopes.reshape(-1, len(plan))
+        included = margins < _NEAR
+        while True:
+            rows = included.nonzero()[0]
+            lower = np.concatenate([-1 - plan, -margins[rows]])
+            upper = np.concatenate([1 - plan, np.full(len(rows), UNBOUNDED)])
+            step, _, status, info = daqp.solve(self._H, self._g, slopes[rows], upper, lower, primal_tol=1e-8)
+            price = min(SLACK_PRICE, 2 * np.abs(info["lam"][len(plan) :]).sum()) if len(rows) else 0.0
+            if status != 1 or price == SLACK_PRICE:
+                step, status = self._step_with_slack(rows, lower, upper)
+                price = SLACK_PRICE
+            if status != 1 or not np.isfinite(step).all():
+                return None
+            broken = (margins + slopes @ step < 0) & ~included
+            if not broken.any():
+                return step, max(price, 1.0)
+            included |= broken
+
+    def _step_with_slack(self, rows: Array, lower: Array, upper: Array) -> tuple[Array, int]:
+        size = len(self._g)
+        stages, owner = np.unique(rows // self._margins.shape[1], return_inverse=True)
+        count = len(stages)
+        H = np.zeros((size + count, size + count))
+        H[:size, :size] = self._H
+        H[size:, size:] = SLACK_PRICE * np.eye(count)
+        g = np.concatenate([self._g, np.full(count, SLACK_PRICE)])
+        A = np.hstack([self._slopes.reshape(-1, size)[rows], np.eye(count)[owner]])
+        lower, upper = (
+            np.insert(lower, size, np.zeros(count)),
+            np.insert(upper, size, np.full(count, UNBOUNDED)),
+        )
+        step, _, status, _ = daqp.solve(H, g, A, upper, lower, primal_tol=1e-8)
+        return step[:size], status

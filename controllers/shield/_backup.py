@@ -1,0 +1,56 @@
+"""The backup policy: a feedback that brings the plant to rest, wherever that may be."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy import linalg
+
+from controllers._linearising import linearising_input, repeated_pole
+from controllers._plant import Plant
+from controllers.base import Unsupported
+from envs._types import Expression
+
+_DISCOUNT = 1 - 1e-4  # every equilibrium is as good as another, which leaves poles on the unit circle
+
+
+def braking_policy(plant: Plant) -> Expression:
+    """As hard a stop of the outputs as the period allows; failing that, a regulator onto the equilibria."""
+    dt = plant.scenario.dt
+
+    def weights(order: int) -> list[float]:
+        rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.response_time)
+        return [0.0, *repeated_pole(rate, order - 1)]
+
+    policy = linearising_input(plant, plant.model.output(plant.x), weights)
+    return _regulator(plant) if policy is None else policy
+
+
+def _regulator(plant: Plant) -> Expression:
+    """Discrete LQR whose cost is the distance of (x, u) from the linearised plant's set of equilibria."""
+    nx, nu = plant.scenario.nx, plant.scenario.nu
+    units = np.concatenate([plant.scales.state, plant.scales.input])
+    rates = np.hstack(plant.linearisation[:2]) * units / plant.scales.state[:, None]
+    held = linalg.expm(np.vstack([rates, np.zeros((nu, nx + nu))]) * plant.scenario.dt)
+    A, B = _DISCOUNT * held[:nx, :nx], _DISCOUNT * held[:nx, nx:]
+    equilibria = linalg.null_space(rates, rcond=1e-7)
+    cost = (1 + 1e-12) * np.eye(nx + nu) - equilibria @ equilibria.T
+    Q, R, cross = cost[:nx, :nx], cost[nx:, nx:], cost[:nx, nx:]
+    try:
+        P = linalg.solve_discrete_are(A, B, Q, R, s=cross)
+    except ValueError as error:
+        raise Unsupported(
+            "the shield found no feedback that brings this plant to rest; pass backup="
+        ) from error
+    gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + cross.T)
+    x, u = plant.rest
+    return u - ca.DM(gain * plant.scales.input[:, None] / plant.scales.state) @ (plant.x - x)
+
+
+def states_that_matter(plant: Plant, policy: Expression) -> list[int]:
+    """The states on which some constraint depends, now or later. Only these have to come to rest."""
+    links = np.array(ca.DM(ca.jacobian_sparsity(plant.model.dynamics(plant.x, policy), plant.x), 1)) != 0
+    matter = np.array(ca.DM(ca.jacobian_sparsity(plant.limits(plant.x), plant.x), 1)).any(axis=0)
+    for _ in range(len(links)):
+        matter |= links[matter].any(axis=0)
+    return np.flatnonzero(matter).tolist()
