@@ -1,0 +1,1 @@
+"""Pictures of scenarios. Matplotlib is loaded only when something is drawn."""

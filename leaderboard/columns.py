@@ -1,0 +1,39 @@
+"""The columns of episodes.csv. docs/results.md defines each one."""
+
+FORMAT_VERSION = 1
+
+KEY = ("scenario", "controller", "suite", "episode", "seed")
+STATUSES = ("ok", "diverged", "unsupported", "error", "timeout", "crashed")
+
+#: Every column, in the order written, with the type of its values.
+TYPES: dict[str, type] = {
+    "scenario": str,
+    "controller": str,
+    "suite": str,
+    "episode": int,
+    "seed": int,
+    "status": str,
+    "J_e": float,
+    "J": float,
+    "effort": float,
+    "settle_time": float,
+    "violations": int,
+    "violation_time": float,
+    "min_margin": float,
+    "solver_failures": int,
+    "shield_interventions": int,
+    "shield_effort": float,
+    "shield_failures": int,
+    "setup_s": float,
+    "compute_s": float,
+    "step_us_p50": float,
+    "step_us_p99": float,
+    "deadline_misses": int,
+    "env_id": str,
+    "machine": str,
+    "fingerprint": str,
+    "message": str,
+}
+COLUMNS = tuple(TYPES)
+#: A file may leave these out.
+OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerprint")

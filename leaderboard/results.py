@@ -1,0 +1,211 @@
+"""Reading and writing a results folder's episodes.csv and run.json. docs/results.md is the format."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from envs import _checks
+from envs.scenarios import NAMES
+from envs.suites import SUITES
+from leaderboard import _numbers
+from leaderboard._files import PathLike, write_atomically
+from leaderboard._sheet import Sheet, read_sheet, text_cell, unguard
+from leaderboard._style import BUILT_IN_CONTROLLERS
+from leaderboard.columns import COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
+
+__all__ = [
+    "COLUMNS",
+    "FORMAT_VERSION",
+    "KEY",
+    "STATUSES",
+    "as_frame",
+    "read_episodes",
+    "read_run",
+    "write_episodes",
+    "write_run",
+]
+
+EPISODES_FILE = "episodes.csv"
+RUN_FILE = "run.json"
+MAX_TEXT = 30_000  # a spreadsheet's cell holds 32,767 characters
+
+_NAMES = ("scenario", "controller", "suite", "env_id")
+
+
+def as_frame(rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
+    """Rows as a table with every column in its type. Missing text is "", a missing number NaN or NA."""
+    given = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(list(rows), dtype=object)
+    given = given.reset_index(drop=True)
+    columns = {}
+    for name in (*COLUMNS, *(name for name in given.columns if name not in TYPES)):
+        values = given[name] if name in given else pd.Series(None, given.index, dtype=object)
+        kind = TYPES.get(name, str)
+        if kind is str:
+            text = values.astype(object).where(values.notna(), "").astype(str)
+            columns[name] = text.str.strip() if name in _NAMES else text
+        elif kind is int:
+            columns[name] = values.astype("int64" if name in KEY else "Int64")
+        else:
+            columns[name] = values.where(values.notna(), np.nan).astype("float64")
+    return pd.DataFrame(columns)
+
+
+def episodes_text(frame: pd.DataFrame) -> str:
+    frame = as_frame(frame)
+    columns = []
+    for name in frame.columns:
+        kind, values = TYPES.get(name, str), frame[name].tolist()
+        if kind is str:
+            cells = {text: text_cell(text[:MAX_TEXT]) for text in set(values)}
+            columns.append([cells[text] for text in values])
+        else:
+            # repr is the shortest spelling that reads back as the same float.
+            columns.append(["" if value is pd.NA or value != value else repr(value) for value in values])
+    header = [text_cell(str(name)) for name in frame.columns]
+    return "".join(",".join(cells) + "\n" for cells in (header, *zip(*columns, strict=True)))
+
+
+def write_episodes(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write the rows, in their order, to a CSV file or to a folder's episodes.csv, all or nothing."""
+    write_atomically(_file(path, EPISODES_FILE), episodes_text(frame))
+
+
+def read_episodes(path: PathLike) -> pd.DataFrame:
+    """The rows of a CSV file or of a folder's episodes.csv. A ValueError names the file, line and cause."""
+    frame, lines = read_numbered(path)
+    repeated = frame.duplicated(list(KEY))
+    if repeated.any():
+        second = int(repeated.argmax())
+        first = int((frame[list(KEY)] == frame.loc[second, list(KEY)]).all(axis=1).argmax())
+        raise ValueError(
+            f"{_file(path, EPISODES_FILE)}, line {lines[second]}: a duplicate of line {lines[first]}, "
+            f"{describe_key(frame.loc[second])}. Delete one of the two"
+        )
+    return frame
+
+
+def describe_key(row: Any) -> str:
+    return (
+        f"{row['controller']} on {row['scenario']} "
+        f"(suite {row['suite']}, episode {row['episode']}, seed {row['seed']})"
+    )
+
+
+def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
+    """The rows, duplicates included, and the line on which each starts."""
+    file = _file(path, EPISODES_FILE)
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} does not exist. Give a folder that `run` or `all` has written")
+    if file.name == EPISODES_FILE:
+        read_run(file.parent)  # which refuses a later format
+    sheet = read_sheet(file, COLUMNS, [name for name in COLUMNS if name not in OPTIONAL])
+    mark = _numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])
+    columns: dict[str, Any] = {}
+    for name, cells in sheet.columns.items():
+        kind = TYPES.get(name, str)
+        if kind is float:
+            columns[name] = _numbers.floats(sheet, name, mark)
+        elif kind is int:
+            columns[name] = pd.array(_numbers.integers(sheet, name, mark), dtype="Int64")
+        else:
+            trim = name in TYPES and name != "message"
+            columns[name] = pd.Series([unguard(c.strip() if trim else c) for c in cells], dtype=str)
+    frame = pd.DataFrame(columns)
+    _restore_case(frame)
+    _check_rows(frame, sheet)
+    if sheet.legacy_encoding:
+        _check_legacy_text(sheet)
+    frame.loc[frame.status != "ok", "J_e"] = np.nan
+    return as_frame(frame), sheet.lines
+
+
+def _restore_case(frame: pd.DataFrame) -> None:
+    """Spell SafeTrack's own names as it does. Users' names are left as they are."""
+
+    def restore(name: str, own: Iterable[str], where: Any = True) -> None:
+        lower = frame[name].str.lower()
+        frame[name] = frame[name].mask(lower.isin(list(own)) & where, lower)
+
+    restore("status", STATUSES)
+    restore("suite", SUITES)
+    restore("controller", BUILT_IN_CONTROLLERS)
+    restore("scenario", NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
+
+
+def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
+    def refuse(wrong: pd.Series, cause: str) -> None:
+        if wrong.any():
+            raise sheet.error(int(wrong.argmax()), cause)
+
+    for name in KEY:
+        refuse(frame[name] == "" if TYPES[name] is str else frame[name].isna(), f"{name} is empty")
+    for name, valid in (("status", STATUSES), ("suite", SUITES)):
+        unknown = ~frame[name].isin(list(valid))
+        if unknown.any():
+            refuse(unknown, _checks.unknown(name, frame[name][unknown].iloc[0], valid))
+    ok = frame.status == "ok"
+    refuse(ok & ~np.isfinite(frame.J_e), "the status is ok, but J_e is not a finite number")
+    refuse(ok & frame.violations.isna(), "the status is ok, but violations is empty")
+    for name in frame.columns:
+        if TYPES.get(name) is float and name != "min_margin":
+            refuse(frame[name] < 0, f"{name} is negative")
+
+
+def _check_legacy_text(sheet: Sheet) -> None:
+    """No file says which code page it is in. A wrong guess may garble a message, but never a name."""
+    for name in _NAMES:
+        for row, cell in enumerate(sheet.columns[name]):
+            if not cell.strip().isascii():
+                raise sheet.error(
+                    row,
+                    f"the file's encoding is a legacy code page, so the {name} {cell!r} may be misread. "
+                    "Save the file as CSV UTF-8",
+                )
+    warnings.warn(f"{sheet.path} is not UTF-8, so its messages were read as Windows-1252", stacklevel=2)
+
+
+def read_run(path: PathLike) -> dict[str, Any]:
+    """A folder's run.json, with at least `format`, `packages` and `machines`, which are empty without one."""
+    file = _file(path, RUN_FILE)
+    record = {"format": FORMAT_VERSION, "packages": {}, "machines": {}}
+    if file.is_file():
+        record |= read_json(file, FORMAT_VERSION)
+    for name in ("packages", "machines"):
+        if not isinstance(record[name], dict):
+            raise ValueError(f"{file}: {name!r} must be a JSON object")
+    return record
+
+
+def write_run(record: Mapping[str, Any], path: PathLike) -> None:
+    """Write a folder's run.json, all or nothing. The format's version is added."""
+    content = {"format": FORMAT_VERSION} | {name: record[name] for name in record if name != "format"}
+    write_atomically(_file(path, RUN_FILE), json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_json(file: Path, newest: int) -> dict[str, Any]:
+    """A JSON object whose `format` is at most `newest`."""
+    try:
+        record = json.loads(file.read_bytes())
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{file}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    except (UnicodeDecodeError, RecursionError):
+        raise ValueError(f"{file} is not valid JSON in UTF-8") from None
+    version = record.get("format") if isinstance(record, dict) else None
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{file} must be a JSON object with a whole number as its 'format'")
+    if version > newest:
+        raise ValueError(f"{file} has format {version}, and this SafeTrack reads up to {newest}. Upgrade it")
+    return record
+
+
+def _file(path: PathLike, name: str) -> Path:
+    path = Path(path)
+    is_file = path.is_file() or (path.suffix.lower() == Path(name).suffix and not path.is_dir())
+    return path if is_file else path / name

@@ -1,0 +1,151 @@
+"""One episode's samples, stored with all that its figures need. docs/results.md is the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from envs import Scenario
+from envs._types import Array
+from envs.rendering.scene import TIME, Scene, scene_of
+from leaderboard._files import PathLike, slug, write_atomically
+
+__all__ = ["Trajectory", "build", "file_name", "load", "save"]
+
+FORMAT_VERSION = 1
+FOLDER = "trajectories"
+MAX_BYTES = 2**32  # unpacked
+
+_EXACT = ("states", "inputs")
+_DERIVED = ("outputs", "targets", "margins")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Arrays have one row per sample, except `inputs`, which has one per period."""
+
+    dt: float
+    states: Array  # the true [x, v]
+    inputs: Array  # the commands, after clipping
+    outputs: Array
+    targets: Array  # the reference's outputs
+    margins: Array  # one column per constraint
+    constraint_names: tuple[str, ...]
+    scene: Scene
+
+    @property
+    def time(self) -> Array:
+        return self.dt * np.arange(len(self.outputs), dtype=np.float64)
+
+    @property
+    def error(self) -> Array:
+        """‖e‖ at each sample."""
+        return np.linalg.norm(self.outputs - self.targets, axis=1)
+
+    @property
+    def margin(self) -> Array:
+        """The smallest constraint value at each sample."""
+        return self.margins.min(axis=1, initial=np.inf)
+
+    def for_figures(self) -> Trajectory:
+        """A copy without the states and inputs, which make up most of a file."""
+        return dataclasses.replace(self, states=self.states[:, :0], inputs=self.inputs[:, :0])
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _EXACT}
+        with np.errstate(over="ignore"):
+            arrays |= {name: np.asfortranarray(getattr(self, name), np.float32) for name in _DERIVED}
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer,
+            format=FORMAT_VERSION,
+            dt=self.dt,
+            constraint_names=np.array(self.constraint_names, dtype=str),
+            scene=self.scene.to_json(),
+            **arrays,
+        )
+        return buffer.getvalue()
+
+
+def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike) -> Trajectory:
+    """From the true `[x, v]` at each sample and the input of each period."""
+    samples = np.atleast_2d(np.asarray(states, dtype=np.float64))
+    x, v = scenario.split(samples)
+    model = scenario.model
+
+    def at_samples(equation: Any, values: Array) -> Array:
+        return equation.function.map(len(values))(values.T).full().T.reshape(len(values), equation.size)
+
+    return Trajectory(
+        dt=scenario.dt,
+        states=samples,
+        inputs=np.asarray(inputs, dtype=np.float64).reshape(-1, scenario.nu),
+        outputs=at_samples(model.output, x),
+        targets=at_samples(model.reference_output, v),
+        margins=at_samples(model.margins, x),
+        constraint_names=scenario.constraint_names,
+        scene=scene_of(scenario),
+    )
+
+
+def file_name(row: Mapping[str, Any]) -> str:
+    """Where the trajectory of a row with this key lies, relative to the results folder."""
+    names = "_".join(slug(str(row[name]).strip()) for name in ("scenario", "controller", "suite"))
+    return f"{FOLDER}/{names}_{int(row['episode'])}_{int(row['seed'])}.npz"
+
+
+def save(trajectory: Trajectory, path: PathLike) -> None:
+    """Write the file, all or nothing."""
+    write_atomically(path, trajectory.to_bytes())
+
+
+def load(path: PathLike) -> Trajectory:
+    """Read a file that `save` wrote. Nothing in it is ever run."""
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it unpacks to over {MAX_BYTES // 2**20:,} MB")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as data:
+                return _checked(data)
+        except (
+            ValueError,
+            TypeError,
+            KeyError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(f"{path} is not a readable trajectory: {error}") from None
+
+
+def _checked(data: Any) -> Trajectory:
+    if (version := int(data["format"])) > FORMAT_VERSION:
+        raise ValueError(f"it has format {version}, and this SafeTrack reads up to {FORMAT_VERSION}")
+    result = Trajectory(
+        dt=float(data["dt"]),
+        constraint_names=tuple(map(str, data["constraint_names"])),
+        scene=Scene.from_json(str(data["scene"])),
+        **{name: data[name].astype(np.float64) for name in (*_EXACT, *_DERIVED)},
+    )
+    samples, outputs = result.outputs.shape
+    if not (
+        samples > 0
+        and 0 < result.dt < np.inf
+        and result.states.ndim == result.inputs.ndim == 2
+        and result.targets.shape == (samples, outputs)
+        and result.margins.shape == (samples, len(result.constraint_names))
+        and all(TIME <= index < outputs for body in result.scene.bodies for index in body)
+    ):
+        raise ValueError("its arrays do not fit together")
+    return result
