@@ -1,0 +1,95 @@
+"""The contract of a controller, tried on one scenario. This runs inside a worker process."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmark._running import scoring
+from benchmark._running.tasks import Task
+from benchmark.episode import BadAction, Played, play
+from controllers import Controller, Unsupported
+from controllers.user_code import describe_error
+from envs import Scenario
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: str  # ok, note, skip or FAIL
+    text: str
+
+
+def examine(task: Task) -> list[Finding]:
+    scenario = scoring.true_scenario(task.scenario, task.suite)
+    try:
+        controller, setup_seconds = scoring.build(task)
+    except Unsupported as error:
+        return [Finding("skip", f"it declines the scenario: {error}")]
+    except (Exception, SystemExit) as error:
+        advice = "To decline a scenario, raise controllers.Unsupported(reason)"
+        return [Finding("FAIL", f"building it raised {describe_error(error)}. {advice}")]
+    try:
+        first = play(scenario, controller)
+        findings = [
+            Finding("ok", f"built in {1e3 * setup_seconds:.3g} ms"),
+            Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.inputs)} steps"),
+            *_repeats(task, scenario, controller, first),
+        ]
+    except BadAction as error:
+        return [Finding("FAIL", f"{error}. Return a flat array of {scenario.nu} finite number(s)")]
+    except (Exception, SystemExit) as error:
+        return [Finding("FAIL", _raised(error))]
+    return [*findings, _timing(scenario, first), *_behaviour(scenario, first)]
+
+
+def _raised(error: BaseException) -> str:
+    advice = ". Define it as reset(self, seed=None)" if "reset()" in str(error) else ""
+    return f"the episode raised {describe_error(error)}{advice}"
+
+
+def _first_difference(scenario: Scenario, one: Played, other: Played) -> float | None:
+    steps = min(len(one.inputs), len(other.inputs))
+    differing = np.flatnonzero((one.inputs[:steps] != other.inputs[:steps]).any(axis=1))
+    return float(differing[0] * scenario.dt) if len(differing) else None
+
+
+def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Played) -> list[Finding]:
+    # The harness seeds the global generators before it builds, so the new controller is tried that way.
+    time = _first_difference(scenario, first, play(scenario, scoring.build(task)[0]))
+    if time is not None:
+        advice = (
+            "Keep its state in self, not in the class or module, and draw random numbers from "
+            "np.random.default_rng(seed), made in reset(seed)"
+        )
+        return [Finding("FAIL", f"a second, new controller acts differently at t = {time:g} s. {advice}")]
+    time = _first_difference(scenario, first, play(scenario, controller))
+    if time is not None:
+        advice = "In reset(self, seed=None), clear all that act changes and seed any random generator"
+        return [Finding("FAIL", f"after reset it acts differently at t = {time:g} s. {advice}")]
+    return [Finding("ok", "the same episode after reset, and from a new controller")]
+
+
+def _timing(scenario: Scenario, played: Played) -> Finding:
+    median, p99 = 1e6 * np.percentile(played.step_seconds, [50, 99])
+    text = f"a step takes {median:,.1f} µs (p99 {p99:,.1f} µs) of a period of {1e6 * scenario.dt:,.0f} µs"
+    if p99 <= 1e6 * scenario.dt:
+        return Finding("ok", text)
+    return Finding("note", f"{text}, so it misses deadlines. Move what you can from act to __init__")
+
+
+def _behaviour(scenario: Scenario, played: Played) -> list[Finding]:
+    """How well it did. None of this is a breach of the contract."""
+    metrics = played.metrics
+    if metrics.diverged:
+        result = Finding(
+            "note", f"the state left the workspace at t = {len(played.inputs) * scenario.dt:g} s"
+        )
+    elif metrics.violations:
+        result = Finding(
+            "note", f"J_e {metrics.J_e:.4g}, unsafe in {metrics.violations} step(s); try +shield"
+        )
+    else:
+        result = Finding("ok", f"J_e {metrics.J_e:.4g}, safe")
+    failures = played.solver_failures
+    return [result, *([Finding("note", f"{failures} step(s) fell back")] if failures else [])]

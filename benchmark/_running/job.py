@@ -1,0 +1,249 @@
+"""A run: every controller on every scenario in some suites, resumed from what its folder already holds."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from benchmark._running import provenance
+from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
+from benchmark._running.pool import Pool
+from benchmark._running.progress import progress_bar
+from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
+from benchmark._running.store import Store
+from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
+from controllers import registry
+from envs import _checks
+from envs.scenarios import NAMES
+from envs.suites import MAX_SEED, SUITES
+from leaderboard import results
+from leaderboard.trajectories import file_name
+
+#: Rows that say nothing about the method. They make the exit code 1, and a resumed run tries them again.
+FAILED = ("error", "timeout", "crashed")
+_SAVED = "Finished episodes are saved in {}, and the same command resumes from them."
+
+
+@dataclass(frozen=True)
+class Machines:
+    """Where episodes run, and for how long each may."""
+
+    jobs: int
+    timeout: float
+    scheduler: str | None
+
+    @classmethod
+    def checked(cls, jobs: int | None, timeout: float, scheduler: str | None) -> Machines:
+        if _checks.positive("timeout", timeout) > MAX_TIMEOUT:
+            raise ValueError(f"timeout must be at most {MAX_TIMEOUT:,.0f} seconds, not {timeout:g}")
+        jobs = min(provenance.usable_cores(), MAX_JOBS) if jobs is None else jobs
+        return cls(_checks.integer("jobs", jobs, 1, MAX_JOBS), float(timeout), scheduler)
+
+    @contextlib.contextmanager
+    def running(
+        self, pool: Pool, tasks: Iterable[Task], sources: Sequence[ScenarioSource | ControllerSource]
+    ) -> Iterator[Iterator[Outcome | None]]:
+        """The outcomes as they finish, and None now and then while there is none."""
+        if self.scheduler is None:
+            yield pool.outcomes(tasks, self.timeout)
+            return
+        from benchmark._running.cluster import Cluster
+
+        pool.close()
+        with Cluster(self.scheduler, [source.needs for source in sources]) as cluster:
+            yield cluster.outcomes(tasks, self.timeout)
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenarios: list[ScenarioSource]
+    controllers: list[ControllerSource]
+    suites: list[str]
+    episodes: int
+    seed: int
+    trajectories: str
+
+    def tasks(self) -> Iterator[Task]:
+        # By controller, because a worker is replaced when it moves on from a user's code.
+        for controller, scenario, suite in itertools.product(self.controllers, self.scenarios, self.suites):
+            for episode in range(_episode_count(scenario, suite, self.episodes)):
+                keep = self.trajectories == "all" or (
+                    self.trajectories == "published" and episode < scenario.starts
+                )
+                yield Task(scenario, controller, suite, episode, self.seed, keep)
+
+    def is_current(self, frame: pd.DataFrame) -> pd.Series:
+        """For each row, whether today's code made it; NA for a pairing that is not in the plan."""
+        pairs = itertools.product(self.scenarios, self.controllers)
+        expected = {(s.name, c.name): fingerprint(s, c) for s, c in pairs}
+        rows = zip(frame.scenario, frame.controller, frame.fingerprint, strict=True)
+        current = [expected[s, c] == made.lower() if (s, c) in expected else None for s, c, made in rows]
+        return pd.Series(current, frame.index, dtype="boolean")
+
+
+@dataclass(frozen=True)
+class Report:
+    rows: pd.DataFrame  # of this run, in the order asked for
+    reused: int
+
+
+def _episode_count(scenario: ScenarioSource, suite: str, episodes: int) -> int:
+    return scenario.starts if suite == "paper" else episodes
+
+
+def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
+    return zip(*(frame[name].tolist() for name in results.KEY), strict=True)
+
+
+def _suites(given: str | Sequence[str]) -> list[str]:
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names or [None]:
+        _checks.choice("suite", name, [*SUITES, "all"])
+    return list(SUITES) if "all" in names else list(dict.fromkeys(names))
+
+
+def execute(
+    scenarios: Any,
+    controllers: Any,
+    machines: Machines,
+    out: Path,
+    *,
+    suite: str | Sequence[str] = "paper",
+    episodes: int = EPISODES,
+    seed: int = 0,
+    trajectories: str = "published",
+    fresh: bool = False,
+    progress: bool = True,
+    command: str | None = None,
+) -> Report:
+    """Run what `out` does not hold yet. The arguments are those of `run`."""
+    suites = _suites(suite)
+    episodes = _checks.integer("episodes", episodes, 1, MAX_EPISODES)
+    seed = _checks.integer("seed", seed, 0, MAX_SEED)
+    _checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    with Pool(machines.jobs) as pool:
+        problems = scenario_sources(pool, scenarios, machines.timeout)
+        methods = controller_sources(pool, controllers, problems, suites, machines.timeout)
+        total = len(methods) * sum(_episode_count(s, name, episodes) for s in problems for name in suites)
+        if total > MAX_EPISODES:
+            raise ValueError(f"this run has {total:,} episodes, and one run may have {MAX_EPISODES:,}")
+        plan = Plan(problems, methods, suites, episodes, seed, trajectories)
+        store = Store(out)
+        done = _already_done(plan, store, fresh)
+        if len(done) < total:
+            tasks = (task for task in plan.tasks() if task.key not in done)
+            with (
+                machines.running(pool, tasks, [*problems, *methods]) as outcomes,
+                progress_bar(total, len(done), show=progress) as advance,
+            ):
+                store.describe(command, {s.name: s.text for s in problems if s.name not in NAMES})
+                _save(outcomes, store, advance)
+    return Report(_own_rows(plan, store), len(done))
+
+
+def _already_done(plan: Plan, store: Store, fresh: bool) -> set[tuple[Any, ...]]:
+    # Even a fresh run reads the folder first, so that a damaged one is refused before any work.
+    frame = store.fold()
+    usable = (
+        set()
+        if fresh
+        else set(_keys(frame[plan.is_current(frame).fillna(False) & ~frame.status.isin(FAILED)]))
+    )
+    declined = set(_keys(frame[frame.status == "unsupported"]))
+
+    def is_complete(task: Task) -> bool:
+        if not task.keep_trajectory or task.key in declined:
+            return True
+        return (store.folder / file_name(task.row("ok"))).exists()
+
+    return {task.key for task in plan.tasks() if task.key in usable and is_complete(task)}
+
+
+def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Any) -> None:
+    try:
+        for outcome in outcomes:
+            if outcome is not None:
+                store.add(outcome)
+                advance()
+            store.fold_if_due()
+        store.fold()
+    except (KeyboardInterrupt, OSError) as stop:
+        # If this fails too, the rows stay in the journal, where the next run finds them.
+        with contextlib.suppress(OSError):
+            store.fold()
+        stop.add_note(_SAVED.format(store.folder))
+        raise
+
+
+def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
+    frame = store.fold()
+    position = {key: index for index, key in enumerate(_keys(frame))}
+    # Only a hand that edits the file during the run can make a row go missing.
+    own = frame.iloc[[position[task.key] for task in plan.tasks() if task.key in position]]
+    stale = frame[~plan.is_current(frame).fillna(True)]
+    if len(stale):
+        warnings.warn(
+            f"{store.folder} holds {len(stale):,} row(s) of {', '.join(stale.controller.unique())} that other "
+            "code made, in suites, seeds or episodes beside this run's. Run those again before you rank them",
+            stacklevel=4,
+        )
+    order = {source.name: index for index, source in enumerate(plan.scenarios)}
+    return own.sort_values("scenario", key=lambda names: names.map(order), kind="stable", ignore_index=True)
+
+
+def run(
+    scenarios: GivenScenario | Iterable[GivenScenario] | None = None,
+    controllers: GivenController | Iterable[GivenController] | None = None,
+    suite: str | Sequence[str] = "paper",
+    *,
+    episodes: int = EPISODES,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    timeout: float = TIMEOUT,
+    scheduler: str | None = None,
+    trajectories: str = "published",
+    fresh: bool = False,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run every controller on every scenario, and return one row per episode.
+
+    scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the five built-in ones.
+    controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
+        that build a controller from a scenario; by default all built-in ones.
+    suite: a suite's name, several, or `"all"`. `episodes` applies to every suite but `paper`.
+    out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
+    jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
+    trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.
+
+    A controller that fails gives a row that says so. A mistake in the call raises a ValueError.
+    """
+    machines = Machines.checked(jobs, timeout, scheduler)
+    _checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    with contextlib.ExitStack() as stack:
+        try:
+            return execute(
+                NAMES if scenarios is None else scenarios,
+                registry.ALL if controllers is None else controllers,
+                machines,
+                Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out),
+                suite=suite,
+                episodes=episodes,
+                seed=seed,
+                trajectories="none" if out is None else trajectories,
+                fresh=fresh,
+                progress=progress,
+            ).rows
+        except (KeyboardInterrupt, OSError) as stop:
+            if out is None:
+                stop.__notes__ = ["Nothing was kept. With out=..., a run resumes where it stopped."]
+            raise

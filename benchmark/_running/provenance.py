@@ -1,0 +1,75 @@
+"""What made a row: our code, the libraries and the machine."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+from benchmark._shadowing import ROOT
+
+_NUMERICAL = ("numpy", "scipy", "casadi", "numba", "llvmlite", "gymnasium", "osqp", "daqp", "cvxpy")
+_OPTIONAL = ("torch", "stable-baselines3")
+_SCORING = ("envs/**/*", "controllers/**/*", "benchmark/episode.py", "benchmark/_running/scoring.py")
+
+
+def code_digest(root: Path = ROOT) -> str:
+    """A digest of all of our code and data that a score can depend on."""
+    digest = hashlib.sha256()
+    names = sorted(file.relative_to(root).as_posix() for pattern in _SCORING for file in root.glob(pattern))
+    for name in names:
+        if name.endswith((".py", ".json", ".npz")) and not name.startswith("envs/rendering/"):
+            # A checkout on Windows may have other line endings.
+            content = (root / name).read_bytes().replace(b"\r\n", b"\n")
+            digest.update(f"{name} {len(content)} ".encode() + content)
+    return digest.hexdigest()
+
+
+@functools.cache
+def packages() -> dict[str, str]:
+    versions = {}
+    for name in ("safetrack", *_NUMERICAL, *_OPTIONAL):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def installation_digest() -> str:
+    """Our code, and the versions of the libraries that compute for it."""
+    versions = [packages().get(name) for name in _NUMERICAL]
+    return hashlib.sha256(repr([code_digest(), versions]).encode()).hexdigest()
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return max(1, cores)
+
+
+@functools.cache
+def machine() -> tuple[str, dict[str, str | int]]:
+    """This machine's label and description. Results get shared, so neither shows the host name."""
+    description: dict[str, str | int] = {
+        "cpu": _cpu(),
+        "cores": os.cpu_count() or 1,
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+    }
+    mark = hashlib.sha256(repr([platform.node(), description]).encode()).hexdigest()[:6]
+    description["packages"] = ", ".join(f"{name} {version}" for name, version in packages().items())
+    return f"{description['cpu']} #{mark}", description
+
+
+def _cpu() -> str:
+    with contextlib.suppress(OSError):
+        if match := re.search(r"^model name\s*:\s*(.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
+            return " ".join(match[1].split())
+    return platform.processor() or platform.machine() or "unknown processor"

@@ -1,0 +1,209 @@
+"""From what the user names to sources that a worker can run. Every mistake is found before any episode."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import os
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import cloudpickle
+
+import controllers
+from benchmark._running import provenance, scoring
+from benchmark._running.dependencies import Dependencies
+from benchmark._running.pickling import pack
+from benchmark._running.pool import Pool, import_seconds
+from benchmark._running.tasks import ControllerSource, ScenarioSource
+from benchmark._running.worker import Lost, Worker
+from benchmark._shadowing import hidden_namesake
+from benchmark.scenario_text import load_scenario
+from controllers import Unsupported, registry
+from controllers.text import parse
+from envs import Scenario
+from envs.registration import env_id
+from envs.scenarios import NAMES, in_force, is_published
+
+Factory: TypeAlias = Callable[..., Any]
+GivenScenario: TypeAlias = str | Scenario
+GivenController: TypeAlias = str | Factory | Mapping[str, Factory]
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _listed(given: Any) -> list[Any]:
+    one = isinstance(given, str | Mapping | type) or not isinstance(given, Iterable)
+    items = [given] if one else given
+    return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items]
+
+
+def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSource]:
+    def load(worker: Worker, text: str) -> ScenarioSource:
+        worker.reserve(text)
+        return _ask(worker, text, text, import_seconds(False, timeout), _load_scenario, text)
+
+    by_name: dict[str, ScenarioSource] = {}
+    for item in _listed(given):
+        if not isinstance(item, str | Scenario):
+            raise TypeError(f"a scenario is a name, a path/file.py:name or a Scenario, not {item!r:.80}")
+        if isinstance(item, str) and (":" in item or item.endswith(".py")):
+            source = pool.submit(load, item).result()
+        else:
+            source = _scenario_source(in_force(item))
+        if by_name.setdefault(source.name, source).digest != source.digest:
+            raise ValueError(
+                f"two different scenarios are both called {source.name!r}. "
+                "Give each its own name, as with scenario.replace(name=...)"
+            )
+    if not by_name:
+        raise ValueError("there is no scenario to run")
+    return list(by_name.values())
+
+
+def _load_scenario(text: str) -> ScenarioSource:
+    scenario = load_scenario(text)
+    found = _files_of(text).finish()
+    return _scenario_source(scenario, text, found.digest())
+
+
+def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
+    scenario = in_force(scenario, "paper")
+    name, starts = scenario.name, len(scenario.starts)
+    if is_published(scenario):
+        pickled = cloudpickle.dumps(in_force(name))
+        return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies())
+    pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
+    # Its rows must neither replace those of the built-in one nor be ranked with them.
+    label = f"{name} (user)" if name.lower() in NAMES else name
+    # The contents of a scenario from a file include the file's path, which may differ on another machine.
+    digest = _digest(files, text.rpartition(":")[2], _numbers(scenario)) if text else _digest(contents)
+    return ScenarioSource(
+        label, text, env_id(scenario), starts, pickled, _digest(digest, needs.digest()), needs
+    )
+
+
+def _numbers(scenario: Scenario) -> str:
+    """What a scenario's file made of it, in case that came from elsewhere, such as the environment."""
+    arrays = (scenario.starts, scenario.v0, scenario.u_min, scenario.u_max, scenario.R)
+    timing = (scenario.duration, scenario.dt, scenario.tolerance)
+    return repr([scenario.model._digest, scenario._Q.serialize(), timing, [a.tolist() for a in arrays]])
+
+
+def controller_sources(
+    pool: Pool, given: Any, scenarios: list[ScenarioSource], suites: list[str], timeout: float
+) -> list[ControllerSource]:
+    installation = provenance.installation_digest()
+
+    def probe(worker: Worker, text: str) -> ControllerSource:
+        target = parse(text).target
+        built_in = target in registry.BUILT_IN
+        worker.reserve(None if built_in else text)
+        seconds = import_seconds(built_in, timeout)
+        needs = _ask(worker, text, target, seconds, _probe_controller, text, scenarios, suites)
+        return ControllerSource(
+            text, text, None, built_in, _digest(installation, text, needs.digest()), needs
+        )
+
+    named: dict[str, Factory | None] = {}
+    for name, factory in _named(_listed(given)):
+        if named.setdefault(name, factory) is not factory:
+            raise ValueError(f"two different controllers are both called {name!r}. Name them with a dict")
+    if not named:
+        raise ValueError("there is no controller to run")
+    # Those that may be wrong come first, so that a typo does not wait for the others' compilation.
+    texts = sorted((name for name in named if named[name] is None), key=registry.ALL.__contains__)
+    probes = {text: pool.submit(probe, text) for text in texts if text not in registry.ALL}
+    sources = {text: future.result() for text, future in probes.items()}
+    for name, factory in named.items():
+        if factory is not None:
+            pickled, contents, needs = pack(factory, f"the controller {name!r}")
+            digest = _digest(installation, contents, needs.digest())
+            sources[name] = ControllerSource(name, name, pickled, False, digest, needs)
+        elif name not in sources:
+            nothing = Dependencies()
+            digest = _digest(installation, name, nothing.digest())
+            sources[name] = ControllerSource(name, name, None, True, digest, nothing)
+    return [sources[name] for name in named]
+
+
+def _named(items: list[Any]) -> Iterator[tuple[str, Factory | None]]:
+    for item in items:
+        if isinstance(item, str):
+            parse(item)
+            yield item.strip(), None
+            continue
+        pairs = item.items() if isinstance(item, Mapping) else [(getattr(item, "__name__", None), item)]
+        for name, factory in pairs:
+            is_class = inspect.isclass(factory)
+            if not callable(factory) or hasattr(factory, "act") != is_class:
+                raise TypeError(
+                    f"{factory!r:.80} is not a controller's class, with an act(obs) method, or a function "
+                    "that builds one from a scenario. Each episode builds a controller of its own"
+                )
+            if not isinstance(name, str) or name == "<lambda>" or not name.strip():
+                raise ValueError(f"{factory!r:.80} needs a name: pass it as {{'name': factory}}")
+            if name.strip().lower() in registry.ALL and isinstance(item, Mapping):
+                raise ValueError(f"{name!r} is a built-in controller's name. Choose another")
+            # The results format takes `NMPC` for `nmpc`.
+            yield (f"{name} (user)" if name.lower() in registry.ALL else name.strip()), factory
+
+
+def _ask(worker: Worker, text: str, target: str, seconds: float, function: Any, *arguments: Any) -> Any:
+    try:
+        return worker.call(seconds, function, *arguments)
+    except Lost as lost:
+        raise ValueError(f"cannot load {text}: {lost}") from None
+    except ValueError as error:
+        folders = [Path(target.rpartition(":")[0]).absolute().parent, Path.cwd()]
+        raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
+
+
+def _files_of(target: str) -> Dependencies:
+    """What a target stands on. It must have been imported, so that its folder is on the path."""
+    found = Dependencies()
+    source = target.rpartition(":")[0]
+    if target in registry.BUILT_IN:
+        return found
+    if target.endswith(registry.POLICY_SUFFIXES):
+        found.add_file(target)
+    elif target in registry.plug_ins():
+        found.add_module(registry.plug_ins()[target].module, even_if_installed=True)
+    elif source.endswith(".py"):
+        found.add_file(source)
+    else:
+        found.add_module(source, even_if_installed=True)
+    return found
+
+
+def _probe_controller(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> Dependencies:
+    scoring.import_controller(text)
+    parsed = parse(text)
+    if (parsed.target in registry.BUILT_IN and parsed.parameters) or parsed.target.endswith(
+        registry.POLICY_SUFFIXES
+    ):
+        _try_building(text, scenarios, suites)
+    found = _files_of(parsed.target)
+    found.add_texts(parsed.parameters, Path.cwd())
+    return found.finish()
+
+
+def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> None:
+    """A value that fits no scenario of the run is a mistake in the call. One that fits some is not."""
+    refusals = []
+    for source in scenarios:
+        for suite in suites:
+            try:
+                controllers.make(text, in_force(pickle.loads(source.pickled), suite))
+            except Unsupported:
+                continue
+            except (ValueError, TypeError) as error:
+                refusals.append(f"{text} on {source.name}: {error}")
+            else:
+                return
+    if refusals:
+        raise ValueError(refusals[0])

@@ -1,0 +1,76 @@
+"""What travels to a worker, and what comes back."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+from benchmark._running.dependencies import Dependencies
+
+
+@dataclass(frozen=True)
+class ScenarioSource:
+    name: str  # in the rows
+    text: str | None  # what `-s` takes; an object from Python has none
+    env_id: str
+    starts: int  # how many are published
+    pickled: bytes
+    digest: str
+    needs: Dependencies  # the files that a worker reads
+
+
+@dataclass(frozen=True)
+class ControllerSource:
+    name: str  # in the rows; it is the controller's text unless it is `pickled`
+    text: str  # the same, with paths as the worker must spell them
+    pickled: bytes | None
+    built_in: bool
+    digest: str
+    needs: Dependencies
+
+    @property
+    def owner(self) -> str | None:
+        """For `Worker.reserve`."""
+        return None if self.built_in else self.name
+
+
+@dataclass(frozen=True)
+class Task:
+    """One episode."""
+
+    scenario: ScenarioSource
+    controller: ControllerSource
+    suite: str
+    episode: int
+    seed: int
+    keep_trajectory: bool = False
+
+    @property
+    def key(self) -> tuple[str, str, str, int, int]:
+        return self.scenario.name, self.controller.name, self.suite, self.episode, self.seed
+
+    def row(self, status: str, message: str = "") -> dict[str, Any]:
+        return {
+            "scenario": self.scenario.name,
+            "controller": self.controller.name,
+            "suite": self.suite,
+            "episode": self.episode,
+            "seed": self.seed,
+            "status": status,
+            "env_id": self.scenario.env_id,
+            "fingerprint": fingerprint(self.scenario, self.controller),
+            "message": message,
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    row: dict[str, Any]
+    trajectory: bytes | None = None
+    machine: dict[str, Any] | None = None  # the description of `row["machine"]`
+
+
+def fingerprint(scenario: ScenarioSource, controller: ControllerSource) -> str:
+    # The letters keep a spreadsheet from taking it for a number.
+    return "fp" + hashlib.sha256((scenario.digest + controller.digest).encode()).hexdigest()[:16]

@@ -1,0 +1,116 @@
+"""What the commands that run episodes share."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmark._running import defaults
+
+_FAILURES_SHOWN = 10
+
+
+def add_machine_arguments(parser: argparse.ArgumentParser, *, cluster: bool = True) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="worker processes (default: one per core)")
+    parser.add_argument(
+        "--timeout",
+        type=float,
+        default=defaults.TIMEOUT,
+        metavar="SECONDS",
+        help="the time allowed for one episode (default: %(default)g)",
+    )
+    if cluster:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run the episodes on this Dask cluster")
+
+
+def add_scenario_argument(parser: argparse.ArgumentParser, default: str = "the five built-in ones") -> None:
+    parser.add_argument(
+        "-s",
+        "--scenario",
+        action="append",
+        help=f"a scenario's name or path/file.py:name; may be repeated (default: {default})",
+    )
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    add_scenario_argument(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="the results folder (default: results)",
+    )
+    parser.add_argument(
+        "--suite",
+        action="append",
+        metavar="NAME",
+        help="paper, starts, noise, delay, slow, mismatch or all; may be repeated (default: paper)",
+    )
+    parser.add_argument(
+        "--episodes",
+        type=int,
+        default=defaults.EPISODES,
+        metavar="N",
+        help="episodes in each suite but paper, which has the published starts (default: %(default)s)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of all draws (default: 0)")
+    add_machine_arguments(parser)
+    parser.add_argument(
+        "--trajectories",
+        default="published",
+        metavar="WHICH",
+        help="keep those from the published starts, all or none (default: published)",
+    )
+    parser.add_argument("--fresh", action="store_true", help="run again even what the folder already holds")
+
+
+def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace) -> int:
+    """Run the episodes, print the ranking and the failures, and return the exit code."""
+    from benchmark._running import job
+    from envs.scenarios import NAMES
+    from leaderboard.terminal import print_ranking
+
+    report = job.execute(
+        args.scenario or NAMES,
+        controllers,
+        job.Machines.checked(args.jobs, args.timeout, args.scheduler),
+        args.out,
+        suite=args.suite or "paper",
+        episodes=args.episodes,
+        seed=args.seed,
+        trajectories=args.trajectories,
+        fresh=args.fresh,
+        command=_command(name, args),
+    )
+    rows = report.rows
+    print_ranking(rows, [args.out])
+    failed = rows[rows.status.isin(job.FAILED)]
+    causes = failed.groupby(["controller", "status", "message"], sort=False).size()
+    sys.stdout.flush()
+    for (controller, status, message), count in causes.head(_FAILURES_SHOWN).items():
+        print(printable(f"{controller}: {count} × {status}: {message}"), file=sys.stderr)
+    if len(causes) > _FAILURES_SHOWN:
+        print(f"… and {len(causes) - _FAILURES_SHOWN} other causes, in the message column", file=sys.stderr)
+    statuses = ", ".join(f"{count:,} {status}" for status, count in rows.status.value_counts().items())
+    reused = f"; {report.reused:,} of them from an earlier run" if report.reused else ""
+    print(f"Episodes: {args.out / 'episodes.csv'} ({statuses}{reused})")
+    return 1 if len(failed) else 0
+
+
+def printable(text: str) -> str:
+    """The text with any control characters spelled out, so that it cannot command the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _command(name: str, args: argparse.Namespace) -> str:
+    """The command for run.json: all that decides the rows, and nothing about where they were made."""
+    words = ["python", "-m", "benchmark", name]
+    for flag, values in (("-s", args.scenario), ("-c", args.controller), ("--suite", args.suite)):
+        words += [word for value in values or [] for word in (flag, value)]
+    if set(args.suite or []) - {"paper"}:
+        words += ["--episodes", str(args.episodes)]
+    return shlex.join([*words, "--seed", str(args.seed)])

@@ -1,0 +1,63 @@
+"""Try a controller against the contract, and say what to fix."""
+
+from __future__ import annotations
+
+import argparse
+
+from benchmark.commands import _shared
+
+_LOST = {
+    "timeout": "Look for a loop that never ends, or raise --timeout",
+    "crashed": "A controller must not end its process",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("controller", metavar="CONTROLLER", help="as -c takes it, such as path/mine.py:Mine")
+    _shared.add_scenario_argument(parser)
+    parser.add_argument("--suite", default="paper", metavar="NAME", help="the suite (default: paper)")
+    parser.add_argument(
+        "--timeout",
+        type=float,
+        default=120.0,
+        metavar="SECONDS",
+        help="the time allowed for the three episodes on each scenario (default: %(default)g)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from benchmark._contract import Finding, examine
+    from benchmark._running.job import Machines
+    from benchmark._running.pool import Pool, make_ready
+    from benchmark._running.sources import controller_sources, scenario_sources
+    from benchmark._running.tasks import Task
+    from benchmark._running.worker import Lost, Worker
+    from envs import _checks
+    from envs.scenarios import NAMES
+    from envs.suites import SUITES
+
+    timeout = Machines.checked(1, args.timeout, None).timeout
+    suite = _checks.choice("suite", args.suite, SUITES)
+
+    def attempt(worker: Worker, task: Task) -> list[Finding]:
+        try:
+            make_ready(worker, task.controller, timeout)
+            return worker.call(timeout, examine, task)
+        except Lost as lost:
+            return [Finding("FAIL", f"{lost}. {_LOST[lost.status]}")]
+
+    levels = set()
+    with Pool(1) as pool:
+        scenarios = scenario_sources(pool, args.scenario or NAMES, timeout)
+        (controller,) = controller_sources(pool, args.controller, scenarios, [suite], timeout)
+        for scenario in scenarios:
+            print(scenario.name, flush=True)
+            for finding in pool.submit(attempt, Task(scenario, controller, suite, 0, 0)).result():
+                print(_shared.printable(f"  {finding.level:4}  {finding.text}"), flush=True)
+                levels.add(finding.level)
+    if levels == {"skip"}:
+        print("Nothing was checked, because it declines every scenario. Name one that it takes with -s.")
+        return 1
+    verdict = "breaks the contract: fix what is marked FAIL" if "FAIL" in levels else "keeps the contract"
+    print(_shared.printable(f"{controller.name} {verdict}."))
+    return 1 if "FAIL" in levels else 0

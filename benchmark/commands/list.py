@@ -1,0 +1,44 @@
+"""List the scenarios, the controllers and the suites."""
+
+from __future__ import annotations
+
+import argparse
+
+from benchmark.commands._shared import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """There are none."""
+
+
+def run(args: argparse.Namespace) -> int:
+    from controllers.registry import BUILT_IN, plug_ins
+    from envs.registration import env_id
+    from envs.scenarios import NAMES, in_force
+    from envs.suites import SUITES
+
+    scenarios = {
+        s.name: f"{env_id(s)}: {s.nx} states, {s.nu} inputs, {len(s.constraint_names)} constraint(s), "
+        f"{s.duration:.4g} s"
+        for s in map(in_force, NAMES)
+    }
+    controllers = {name: summary for name, (_, summary) in BUILT_IN.items()}
+    controllers |= {name: f"a plug-in, {point.value}" for name, point in plug_ins().items()}
+    sections = {
+        "Scenarios (-s)": scenarios | {"path/file.py:name": "your own"},
+        "Controllers (-c)": controllers
+        | {
+            "path/file.py:Class": "your own; package.module:Class works too",
+            "path/model.zip": "a Stable-Baselines3 model",
+            "NAME[key=value,...]": "any of these with parameters",
+            "NAME+shield": "any of these behind the safety filter",
+        },
+        "Suites (--suite)": SUITES | {"all": "all six"},
+    }
+    width = max(len(name) for entries in sections.values() for name in entries)
+    blocks = [
+        "\n".join([title, *(printable(f"  {name:{width}}  {text}") for name, text in entries.items())])
+        for title, entries in sections.items()
+    ]
+    print("\n\n".join(blocks))
+    return 0
