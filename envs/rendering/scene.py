@@ -14,6 +14,7 @@ from envs.scenario import Scenario
 from envs.scenarios import cable_robot, mechanical, published_name, two_robots
 
 TIME = -1  # in place of an output's index: this axis is the time
+_MAX_BREACHES = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,18 @@ class Scene:
         """Each body's positions, one row per time."""
         table = np.column_stack([outputs, time])
         return [table[:, list(body)] for body in self.bodies]
+
+    def breaches(self, paths: list[Array], margin: Array) -> Array:
+        """Where each violation that the samples show began, for the body or bodies at fault."""
+        broken = margin <= 0
+        places = []
+        for index in np.flatnonzero(broken & ~np.append(False, broken[:-1]))[:_MAX_BREACHES]:
+            points = np.array([path[index] for path in paths])
+            if self.kind == "two-robots":
+                hit = np.hypot(*(points - two_robots.OBSTACLE_CENTRE).T) <= two_robots.OBSTACLE_RADIUS + 1e-6
+                points = points[hit] if hit.any() else points
+            places.append(points)
+        return np.vstack([np.empty((0, 2)), *places])
 
     def to_json(self) -> str:
         return json.dumps(vars(self), separators=(",", ":"))

@@ -1,0 +1,38 @@
+"""Merge results, and write the page with its tables and figures."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dirs", nargs="+", type=Path, metavar="DIR", help="a results folder, a folder of them, or a CSV file")
+    add(
+        "--out", type=Path, metavar="DIR", help="where to write; with one results folder, that one by default"
+    )
+    add("--pdf", action="store_true", help="write the figures as PDF as well as SVG")
+    add("--prefer-first", action="store_true", help="where two rows for one episode differ, keep the first")
+
+
+def run(args: argparse.Namespace) -> int:
+    from leaderboard import site
+    from leaderboard._words import one_line
+    from leaderboard.merge import find_files
+
+    out = args.out
+    if out is None:
+        files = find_files(args.dirs)
+        if len(files) > 1:
+            raise ValueError("say with --out DIR where the merged leaderboard goes")
+        out = files[0].parent
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        index = site.build(args.dirs, out, pdf=args.pdf, prefer_first=args.prefer_first)
+    for note in notes:
+        print(f"Note: {one_line(str(note.message), 2000)}", file=sys.stderr)
+    print(f"Wrote {index}, with leaderboard.md, tables/ and figures/ beside it")
+    return 0

@@ -1,0 +1,72 @@
+"""The look that all pictures share, and a scene's fixed parts on Matplotlib axes."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from envs.rendering.scene import Scene
+
+INK = "#1c2430"
+GREY = "#667080"
+RULE = "#c5cad3"
+ALARM = "#b3261e"
+# Hatched, so that it is not told from the safe set by colour alone.
+UNSAFE_FILL: dict[str, Any] = {
+    "facecolor": "#f8e7e4",
+    "edgecolor": "#d9a59e",
+    "hatch": "////",
+    "linewidth": 0.8,
+}
+
+_SETTINGS = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "text.color": INK,
+    "text.parse_math": False,  # a $ in a name is a $
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": INK,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.axisbelow": True,
+    "grid.color": "#e9ebef",
+    "hatch.linewidth": 0.4,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.4,
+    "xtick.color": RULE,
+    "ytick.color": RULE,
+    "xtick.labelcolor": GREY,
+    "ytick.labelcolor": GREY,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.fonttype": "none",
+    "svg.hashsalt": "safetrack",
+}
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Make and save figures inside this, and they look the same whatever the user's own settings."""
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def draw_scene(axes: Axes, scene: Scene) -> None:
+    """Draw the unsafe regions, and set the limits and labels."""
+    outlines = [Path([*line, line[0]], closed=True) for line in scene.unsafe if len(line) > 2]
+    if outlines:
+        axes.add_artist(PathPatch(Path.make_compound_path(*outlines), zorder=0.8, **UNSAFE_FILL))
+    axes.set(xlim=scene.limits[:2], ylim=scene.limits[2:], xlabel=scene.labels[0], ylabel=scene.labels[1])
+    if scene.equal_axes:
+        axes.set_aspect("equal")

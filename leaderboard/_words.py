@@ -1,0 +1,128 @@
+"""How numbers, names and verdicts are written, the same in the terminal, the tables and the figures."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from leaderboard.ranking import Ranking, Summary
+
+NONE = "–"
+
+
+def number(value: float, digits: int = 4) -> str:
+    """At least `digits` significant digits, with an exponent only for the very large and the very small."""
+    if not math.isfinite(value):
+        return NONE
+    if value == 0:
+        return "0"
+    scientific = f"{value:.{digits - 1}e}"
+    mantissa, exponent = scientific.split("e")
+    if -4 <= int(exponent) < 6:
+        return f"{value:.{max(0, digits - 1 - int(exponent))}f}"
+    return f"{mantissa}e{int(exponent)}"
+
+
+def count(value: float) -> str:
+    return f"{value:.0f}" if math.isfinite(value) else NONE
+
+
+def multiple(value: float) -> str:
+    return f"{number(value, 3)}×" if math.isfinite(value) else NONE
+
+
+def percent(part: float, whole: float = 1.0) -> str:
+    """Only all is 100% and only none is 0%, however close the share comes."""
+    rounded = round(100 * part / whole)
+    return f"{rounded if part in (0, whole) else min(max(rounded, 1), 99)}%"
+
+
+def share_interval(bounds: tuple[float, float]) -> str:
+    # Rounded outwards, so that the interval keeps its coverage.
+    return f"{math.floor(100 * bounds[0])}–{math.ceil(100 * bounds[1])}%"
+
+
+def interval(bounds: tuple[float, float]) -> str:
+    low, high = bounds
+    if not math.isfinite(low):
+        return ""
+    return f"{number(low, 3)}–{number(high, 3) if math.isfinite(high) else '∞'}"
+
+
+def duration(microseconds: float) -> str:
+    if not math.isfinite(microseconds):
+        return NONE
+    if microseconds < 999.5:
+        return f"{number(microseconds, 2)} µs"
+    return (
+        f"{number(microseconds / 1e3, 2)} ms"
+        if microseconds < 999_500
+        else f"{number(microseconds / 1e6, 2)} s"
+    )
+
+
+def plural(amount: float, noun: str) -> str:
+    return f"{amount:,.0f} {noun}{'' if amount == 1 else 's'}"
+
+
+def one_line(text: str, limit: int = 200) -> str:
+    """A user's text without line breaks, or codes that would steer a terminal or reverse the writing."""
+    text = " ".join(text.split())
+    if len(text) > limit:
+        text = f"{text[: limit // 2]}…{text[len(text) - (limit - 1) // 2 :]}"
+    if text.isprintable():
+        return text
+    return "".join("\ufffd" if unicodedata.category(c).startswith("C") else c for c in text)
+
+
+def verdict(row: Summary) -> str:
+    """One word for a row: safe, unsafe, or the way in which all its episodes failed."""
+    if row.failed == row.episodes:
+        return next(iter(row.failures)) if len(row.failures) == 1 else "failed"
+    if row.all_safe:
+        return "safe"
+    return "unsafe" if row.safe + row.failed < row.episodes else "failed"
+
+
+def failures(row: Summary) -> str:
+    counts = {**row.failures, "not run": row.not_run}
+    return ", ".join(f"{amount} {status}" for status, amount in counts.items() if amount)
+
+
+def shield(row: Summary) -> str:
+    if math.isnan(row.shield_failures):
+        return ""
+    changed = number(row.shield_interventions, 2)
+    changed = changed.rstrip("0").rstrip(".") if "." in changed and "e" not in changed else changed
+    return (
+        f"changed {changed} steps an episode (effort {number(row.shield_effort, 3)}); "
+        f"{count(row.shield_failures)} had no safe input"
+    )
+
+
+def different_machines(amount: int) -> str:
+    return f"Timings come from {amount} different machines and are not comparable."
+
+
+def short_names(names: Iterable[str], limit: int) -> dict[str, str]:
+    """Labels for a figure: without folders and within `limit` characters, as long as no two are alike."""
+    full = {name: one_line(name) for name in names}
+    bare = {name: re.sub(r"^[^\[]*[/\\]", "", text) for name, text in full.items()}
+    for labels in (bare, full):
+        short = {name: one_line(text, limit) for name, text in labels.items()}
+        if len(set(short.values())) == len(short):
+            return short
+    return {
+        name: f"{one_line(text, limit - 5)} ({n})" for n, (name, text) in enumerate(sorted(bare.items()), 1)
+    }
+
+
+def caveats(table: Ranking) -> list[str]:
+    notes = []
+    if len(table.machines) > 1:
+        notes.append(different_machines(len(table.machines)))
+    if not table.same_draws:
+        notes.append("The controllers did not all run the same episodes.")
+    return notes

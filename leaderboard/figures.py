@@ -1,0 +1,272 @@
+"""The leaderboard's figures. Call these inside `house_style()`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL
+from leaderboard import _words as words
+from leaderboard import plots
+from leaderboard.board import MAX_DRAWN_CONTROLLERS, Board, Run
+from leaderboard.ranking import Ranking, Summary
+
+#: An artist whose gid is this and a number belongs to the controller with that place in the overall ranking.
+CONTROLLER_GID = "controller-"
+
+# Inches. Fixed margins are several times faster to lay out than measured ones.
+_WIDTH, _PLOT_HEIGHT, _LEGEND_ROW = 4.2, 2.2, 0.168
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.62, 0.14, 0.32, 0.5
+_PANEL = 1.75
+_LABEL_LENGTH = 26
+_SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#eda07f", "#fdf1e7"])
+
+
+def caption(row: Summary) -> str:
+    return f"{'✓' if row.all_safe else '✗'} {words.verdict(row)}"
+
+
+def _labels(board: Board) -> dict[str, str]:
+    return words.short_names(board.controllers, _LABEL_LENGTH)
+
+
+def _gid(board: Board, controller: str) -> str:
+    return f"{CONTROLLER_GID}{board.controllers.index(controller)}"
+
+
+def _plain(value: float, _: Any = None) -> str:
+    return f"{value:g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+
+
+def _chart(board: Board, title: str, rows: Sequence[Summary], *, lines: bool) -> tuple[Figure, Axes]:
+    """Axes with a legend of these rows below them."""
+    names = _labels(board)
+    labels = [f"{names[row.controller]}{'' if row.all_safe else ' ✗'}" for row in rows]
+    columns = 3 if max(map(len, labels)) <= 15 else 2
+    legend_height = _LEGEND_ROW * math.ceil(len(rows) / columns) + 0.06
+    height = _TOP + _PLOT_HEIGHT + _BOTTOM + legend_height
+    figure = Figure((_WIDTH, height))
+    box = (_LEFT, legend_height + _BOTTOM, _WIDTH - _LEFT - _RIGHT, _PLOT_HEIGHT)
+    axes = figure.add_axes(tuple(np.divide(box, (_WIDTH, height) * 2)))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(True)
+    figure.text(0.02, 1 - 0.18 / height, title, weight="bold", size=min(9.5, 450 / len(title)))
+    handles = [Line2D([], [], **_look(board, row, lines)) for row in rows]
+    # The space keeps Matplotlib from hiding a label that begins with an underscore.
+    legend = figure.legend(
+        handles,
+        [f" {label}" if label.startswith("_") else label for label in labels],
+        loc="upper center",
+        bbox_to_anchor=(0.5, legend_height / height),
+        ncols=columns,
+        borderaxespad=0,
+        borderpad=0.2,
+        columnspacing=0.9,
+        handlelength=2.2 if lines else 1,
+        handletextpad=0.5,
+        labelspacing=0.4,
+        fontsize=8 if max(map(len, labels)) <= 22 else 7,
+    )
+    for row, *artists in zip(rows, legend.legend_handles, legend.get_texts(), strict=True):
+        for artist in filter(None, artists):
+            artist.set_gid(_gid(board, row.controller))
+    return figure, axes
+
+
+def _look(board: Board, row: Summary, lines: bool) -> dict[str, Any]:
+    style = board.styles[row.controller]
+    return {
+        "color": style.colour,
+        "marker": style.marker,
+        "markersize": (4 if lines else 6.5) * (1.4 if style.marker == "*" else 1),
+        "markerfacecolor": style.colour if row.all_safe else "none",
+        "linestyle": style.dash if lines else "",
+        "linewidth": 1.1,
+        "gid": _gid(board, row.controller),
+    }
+
+
+def _logarithmic(axis: Any, low: float, high: float) -> None:
+    """Ticks at plain numbers, however many decades there are between `low` and `high`."""
+    decades = math.log10(high / low)
+    subs = (1.0,) if decades > 2.5 else (1.0, 3.0) if decades > 1.5 else (1.0, 2.0, 5.0)
+    axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=7) if decades > 1 else ticker.MaxNLocator(5))
+    axis.set_major_formatter(_plain)
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _over_time(
+    board: Board, ranking: Ranking, runs: list[Run], title: str, quantity: str
+) -> tuple[Figure, Axes]:
+    rows = {row.controller: row for row in ranking.rows}
+    figure, axes = _chart(board, title, [rows[run.controller] for run in runs], lines=True)
+    for place, run in enumerate(runs):
+        time, values = plots.thin_series(run.trajectory.time, getattr(run.trajectory, quantity))
+        # Each line has its few markers at other times, so that they do not pile up.
+        marked = np.searchsorted(time, time[-1] * (np.arange(3) + (place + 0.5) / len(runs)) / 3)
+        look = _look(board, rows[run.controller], lines=True)
+        axes.plot(time, values, markevery=marked.tolist(), zorder=2.4 - 0.01 * place, **look)
+    axes.set(
+        xlabel="time (s)", xlim=(0, max(max(run.trajectory.time[-1], run.trajectory.dt) for run in runs))
+    )
+    return figure, axes
+
+
+def _finite(runs: list[Run], quantity: str) -> np.ndarray:
+    values = np.concatenate([getattr(run.trajectory, quantity) for run in runs])
+    return values[np.isfinite(values)]
+
+
+def error_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
+    figure, axes = _over_time(board, ranking, runs, f"Tracking error: {where}", "error")
+    high = float(_finite(runs, "error").max(initial=0.0)) or 1.0
+    _linear_near_zero(axes, high, decades=3)
+    axes.set(ylabel="norm of the error", ylim=(0, 1.4 * high))
+    return figure
+
+
+def _linear_near_zero(axes: Axes, high: float, decades: int) -> float:
+    """A logarithmic axis that still reaches zero. Returns the size below which it is linear."""
+    linear = 10.0 ** (math.floor(math.log10(high)) - decades)
+    axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
+    axes.yaxis.set_major_formatter(_plain)
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
+    return linear
+
+
+def margin_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
+    figure, axes = _over_time(board, ranking, runs, f"Safety margin: {where}", "margin")
+    margins = _finite(runs, "margin")
+    high = float(margins.max(initial=0.0)) or 1.0
+    linear = _linear_near_zero(axes, high, decades=2)
+    low = max(min(4 * float(margins.min(initial=0.0)), -linear), -30 * high)
+    axes.set(ylabel="smallest constraint value", ylim=(low, 1.5 * high))
+    axes.axhspan(low, 0, zorder=0.4, **UNSAFE_FILL)
+    axes.axhline(0, color=ALARM, linewidth=0.8)
+    axes.text(0.99, 0.02, "unsafe", color=ALARM, size=8, ha="right", va="bottom", transform=axes.transAxes)
+    return figure
+
+
+def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
+    """J_e against the time of a step, from the median out to the 99th percentile."""
+    rows = [row for row in ranking.rows if 0 < row.J_e < math.inf and 0 < row.step_us_p50 < math.inf]
+    if not (rows := rows[:MAX_DRAWN_CONTROLLERS]):
+        return None
+    where = words.one_line(ranking.scenario, 40) + ("" if ranking.suite == "paper" else f", {ranking.suite}")
+    figure, axes = _chart(board, f"Tracking against compute: {where}", rows, lines=False)
+    slowest = [
+        row.step_us_p99 if row.step_us_p50 < row.step_us_p99 < math.inf else row.step_us_p50 for row in rows
+    ]
+    for row, p99 in zip(rows, slowest, strict=True):
+        look = _look(board, row, lines=False) | {"linestyle": "-", "linewidth": 0.8, "markeredgewidth": 1.2}
+        axes.plot([row.step_us_p50, p99], [row.J_e, row.J_e], markevery=[0], **look)
+    across = (min(row.step_us_p50 for row in rows) / 1.5, max(slowest) * 1.5)
+    up = (min(row.J_e for row in rows) / 1.25, max(row.J_e for row in rows) * 1.25)
+    axes.set(xscale="log", yscale="log", xlim=across, ylim=up, ylabel="integrated error Jₑ")
+    axes.set_xlabel("µs a step, p50 to p99   (hollow, ✗: not always safe)", size=8)
+    _logarithmic(axes.xaxis, *across)
+    _logarithmic(axes.yaxis, *up)
+    if len(ranking.machines) > 1:
+        note = "different machines: times are not comparable"
+        axes.text(1, 1, note, color=ALARM, size=7.5, ha="right", va="center", transform=axes.transAxes)
+    return figure
+
+
+def _draw_panel(axes: Axes, board: Board, runs: list[Run], controller: str, limits: Any) -> None:
+    plots.draw_backdrop(axes, max((run.trajectory for run in runs), key=lambda one: len(one.outputs)), limits)
+    for run in runs:
+        if run.controller == controller:
+            plots.draw_path(axes, run.trajectory, board.styles[controller]._replace(dash="-"))
+    axes.set(xlabel="", ylabel="")
+
+
+def _shape(runs: list[Run], limits: Any) -> float:
+    """A panel's height over its width."""
+    left, right, bottom, top = limits
+    return (
+        float(np.clip((top - bottom) / (right - left), 0.4, 1.5))
+        if runs[0].trajectory.scene.equal_axes
+        else 0.75
+    )
+
+
+def path_panels(board: Board, runs: list[Run]) -> dict[str, Figure]:
+    """One bare figure for each controller, for a page that arranges them to fit the screen."""
+    limits = plots.view(run.trajectory for run in runs)
+    panels = {}
+    for controller in dict.fromkeys(run.controller for run in runs):
+        panels[controller] = Figure((_PANEL, _PANEL * _shape(runs, limits)))
+        axes = panels[controller].add_axes((0, 0, 1, 1))
+        axes.set_axis_off()
+        _draw_panel(axes, board, runs, controller, limits)
+    return panels
+
+
+def paths_figure(board: Board, ranking: Ranking, runs: list[Run]) -> Figure:
+    """The same panels in a grid, with their axes."""
+    drawn = {run.controller for run in runs}
+    rows, names = [row for row in ranking.rows if row.controller in drawn], _labels(board)
+    limits, scene = plots.view(run.trajectory for run in runs), runs[0].trajectory.scene
+    columns = len(rows) if len(rows) <= 4 else 3 if len(rows) in (5, 6, 9) else 4
+    lines, tall = math.ceil(len(rows) / columns), _PANEL * _shape(runs, limits)
+    size = (_LEFT + columns * (_PANEL + 0.12), _BOTTOM + lines * (tall + 0.42))
+    figure = Figure(size)
+    for place, row in enumerate(rows):
+        line, column = divmod(place, columns)
+        box = (_LEFT + column * (_PANEL + 0.12), _BOTTOM + (lines - 1 - line) * (tall + 0.42), _PANEL, tall)
+        axes = figure.add_axes(tuple(np.divide(box, size * 2)))
+        _draw_panel(axes, board, runs, row.controller, limits)
+        for axis, label, shown in zip(
+            (axes.xaxis, axes.yaxis),
+            scene.labels,
+            (place + columns >= len(rows) and line == lines - 1, column == 0),
+            strict=True,
+        ):
+            axis.set_major_locator(
+                ticker.MaxNLocator(4, steps=[1, 2, 5, 10]) if shown else ticker.NullLocator()
+            )
+            axis.set_label_text(label if shown else "")
+        axes.set_title(
+            names[row.controller], size=8 if len(names[row.controller]) < 24 else 7, weight="bold", pad=15
+        )
+        score = f"{caption(row)}, Jₑ {words.number(row.J_e, 3)}"
+        above = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
+        axes.annotate(score, (0, 1), size=8, color=GREY if row.all_safe else ALARM, **above)
+    return figure
+
+
+def safety_figure(board: Board) -> Figure:
+    """The share of safe episodes by controller and suite."""
+    counts, suites, names = board.safety(), board.suites, _labels(board)
+    controllers = board.controllers[: 2 * MAX_DRAWN_CONTROLLERS]
+    left = 0.25 + 0.075 * max(len(names[controller]) for controller in controllers)
+    box = (left, 0.08, 0.78 * len(suites), 0.27 * len(controllers))
+    size = (max(left + box[2] + 0.08, 3.0), box[3] + 0.66)
+    figure = Figure(size)
+    figure.text(
+        0.08 / size[0], 1 - 0.2 / size[1], "Safe episodes, over all scenarios", weight="bold", size=9.5
+    )
+    axes = figure.add_axes(tuple(np.divide(box, size * 2)))
+    colours = np.ones((len(controllers), len(suites), 4))
+    for line, controller in enumerate(controllers):
+        axes.text(-0.1, line + 0.5, names[controller], ha="right", va="center", size=8.5)
+        for column, suite in enumerate(suites):
+            safe, due = counts.get((controller, suite), (0, 0))
+            text = f"{'✓' if safe == due else '✗'} {words.percent(safe, due)}" if due else "not run"
+            if due:
+                colours[line, column] = (0.81, 0.9, 0.96, 1) if safe == due else _SHARE_COLOURS(safe / due)
+            axes.text(column + 0.5, line + 0.5, text, ha="center", va="center", size=8, color=INK)
+    for column, suite in enumerate(suites):
+        axes.text(column + 0.5, -0.25, suite, ha="center", size=8.5)
+    axes.pcolormesh(colours, edgecolors="white", linewidth=1.5)
+    axes.invert_yaxis()
+    axes.set_axis_off()
+    return figure

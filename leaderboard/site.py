@@ -1,0 +1,93 @@
+"""From results folders to a folder with the page, tables and figures for papers, and the merged results."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from leaderboard import _best_known, page, results, tables, trajectories, typeset
+from leaderboard import _words as words
+from leaderboard._files import PathLike, write_atomically
+from leaderboard.board import Board, gather
+from leaderboard.gallery import Gallery
+from leaderboard.merge import Merged, find_files, merge
+
+__all__ = ["build"]
+
+
+def build(
+    dirs: Iterable[PathLike] | PathLike, out: PathLike, *, pdf: bool = False, prefer_first: bool = False
+) -> Path:
+    """Write the leaderboard of these folders into `out`, and return the path of its index.html."""
+    out = Path(out)
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file, and the leaderboard needs a folder")
+    paths = [dirs] if isinstance(dirs, str | os.PathLike) else dirs
+    merged = merge(find_files(paths, skip=out), prefer_first=prefer_first)
+    board = gather(merged)
+    # A PDF from an earlier build must not be left to show old results.
+    gallery = Gallery(board, pdf=pdf or (out / "figures" / "safety.pdf").exists())
+    html = page.render(board, gallery.pictures)
+    for name, content in gallery.files.items():
+        write_atomically(out / "figures" / name, content)
+    _write_tables(board, out)
+    _write_merged(merged, board, out)
+    write_atomically(out / "index.html", html)
+    return out / "index.html"
+
+
+def _write_tables(board: Board, out: Path) -> None:
+    overall = tables.overall_table(board)
+    everything = [tables.headline_table(board), overall, tables.safety_table(board)]
+    everything += [tables.ranking_table(board, ranking) for ranking in board.rankings]
+    parts = [f"# SafeTrack leaderboard\n\nFrom {words.plural(board.episodes, 'episode')}. {tables.RULE}\n"]
+    for table in everything:
+        markdown = typeset.markdown(table)
+        write_atomically(out / "tables" / f"{table.name}.md", markdown)
+        write_atomically(out / "tables" / f"{table.name}.tex", typeset.latex(table))
+        rule = f"{tables.OVERALL_RULE}\n\n" if table is overall else ""
+        parts.append(f"## {typeset.markdown_text(table.title)}\n\n{rule}{markdown}")
+    about = [f"Command: {words.one_line(command, 1000)}" for command in board.record["commands"]]
+    for machine, label in board.machines.items():
+        about.append(
+            f"Machine {label}: {page.describe(board.record['machines'].get(machine, machine or 'unknown'))}"
+        )
+    if board.record["packages"]:
+        about.append(f"Packages: {page.describe(board.record['packages'])}")
+    parts.append(
+        "## How these results were made\n\n" + "".join(f"- {typeset.markdown_text(item)}\n" for item in about)
+    )
+    write_atomically(out / "leaderboard.md", "\n".join(parts))
+
+
+def _write_merged(merged: Merged, board: Board, out: Path) -> None:
+    """Make `out` a results folder too, with only the drawn trajectories. No run's results are overwritten."""
+    file = out / results.EPISODES_FILE
+    if any(source.parent.resolve() == out.resolve() for source in merged.files):
+        return
+    earlier = results.read_run(out).get("merged") if file.exists() else {}
+    if not isinstance(earlier, dict) or (
+        file.exists() and earlier.get("sha256") != _digest(file.read_bytes())
+    ):
+        warnings.warn(
+            f"{file} holds other results, which are kept and are not on this leaderboard", stacklevel=3
+        )
+        return
+    runs = [run for runs in board.runs.values() for run in runs]
+    for name in earlier.get("trajectories", ()):
+        (out / trajectories.FOLDER / Path(str(name)).name).unlink(missing_ok=True)
+    for run in runs:
+        trajectories.save(run.trajectory.for_figures(), out / run.file_name)
+    _best_known.carry_over([source.parent for source in merged.files], out)
+    content = results.episodes_text(merged.frame).encode("utf-8", "backslashreplace")
+    mark = {"sha256": _digest(content), "trajectories": [Path(run.file_name).name for run in runs]}
+    write_atomically(file, content)
+    results.write_run(merged.run | {"merged": mark}, out)
+
+
+def _digest(content: bytes) -> str:
+    # Git may change the line ends.
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()

@@ -1,0 +1,267 @@
+"""The leaderboard's tables as plain text, which the page, Markdown and LaTeX each set in their own way."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from envs.suites import SUITES
+from leaderboard import _words as words
+from leaderboard._files import slug
+from leaderboard.board import Board
+from leaderboard.ranking import FULL_EPISODES, Ranking, Standing, Summary
+
+RULE = (
+    "Controllers rank by their share of safe episodes first, then by J_e, the integral of the tracking "
+    "error. An episode that failed or was left out is not safe, and its J_e counts as infinite."
+)
+OVERALL_RULE = (
+    "Each scenario and suite is worth one safety point. A controller earns its share of safe episodes, out "
+    f"of at least {FULL_EPISODES} in a stress suite. Ties go to tracking points: the best known J_e over the "
+    "controller's own, on the published starts that it ran safely. No score depends on another entry, and "
+    "what is skipped or fails earns nothing."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    text: str
+    value: float = math.nan  # what it sorts by
+    detail: str = ""
+    tone: str = ""  # "good", "bad" or "warn", which the text always says too, or "best"
+    controller: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    title: str
+    about: str = ""
+    more_is_better: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    name: str  # of its files
+    title: str
+    columns: list[Column]
+    rows: list[list[Cell]]
+    caveats: Sequence[str] = ()  # what a reader must know to compare the rows
+    notes: Sequence[str] = ()  # about single rows
+
+
+_Field = tuple[Column, Callable[[Any], Cell]]
+_RANK: _Field = (Column("#", "rank"), lambda row: Cell(str(row.rank), row.rank))
+_NAME: _Field = (Column("Controller"), lambda row: _name(row.controller))
+
+
+def _name(controller: str) -> Cell:
+    return Cell(words.one_line(controller), controller=controller)
+
+
+def _build(
+    name: str, title: str, fields: Sequence[_Field | None], rows: Sequence[Any], *remarks: list[str]
+) -> Table:
+    used = [field for field in fields if field]
+    return Table(
+        name,
+        title,
+        [column for column, _ in used],
+        [[cell(row) for _, cell in used] for row in rows],
+        *remarks,
+    )
+
+
+def _number(title: str, about: str, name: str, digits: int = 4, *, more_is_better: bool = False) -> _Field:
+    def cell(row: Any) -> Cell:
+        return Cell(words.number(getattr(row, name), digits), getattr(row, name))
+
+    return Column(title, about, more_is_better), cell
+
+
+def _trouble(title: str, about: str, name: str) -> _Field:
+    def cell(row: Any) -> Cell:
+        amount = getattr(row, name)
+        return Cell(words.count(amount), amount, tone="warn" if amount > 0 else "")
+
+    return Column(title, about), cell
+
+
+def _step(title: str, about: str, name: str, board: Board) -> _Field:
+    def cell(row: Summary | Standing) -> Cell:
+        machines = (
+            "+".join(board.machines[machine] for machine in row.machines) if len(board.machines) > 1 else ""
+        )
+        return Cell(words.duration(getattr(row, name)), getattr(row, name), machines and f"on {machines}")
+
+    return Column(title, about), cell
+
+
+_SOLVER = _trouble("Solver failures", "steps on which the controller fell back, in all", "solver_failures")
+_DEADLINES = _trouble("Missed deadlines", "steps that took longer than the period, in all", "deadline_misses")
+
+
+def _safe(row: Summary, paper: bool) -> Cell:
+    mark = "✓" if row.all_safe else "✗"
+    in_words = row.episodes == 1 or row.failed == row.episodes
+    return Cell(
+        f"{mark} {words.verdict(row)}" if in_words else f"{mark} {row.safe}/{row.episodes}",
+        row.safe / row.episodes,
+        # The published starts are no random sample, so they support no interval.
+        "" if paper or row.unsupported else words.share_interval(row.safe_interval),
+        "good" if row.all_safe else "bad",
+    )
+
+
+def _failures(row: Summary) -> Cell:
+    amount = row.failed + row.not_run
+    return Cell(words.failures(row) or "0", amount, tone="warn" if amount else "")
+
+
+def ranking_table(board: Board, ranking: Ranking) -> Table:
+    paper = ranking.suite == "paper"
+    fields: list[_Field | None] = [
+        _RANK,
+        _NAME,
+        (
+            Column(
+                "Safe", "episodes that ran to the end with no violation, and the exact 95% interval", True
+            ),
+            lambda row: _safe(row, paper),
+        ),
+        (
+            Column("J_e", "∫‖e‖dt: the interquartile mean over episodes, and its 95% bootstrap interval"),
+            lambda row: Cell(words.number(row.J_e), row.J_e, words.interval(row.J_e_interval)),
+        ),
+        (
+            Column(
+                "× best known",
+                "J_e over the least found offline from the same start; unsafe runs can be below 1",
+            ),
+            lambda row: Cell(words.multiple(row.multiple), row.multiple),
+        )
+        if paper and ranking.has_reference
+        else None,
+        _number("J", "the scenario's quadratic cost: the interquartile mean", "J"),
+        _number("Effort", "∫uᵀu dt: the interquartile mean", "effort"),
+        _trouble("Violations", "periods with a broken constraint, in all", "violations"),
+        _number("Least margin", "the smallest constraint value seen", "min_margin", 2, more_is_better=True),
+        _step(
+            "Step p50",
+            "an episode's median time for one step: the median over episodes",
+            "step_us_p50",
+            board,
+        ),
+        _step("Step p99", "an episode's 99th percentile: the median over episodes", "step_us_p99", board),
+        _DEADLINES,
+        _SOLVER,
+        (Column("Failed episodes", "episodes that did not end as ok, or were left out"), _failures),
+    ]
+    notes = [
+        f"{words.one_line(row.controller)}: {words.one_line(note, 400)}"
+        for row in ranking.rows
+        for note in (row.message, words.shield(row))
+        if note
+    ]
+    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {SUITES[ranking.suite]}"
+    name = f"{slug(ranking.scenario)}_{ranking.suite}"
+    return _build(name, title, fields, ranking.rows, words.caveats(ranking), notes)
+
+
+def _share(safe: int, due: int) -> Cell:
+    if not due:
+        return Cell("not run")
+    mark, tone = ("✓", "good") if safe == due else ("✗", "bad")
+    return Cell(f"{mark} {words.percent(safe, due)}", safe / due, f"{safe}/{due}", tone)
+
+
+def _machine_notes(board: Board) -> list[str]:
+    return [words.different_machines(len(board.machines))] if len(board.machines) > 1 else []
+
+
+def overall_table(board: Board) -> Table:
+    total = len(board.rankings)
+    referenced = sum(ranking.has_reference for ranking in board.rankings)
+
+    def points(value: float) -> Cell:
+        return Cell(f"{float(value):.2f}", float(value))
+
+    fields: list[_Field | None] = [
+        _RANK,
+        _NAME,
+        (Column("Safety points", f"out of {total}", True), lambda row: points(row.safety_points)),
+        (Column("Tracking points", f"out of {referenced}", True), lambda row: points(row.tracking_points))
+        if referenced
+        else None,
+        (Column("Safe episodes", "of those that it ran", True), lambda row: _share(row.safe, row.episodes)),
+        (
+            Column("Tables entered", "scenarios × suites that it ran and supports", True),
+            lambda row: Cell(
+                f"{row.entered}/{total}", row.entered, tone="warn" if row.entered < total else ""
+            ),
+        ),
+        _step("Step p50", "the median over its tables", "step_us_p50", board),
+        _DEADLINES,
+        _SOLVER,
+        _trouble("Failed episodes", "episodes that did not end as ok", "failed"),
+    ]
+    return _build(
+        "overall",
+        f"Overall, out of {words.plural(total, 'point')}",
+        fields,
+        board.standings,
+        _machine_notes(board),
+    )
+
+
+def safety_table(board: Board, scenario: str | None = None) -> Table:
+    """The map of controllers and suites, for one scenario or over all."""
+    counts = board.safety(scenario)
+    present = {controller for controller, _ in counts}
+    rows = [
+        [_name(controller), *(_share(*counts.get((controller, suite), (0, 0))) for suite in board.suites)]
+        for controller in board.controllers
+        if controller in present
+    ]
+    columns = [Column("Controller"), *(Column(suite, SUITES[suite], True) for suite in board.suites)]
+    where = "all scenarios" if scenario is None else words.one_line(scenario)
+    return Table("safety", f"Safe episodes by suite, on {where}", columns, rows)
+
+
+def headline_table(board: Board) -> Table:
+    """One row per controller: J_e on each scenario, safety under stress and the time of a step."""
+
+    def tracking(ranking: Ranking) -> _Field:
+        rows = {row.controller: row for row in ranking.rows}
+        leaders = {row.controller for row in ranking.rows if row.rank == 1 and row.all_safe}
+
+        def cell(standing: Standing) -> Cell:
+            if (row := rows.get(standing.controller)) is None:
+                return Cell("not run")
+            text = words.number(row.J_e, 3) if math.isfinite(row.J_e) else words.verdict(row)
+            return Cell(
+                text if row.all_safe else f"✗ {text}", tone="best" if row.controller in leaders else ""
+            )
+
+        suffix = "" if ranking.suite == "paper" else f" ({ranking.suite})"
+        return Column(words.one_line(ranking.scenario) + suffix), cell
+
+    counts = board.safety()
+    stress = [suite for suite in board.suites if suite != "paper"]
+
+    def under_stress(standing: Standing) -> Cell:
+        if missing := [suite for suite in stress if (standing.controller, suite) not in counts]:
+            return Cell("not run" if missing == stress else "incomplete")
+        safe, due = (sum(counts[standing.controller, suite][i] for suite in stress) for i in (0, 1))
+        return Cell(f"{safe}/{due}")
+
+    fields: list[_Field | None] = [
+        _RANK,
+        _NAME,
+        *map(tracking, board.leading.values()),
+        (Column("Safe under stress"), under_stress) if stress else None,
+        _step("Step p50", "", "step_us_p50", board),
+    ]
+    note = "Under each scenario is J_e: lower is better, ✗ is not safe, and bold is the best of the safe."
+    return _build("headline", "At a glance", fields, board.standings, [note, *_machine_notes(board)])
