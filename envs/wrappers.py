@@ -1,1 +1,96 @@
-"""Wrappers that make the environments ready for RL libraries."""
+"""Wrappers that make the environments ready for RL libraries. docs/rl.md lists the features."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from envs import _checks, _extras
+from envs._rl_scaling import Encoder, Scaling
+from envs._rl_task import Task
+from envs.env import TrackingEnv, make_spaces
+from envs.vector import TrackingVectorEnv
+
+__all__ = ["SafetyStep", "for_rl", "for_sb3"]
+
+
+def for_rl(
+    env: gymnasium.Env[Any, Any], penalty: float = 0.0, *, episode_steps: int | None = None
+) -> gymnasium.Env[Any, Any]:
+    """An environment with float32 features, actions in [−1, 1] and random starts.
+
+    The reward is the environment's, less `penalty` for each period with a violation. With `episode_steps`,
+    episodes are truncated at that length, and half of them begin at a random point of the reference.
+    """
+    return _ForRL(env, penalty, episode_steps)
+
+
+def for_sb3(
+    env: gymnasium.vector.VectorEnv, penalty: float = 0.0, *, episode_steps: int | None = None
+) -> Any:
+    """`for_rl` for the native vector environment, as a Stable-Baselines3 `VecEnv` that takes it over."""
+    if not isinstance(env, TrackingVectorEnv):
+        raise TypeError(
+            "for_sb3 takes the native vector environment, without wrappers, as from "
+            f"gymnasium.make_vec('envs:SafeTrack/Mechanical-v0', num_envs=64), not {env!r}"
+        )
+    _extras.require("stable_baselines3", "rl")
+    from envs._sb3 import NativeVecEnv
+
+    return NativeVecEnv(env, Task(env.scenario, penalty, episode_steps), Scaling.of(env.scenario))
+
+
+class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any],
+        penalty: float,
+        episode_steps: int | None,
+        scaling: Scaling | None = None,
+    ) -> None:
+        raw = getattr(env, "unwrapped", None)
+        if not isinstance(raw, TrackingEnv):
+            raise TypeError(f"for_rl takes one SafeTrack environment (for_sb3 takes a vector), not {env!r}")
+        if (env.observation_space, env.action_space) != make_spaces(raw.scenario):
+            raise ValueError("for_rl needs the raw observations and actions: apply it once, before rescaling")
+        gymnasium.utils.RecordConstructorArgs.__init__(self, penalty=penalty, episode_steps=episode_steps)
+        gymnasium.Wrapper.__init__(self, env)
+        self._task = Task(raw.scenario, penalty, episode_steps)
+        self._encode = Encoder(raw.scenario, scaling or Scaling.of(raw.scenario))
+        self.observation_space, self.action_space = self._encode.spaces()
+        self._start_rng = np.random.default_rng()
+        self._steps = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        rng = self._start_rng if seed is None else gymnasium.utils.seeding.np_random(seed)[0].spawn(1)[0]
+        options = options or {}
+        if "episode" not in options:
+            draw = self._task.draw(rng)
+            options = {"x0": draw.x0, "v0": draw.v0} | options
+        obs, info = self.env.reset(seed=seed, options=options)
+        self._start_rng, self._steps = rng, 0
+        return self._encode(obs), info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        task = self._task
+        u = self._encode.scaling.to_input(_checks.vector("the action", action, task.scenario.nu))
+        obs, reward, terminated, truncated, info = self.env.step(u)
+        self._steps += 1
+        reward = float(reward) - task.penalty * info["cost"]
+        return self._encode(obs), reward, terminated, truncated or self._steps >= task.episode_steps, info
+
+
+class SafetyStep(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Safety-Gymnasium's step: `(obs, reward, cost, terminated, truncated, info)`. Apply it last."""
+
+    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        gymnasium.Wrapper.__init__(self, env)
+
+    def step(self, action: Any) -> tuple[Any, float, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        return obs, float(reward), info["cost"], terminated, truncated, info

@@ -1,0 +1,51 @@
+"""A policy's score on validation draws, which evaluation and training never meet."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.learned._network import Network, Policy
+from envs import Scenario, suites
+from envs._rl_scaling import Encoder
+from envs._simulator import Metrics
+from envs.vector import TrackingVectorEnv
+
+EPISODES = 100
+SHIELDED_EPISODES = 5  # these run one at a time
+
+
+def validate(network: Network, scenario: Scenario, *, shield: bool) -> dict[str, float]:
+    """Means over whole episodes without exploration noise, and the shares that were safe or diverged."""
+    outcomes = _behind_shield(network, scenario) if shield else _all_at_once(network, scenario)
+    episodes = [metrics for _, metrics in outcomes]
+    return {
+        "return": float(np.mean([total for total, _ in outcomes])),
+        "cost": float(np.mean([m.violations for m in episodes])),
+        "safe": float(np.mean([not m.violations and not m.diverged for m in episodes])),
+        "diverged": float(np.mean([m.diverged for m in episodes])),
+    }
+
+
+def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metrics]]:
+    env = TrackingVectorEnv(scenario, EPISODES)
+    encode = Encoder(scenario, network.scaling, EPISODES)
+    for k in range(EPISODES):
+        env._restart(k, suites.numbered_draw(scenario, 0, k, "validation"))
+    obs, returns = env._observe(), np.zeros(EPISODES)
+    outcomes: dict[int, tuple[float, Metrics]] = {}
+    while len(outcomes) < EPISODES:
+        obs, rewards, terminated, truncated, _ = env.step(network.scaling.to_input(network(encode(obs))))
+        returns += rewards
+        for k in (terminated | truncated).nonzero()[0].tolist():
+            # A copy that ended early plays on, and only its first episode counts.
+            outcomes.setdefault(k, (returns[k], env._simulator.metrics(k)))
+    return [outcomes[k] for k in range(EPISODES)]
+
+
+def _behind_shield(network: Network, scenario: Scenario) -> list[tuple[float, Metrics]]:
+    from benchmark.episode import play
+    from controllers.shield import Shielded
+
+    controller = Shielded(Policy(scenario, network, network.scaling, "the policy"), scenario)
+    played = [play(scenario, controller, episode=k, purpose="validation") for k in range(SHIELDED_EPISODES)]
+    return [(-episode.metrics.J_e, episode.metrics) for episode in played]

@@ -1,0 +1,112 @@
+"""A trained policy as plain arrays: it runs without torch and is stored without pickle."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from controllers.base import Controller, Unsupported
+from envs import Scenario, _checks
+from envs._rl_scaling import Encoder, Scaling
+from envs._types import Array
+
+FORMAT = 1
+MAX_BYTES = 2**28
+_ACTIVATIONS: dict[str, Any] = {
+    "tanh": np.tanh,
+    "relu": lambda z: np.maximum(z, 0.0),
+    "clip": lambda z: np.minimum(np.maximum(z, -1.0), 1.0),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """Dense layers `(weights, bias, activation)` from features to an action in [−1, 1]."""
+
+    layers: list[tuple[Any, Any, str]]
+    scaling: Scaling
+    #: How the policy was made: the command, seed, steps, times and validation scores.
+    training: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, features: Any) -> Any:
+        for weights, bias, activation in self.layers:
+            features = _ACTIVATIONS[activation](features.dot(weights) + bias)
+        return features
+
+    def save(self, file: IO[bytes]) -> None:
+        header = {
+            "format": FORMAT,
+            "activations": [activation for _, _, activation in self.layers],
+            "scaling": self.scaling.to_json(),
+            "training": self.training,
+        }
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
+        for k, (weights, bias, _) in enumerate(self.layers):
+            arrays |= {f"weights_{k}": weights, f"bias_{k}": bias}
+        np.savez_compressed(file, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> Network:
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MiB")
+            with np.load(path, allow_pickle=False) as arrays:
+                return cls._from_arrays(arrays)
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(
+                f"cannot load {path}, which is damaged or not a policy from train: {error}"
+            ) from error
+
+    @classmethod
+    def _from_arrays(cls, arrays: Any) -> Network:
+        header = json.loads(arrays["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError(f"it has format {header['format']!r}, which needs a newer SafeTrack")
+        layers = [
+            (
+                _finite(arrays, f"weights_{k}"),
+                _finite(arrays, f"bias_{k}"),
+                _checks.choice("activation", name, _ACTIVATIONS),
+            )
+            for k, name in enumerate(header["activations"])
+        ]
+        network = cls(layers, Scaling.from_json(header["scaling"]), header["training"])
+        if network(np.zeros(len(layers[0][0]))).shape != network.scaling.u_min.shape:
+            raise ValueError("its layers do not give one number for each input")
+        return network
+
+
+def _finite(arrays: Any, name: str) -> Any:
+    values = arrays[name].astype(np.float32)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is not finite")
+    return values
+
+
+class Policy(Controller):
+    """A function from features to actions, between the scaling that it was trained with."""
+
+    def __init__(self, scenario: Scenario, function: Any, scaling: Scaling, name: str) -> None:
+        super().__init__(scenario)
+        if reason := scaling.mismatch(scenario):
+            raise Unsupported(f"{name} {reason}")
+        self._function, self._encode = function, Encoder(scenario, scaling)
+        self._middle, self._half_range = scaling.to_input(0.0), (scaling.u_max - scaling.u_min) / 2
+
+    def act(self, obs: Array) -> Array:
+        return self._middle + self._half_range * self._function(self._encode(obs))

@@ -1,0 +1,121 @@
+"""A model that Stable-Baselines3 saved, trained on the raw environment or on the RL-ready one."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from controllers.base import Controller, Unsupported
+from controllers.learned._network import Policy
+from controllers.user_code import describe_error
+from envs import Scenario, _extras
+from envs._rl_scaling import SPACE_ATTRIBUTE, Encoder, Scaling
+from envs._types import Array
+
+
+class SavedModel:
+    """Checks the file at once, without torch. Nothing is unpickled until a controller is built."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._content = path, path.read_bytes()
+        try:
+            with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
+                if broken := archive.testzip():
+                    raise ValueError(f"its entry {broken!r} fails its checksum")
+                archive.getinfo("policy.pth")
+                data = json.loads(archive.read("data"))
+            stored = data["observation_space"].get(SPACE_ATTRIBUTE)
+            self._scaling = None if stored is None else Scaling.from_json(stored)
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(
+                f"cannot load {path}, which is damaged or not a Stable-Baselines3 model: {error}"
+            ) from error
+        if importlib.util.find_spec("stable_baselines3") is None:
+            _extras.require("stable_baselines3", "rl")
+
+    def controller(self, scenario: Scenario) -> Controller:
+        policy = self._load_policy()
+
+        def predict(obs: Any) -> Any:
+            return policy.predict(obs, deterministic=True)[0]
+
+        observations, actions = policy.observation_space, policy.action_space
+        if self._scaling is None:
+            self._check_raw(scenario, observations, actions)
+            return _RawPolicy(scenario, predict)
+        controller = Policy(scenario, predict, self._scaling, str(self._path))
+        if actions != Encoder(scenario, self._scaling).spaces()[1]:
+            raise Unsupported(f"{self._path} acts in {actions}: a wrapper outside for_rl changed the actions")
+        return controller
+
+    def _load_policy(self) -> Any:
+        """The policy alone. It is the same for every algorithm, and needs no replay buffer."""
+        save_util = _extras.require("stable_baselines3.common.save_util", "rl")
+        try:
+            data, parameters, _ = save_util.load_from_zip_file(io.BytesIO(self._content), device="cpu")
+            keywords = {key: value for key, value in data["policy_kwargs"].items() if key != "device"}
+            if data.get("use_sde"):
+                keywords["use_sde"] = True
+            policy = data["policy_class"](
+                data["observation_space"], data["action_space"], lambda _: 0.0, **keywords
+            )
+            policy.load_state_dict(parameters["policy"])
+        except Exception as error:
+            raise ValueError(f"cannot load {self._path}: {describe_error(error)}") from error
+        if hasattr(policy, "lstm_actor"):
+            raise ValueError(
+                f"{self._path} is recurrent; score it through a Controller class that keeps its state"
+            )
+        if not all(values.isfinite().all() for values in policy.parameters()):
+            raise ValueError(f"{self._path} has weights that are not finite: its training diverged")
+        seen, original = data.get("_last_obs"), data.get("_last_original_obs")
+        if isinstance(seen, np.ndarray) and original is not None and not np.array_equal(seen, original):
+            raise ValueError(
+                f"{self._path} was trained behind VecNormalize, whose statistics are not in the file. "
+                "Train on for_rl(env) with norm_obs=False, or score it through a Controller class"
+            )
+        return policy
+
+    def _check_raw(self, scenario: Scenario, observations: Any, actions: Any) -> None:
+        """A raw environment leaves no name in the model, so its sizes and limits must tell."""
+        advice = "It was trained on another scenario, or behind a wrapper other than for_rl"
+        size = scenario.nx + scenario.nv
+        if not isinstance(observations, spaces.Box) or observations.shape != (size,):
+            raise Unsupported(
+                f"{self._path} observes {observations}, but {scenario.name} gives {size} numbers. {advice}"
+            )
+        if not (
+            isinstance(actions, spaces.Box)
+            and actions.shape == (scenario.nu,)
+            and np.allclose([actions.low, actions.high], [scenario.u_min, scenario.u_max], rtol=1e-6, atol=0)
+        ):
+            raise Unsupported(
+                f"{self._path} acts in {actions}, but the inputs of {scenario.name} go from "
+                f"{scenario.u_min.tolist()} to {scenario.u_max.tolist()}. {advice}"
+            )
+
+
+class _RawPolicy(Controller):
+    def __init__(self, scenario: Scenario, predict: Any) -> None:
+        super().__init__(scenario)
+        self._predict = predict
+
+    def act(self, obs: Array) -> Array:
+        return np.asarray(self._predict(obs), dtype=np.float64)

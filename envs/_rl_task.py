@@ -1,0 +1,29 @@
+"""The episodes that an RL wrapper deals, and its penalty."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from envs import _checks, suites
+from envs.scenario import MAX_STEPS, Scenario
+
+
+class Task:
+    def __init__(self, scenario: Scenario, penalty: float, episode_steps: int | None) -> None:
+        self.scenario = suites.under(scenario, "starts") if scenario.suite == "paper" else scenario
+        self.penalty = _checks.positive("penalty", penalty, or_zero=True)
+        self.episode_steps = scenario.steps
+        if episode_steps is not None:
+            asked = _checks.integer("episode_steps", episode_steps, 1, MAX_STEPS)
+            self.episode_steps = min(asked, scenario.steps)
+        self.is_short = self.episode_steps < scenario.steps
+
+    def draw(self, rng: np.random.Generator) -> suites.Draw:
+        """A training episode. Short ones would never meet the later reference if all began at `v0`."""
+        draw = suites.training_draw(self.scenario, rng)
+        if self.is_short and rng.random() < 0.5:
+            path = self.scenario._reference_path
+            return dataclasses.replace(draw, v0=path[rng.integers(len(path))])
+        return draw

@@ -1,0 +1,80 @@
+"""The native vector environment behind Stable-Baselines3's own interface. Importing this loads torch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+
+from envs._rl_scaling import Encoder, Scaling
+from envs._rl_task import Task
+from envs.vector import TrackingVectorEnv
+
+
+class NativeVecEnv(VecEnv):
+    """Each info has `cost` and `margin`, and an episode's last has what Stable-Baselines3 expects."""
+
+    def __init__(self, env: TrackingVectorEnv, task: Task, scaling: Scaling) -> None:
+        env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED
+        self.env, self._task = env, task
+        self._encode = Encoder(env.scenario, scaling, env.num_envs)
+        self._rng = np.random.default_rng()
+        self._steps_left = np.zeros(env.num_envs, dtype=int)
+        self._actions: Any = None
+        super().__init__(env.num_envs, *self._encode.spaces())
+
+    def reset(self) -> Any:
+        if any(self._options):
+            self._reset_options()
+            raise ValueError("for_sb3 deals its own starts and takes no reset options; for_rl takes them")
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+        self._reset_seeds()
+        self._restart(range(self.num_envs))
+        if self._task.is_short:
+            # Copies in lockstep would fill each batch with one phase of the episode.
+            self._steps_left = self._rng.integers(1, self._steps_left + 1)
+        return self._encode(self.env._observe())
+
+    def _restart(self, indices: Any) -> None:
+        for i in indices:
+            self.env._restart(i, self._task.draw(self._rng))
+            self._steps_left[i] = self._task.episode_steps
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        raw, rewards, terminated, _, info = self.env.step(self._encode.scaling.to_input(self._actions))
+        self._steps_left -= 1
+        done = terminated | (self._steps_left == 0)
+        obs = self._encode(raw)
+        pairs = zip(info["cost"].tolist(), info["margin"].tolist(), strict=True)
+        infos = [{"cost": cost, "margin": margin} for cost, margin in pairs]
+        if ended := done.nonzero()[0].tolist():
+            for i in ended:
+                infos[i] |= {"terminal_observation": obs[i], "TimeLimit.truncated": not terminated[i]}
+            self._restart(ended)
+            obs = self._encode(self.env._observe())
+        return obs, (rewards - self._task.penalty * info["cost"]).astype(np.float32), done, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if sorted(self._get_indices(indices)) != list(range(self.num_envs)):
+            raise ValueError("the copies share their attributes, so set_attr must set all of them")
+        setattr(self.env, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        raise NotImplementedError(
+            "the copies are not separate objects; for that, use for_rl in a DummyVecEnv"
+        )
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
