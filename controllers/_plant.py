@@ -32,19 +32,19 @@ class Plant:
         self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
 
     def limits(self, x: Expression) -> Expression:
-        """The constraints and then the workspace, each divided by its typical size."""
-        return ca.vertcat(
-            self.model.margins(x) / self.scales.margin, self.model.workspace(x) / self.scales.workspace
-        )
+        """The constraints and then the workspace, each divided by its typical size.
+
+        The workspace's size is overstated, which widens every back-off from its edge: a model is often
+        singular there, as the cable robot's is at its anchors.
+        """
+        room = 10 * self.model.workspace(self.scenario.x0)
+        return ca.vertcat(self.model.margins(x) / self.scales.margin, self.model.workspace(x) / room)
 
     def noise_allowance(self, x: Expression) -> Expression:
         """How far sensor noise can move each of `limits`, to first order."""
         bound = np.broadcast_to(self.scenario.uncertainty.noise, self.scenario.nx)
         slopes = ca.fabs(ca.jacobian(self.limits(self.x), self.x))
         return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.x, x)
-
-    def clip(self, u: Expression) -> Expression:
-        return ca.fmin(ca.fmax(u, self.scenario.u_min), self.scenario.u_max)
 
     def evaluate(self, expression: Expression, x: Array, u: Array | None = None) -> Array:
         """The value at `x`, with the reference at its start."""

@@ -14,15 +14,16 @@ _VIOLATION_WEIGHT = 1e6
 def project(wanted: Array, metric: Array, rows: Array, lower: Array) -> Array | None:
     """Minimise (u − wanted)ᵀ·metric·(u − wanted) within ±1, subject to rows·u ≥ lower.
 
-    When that is infeasible, the squared violations are minimised first. None if the solver fails.
+    When that is infeasible, the largest violation is minimised first. None if the solver fails.
     """
     count, size = rows.shape
     low, high, cost = np.empty(size + count), np.empty(size + count), -(metric @ wanted)
     low[:size], low[size:], high[:size], high[size:] = -1.0, lower, 1.0, UNBOUNDED
     u, _, status, _ = daqp.solve(metric, cost, rows, high, low)
     if status != 1:
-        weights = _VIOLATION_WEIGHT * np.eye(size + count)
+        weights = _VIOLATION_WEIGHT * np.eye(size + 1)
         weights[:size, :size] = metric
-        cost = np.concatenate([cost, np.zeros(count)])
-        u, _, status, _ = daqp.solve(weights, cost, np.hstack([rows, np.eye(count)]), high, low)
+        with_slack = np.hstack([rows, np.ones((count, 1))])
+        low, high = np.insert(low, size, 0.0), np.insert(high, size, UNBOUNDED)
+        u, _, status, _ = daqp.solve(weights, np.append(cost, 0.0), with_slack, high, low)
     return u[:size] if status == 1 and np.isfinite(u).all() else None

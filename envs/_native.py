@@ -101,7 +101,7 @@ class Layout:
         return ca.Function("stage", [self._symbols], [ca.cse(outputs)]).serialize()
 
     def kernel(self, inputs: Mapping[str, Expression], outputs: Mapping[str, Expression]) -> Kernel:
-        """A kernel that reads each input symbol from the field of its name, and writes each output to its own."""
+        """A kernel that reads each input symbol from the field of that name, and so writes each output."""
         function = ca.Function("outputs", list(inputs.values()), [ca.SX(value) for value in outputs.values()])
         results = function.call([self[name] for name in inputs])
         return Kernel(self.size, self.stage(dict(zip(outputs, results, strict=True))))

@@ -20,7 +20,6 @@ class Scales:
     output: Array
     input: Array
     margin: Array
-    workspace: Array
 
 
 def reference_path(model: Model, v0: Array, duration: float) -> Array:
@@ -51,7 +50,7 @@ def derive_scales(
     output[output == 0] = output.max() or 1.0
     speed = np.abs(np.diff(targets, axis=0)).max(axis=0) * (len(path) - 1) / duration
     pace = max((speed / output).max(), 5 / duration)
-    state = _state_scale(model, starts, (limits[0] + limits[1]) / 2, output, pace)
+    state = state_scale(model, starts, (limits[0] + limits[1]) / 2, output, pace)
     reference = np.abs(path).max(axis=0)
     reference[reference == 0] = 1.0
     return Scales(
@@ -60,11 +59,10 @@ def derive_scales(
         output=output,
         input=(limits[1] - limits[0]) / 2,
         margin=_margin_scale(model.margins.function, starts[0], state),
-        workspace=_margin_scale(model.workspace.function, starts[0], state),
     )
 
 
-def _state_scale(model: Model, starts: Array, u: Array, output: Array, pace: float) -> Array:
+def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: float) -> Array:
     """Walk back from the outputs: a state is as large as it must be to move the one before it at `pace`."""
     x = ca.SX.sym("x", starts.shape[1])
     slopes = ca.Function(

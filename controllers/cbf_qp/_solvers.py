@@ -1,4 +1,4 @@
-"""Two statements of one QP: minimise the distance from the nominal input within ±1, subject to rows·u ≥ lower.
+"""Two statements of one QP: the input within ±1 that is nearest to the nominal one and has rows·u ≥ lower.
 
 Each solver is given the arrays once, and reads their current values at every `solve()`.
 """
@@ -46,7 +46,7 @@ class CvxpySolver:
 
 
 class OsqpSolver:
-    """The same QP, updated in place. `stacked` is [rows; I] column by column, and `lower` ends with the box."""
+    """The same QP, updated in place. `stacked` is [rows; I] by columns, and `lower` ends with the box."""
 
     def __init__(self, metric: Array, linear_cost: Array, stacked: Array, lower: Array) -> None:
         self._metric = metric

@@ -9,7 +9,8 @@ from scipy import linalg
 from controllers._linearising import linearising_input, repeated_pole
 from controllers._plant import Plant
 from controllers.base import Unsupported
-from envs._types import Expression
+from envs._scales import state_scale
+from envs._types import Array, Expression
 
 _DISCOUNT = 1 - 1e-4  # every equilibrium is as good as another, which leaves poles on the unit circle
 
@@ -26,11 +27,18 @@ def braking_policy(plant: Plant) -> Expression:
     return _regulator(plant) if policy is None else policy
 
 
+def braking_scale(plant: Plant) -> Array:
+    """The size of each state in a brisk manoeuvre, rather than at the reference's pace."""
+    scenario, pace = plant.scenario, 1.5 / plant.response_time
+    return state_scale(plant.model, scenario.starts, plant.rest[1], plant.scales.output, pace)
+
+
 def _regulator(plant: Plant) -> Expression:
     """Discrete LQR whose cost is the distance of (x, u) from the linearised plant's set of equilibria."""
     nx, nu = plant.scenario.nx, plant.scenario.nu
-    units = np.concatenate([plant.scales.state, plant.scales.input])
-    rates = np.hstack(plant.linearisation[:2]) * units / plant.scales.state[:, None]
+    scale = braking_scale(plant)
+    units = np.concatenate([scale, plant.scales.input])
+    rates = np.hstack(plant.linearisation[:2]) * units / scale[:, None]
     held = linalg.expm(np.vstack([rates, np.zeros((nu, nx + nu))]) * plant.scenario.dt)
     A, B = _DISCOUNT * held[:nx, :nx], _DISCOUNT * held[:nx, nx:]
     equilibria = linalg.null_space(rates, rcond=1e-7)
@@ -44,7 +52,7 @@ def _regulator(plant: Plant) -> Expression:
         ) from error
     gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + cross.T)
     x, u = plant.rest
-    return u - ca.DM(gain * plant.scales.input[:, None] / plant.scales.state) @ (plant.x - x)
+    return u - ca.DM(gain * plant.scales.input[:, None] / scale) @ (plant.x - x)
 
 
 def states_that_matter(plant: Plant, policy: Expression) -> list[int]:

@@ -13,8 +13,8 @@ from controllers._plant import Plant
 from controllers._prediction import runge_kutta
 from controllers._projection import project
 from controllers.base import Unsupported
-from controllers.shield._backup import braking_policy, states_that_matter
-from controllers.shield._estimator import BoxEstimator
+from controllers.shield._backup import braking_policy, braking_scale, states_that_matter
+from controllers.shield._estimators import BoxEstimator, GainEstimator
 from controllers.shield._rollout import assess, linearise
 from envs import Scenario, _checks
 from envs._native import Kernel, Layout
@@ -28,7 +28,7 @@ _UNDEFINED = -1e6
 
 
 class Verdict(NamedTuple):
-    """The look-ahead of one input, scaled to ±1: the least margins while it acts and while braking after it."""
+    """An input, scaled to ±1, with the least margins while it acts and while braking after it."""
 
     u: Array
     stops: bool
@@ -40,14 +40,13 @@ class Verdict(NamedTuple):
         return min(self.first, self.later)
 
 
-def _period_kernel(plant: Plant, policy: Expression) -> Kernel:
+def _period_kernel(plant: Plant, policy: Expression) -> tuple[Layout, Kernel]:
     scenario = plant.scenario
-    limits = len(plant.limit_names)
-    layout = Layout(x=scenario.nx, u=scenario.nu, braking=1, gain=scenario.nu, motion=1, margins=limits)
+    nu, limits = scenario.nu, len(plant.limit_names)
+    layout = Layout(x=scenario.nx, u=nu, braking=1, gain=nu, estimate=nu, spread=nu, motion=1, margins=limits)
     x = layout["x"]
-    backup = ca.fmin(
-        ca.fmax((ca.substitute(policy, plant.x, x) - plant.middle_input) / plant.scales.input, -1), 1
-    )
+    backup = ca.substitute(policy, plant.x, x) / layout["estimate"]
+    backup = ca.fmin(ca.fmax((backup - plant.middle_input) / plant.scales.input, -1), 1)
     u = ca.if_else(layout["braking"], backup, layout["u"])
     applied = layout["gain"] * (plant.middle_input + plant.scales.input * u)
     substeps = max(plant.substeps(2 * scenario.dt), min(math.ceil(scenario.dt / 0.02), 5))
@@ -57,8 +56,9 @@ def _period_kernel(plant: Plant, policy: Expression) -> Kernel:
     for state in states:
         margins = ca.fmin(margins, ca.fmax(plant.limits(state), _UNDEFINED))
     watched = states_that_matter(plant, policy)
-    motion = ca.norm_1(((states[-1] - x) / plant.scales.state)[watched]) if watched else 0
-    return Kernel(layout.size, layout.stage({"x": states[-1], "u": u, "motion": motion, "margins": margins}))
+    motion = ca.norm_1(((states[-1] - x) / braking_scale(plant))[watched]) if watched else 0
+    stage = layout.stage({"x": states[-1], "u": u, "motion": motion, "margins": margins})
+    return layout, Kernel(layout.size, stage)
 
 
 class SafetyFilter:
@@ -66,14 +66,24 @@ class SafetyFilter:
 
     def __init__(self, scenario: Scenario, backoff: float, backup: Callable[..., Any] | None) -> None:
         plant = Plant(scenario)
-        self._scenario, self._backoff = scenario, _checks.positive("backoff", backoff)
+        self._scenario = scenario
+        # Noise makes the tightening itself vary from step to step, so some of it is kept in hand.
+        jitter = (
+            np.nan_to_num(plant.evaluate(plant.noise_allowance(plant.x), scenario.x0)).max(initial=0.0) / 10
+        )
+        self._backoff = _checks.positive("backoff", backoff) + float(jitter)
         nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
         policy = braking_policy(plant) if backup is None else trace_vector("backup", backup, plant.x, size=nu)
-        self._kernel = _period_kernel(plant, policy)
+        layout, self._kernel = _period_kernel(plant, policy)
         self._record = np.zeros(self._kernel.size)
         self._middle, self._half, self._metric = plant.middle_input, plant.scales.input, plant.input_metric
-        self._gain = float(scenario.uncertainty.gain)
-        self._estimator = BoxEstimator(plant) if np.any(scenario.uncertainty.noise) else None
+        self._gain, self._spread = (layout.view(self._record, name) for name in ("estimate", "spread"))
+        self._gain[:], self._spread[:] = 1.0, scenario.uncertainty.gain
+        self._estimator: BoxEstimator | GainEstimator | None = None
+        if np.any(scenario.uncertainty.noise):
+            self._estimator = BoxEstimator(plant)
+        elif scenario.uncertainty.gain:
+            self._estimator = GainEstimator(plant)
 
         periods = int(np.clip(20 * plant.response_time / scenario.dt, 100, _LONGEST_STOP))
         self._box = np.zeros((2, nx))
@@ -125,14 +135,18 @@ class SafetyFilter:
             self._inputs[:] = (self._scenario.idle_input(x) - self._middle) / self._half
         if self._estimator is None:
             self._box[0] = x
-        else:
-            applied = None if self._acting is None else self._middle + self._half * self._acting
+            return
+        applied = None if self._acting is None else self._middle + self._half * self._acting
+        if isinstance(self._estimator, BoxEstimator):
             self._estimator.update(self._box, applied, x)
+        else:
+            self._estimator.update(self._gain, self._spread, self._box[0], applied, x)
+            self._box[0] = x
 
     def _judge(self, u: Array) -> Verdict:
         self._inputs[-1] = u
         periods, first, later = assess(
-            self._kernel.address, self._record, self._box, self._gain, self._inputs, self._work
+            self._kernel.address, self._record, self._box, self._inputs, self._work
         )
         self._periods = abs(periods)
         return Verdict(self._inputs[-1].copy() if u is self._brake else u, periods > 0, first, later)
@@ -142,6 +156,8 @@ class SafetyFilter:
         backoff, tried, brake = self._backoff, [wanted], None
         first_goal = backoff / 2
         for _ in range(_CORRECTIONS):
+            if not tried[-1].stops and tried[-1].least < -1:
+                break  # the slopes of a runaway say nothing
             count = linearise(
                 self._kernel.address, self._record, self._box[0], self._inputs, self._work,
                 self._periods, first_goal, 1.1 * backoff, self._rows, self._lower,

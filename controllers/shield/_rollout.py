@@ -1,7 +1,8 @@
 """Compiled look-ahead: the inputs under way, one period of a candidate input, then the backup policy.
 
-The kernel moves a record on by one period. Its layout is [x, u, braking, gain | motion, margins]: it
-applies the backup policy if `braking`, stores the input it used in `u`, and replaces x.
+The kernel moves a record on by one period. Its layout is
+[x, u, braking, gain, gain's estimate, gain's spread | motion, margins]. It applies the backup policy if
+`braking`, stores the input that it used in `u`, and replaces x.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ def _roll(kernel: int, record: Array, nx: int, inputs: Array, periods: int, marg
     """
     count, nu = inputs.shape
     braking = nx + nu
-    motion = braking + 1 + nu
+    motion = braking + 1 + 3 * nu
     for k in range(1 - count, periods or len(margins) - _EXTRA_PERIODS):
         record[braking] = k > 0 or np.isnan(inputs[count - 1 + k, 0])
         if not record[braking]:
@@ -48,14 +49,12 @@ def _start(record: Array, x: Array, nu: int) -> None:
     for i in range(len(x)):
         record[i] = x[i]
     for i in range(nu):
-        record[len(x) + nu + 1 + i] = 1.0
+        record[len(x) + nu + 1 + i] = record[len(x) + 2 * nu + 1 + i]
 
 
-@jit("Tuple((i8, f8, f8))(i8, f8[::1], f8[:, ::1], f8, f8[:, ::1], f8[:, :, ::1])")
-def assess(
-    kernel: int, record: Array, box: Array, gain: float, inputs: Array, work: Array
-) -> tuple[int, float, float]:
-    """Roll out from the box's centre into work[0], and from its edges and the gain's to tighten it in work[1].
+@jit("Tuple((i8, f8, f8))(i8, f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1])")
+def assess(kernel: int, record: Array, box: Array, inputs: Array, work: Array) -> tuple[int, float, float]:
+    """Roll out from the box's centre into work[0], and tighten that for the box and the gain in work[1].
 
     Returns the periods as `_roll` does, and the least tightened margin in the first period and after it.
     """
@@ -68,7 +67,7 @@ def assess(
         for i in range(nominal.shape[1]):
             tight[k, i] = nominal[k, i]
     for source in range(nx + nu):
-        size = box[1, source] if source < nx else -gain
+        size = box[1, source] if source < nx else -record[source + 3 * nu + 1]
         if size == 0.0:
             continue
         _start(record, box[0], nu)

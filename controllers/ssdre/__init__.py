@@ -105,7 +105,7 @@ class SSDRE(Controller):
     def search_space(cls, scenario: Scenario) -> dict[str, Any]:
         design = Design(Plant(scenario), with_defaults(scenario))
         q_z = float(design.plant.evaluate(design.q_z, scenario.x0).max(initial=0.0)) or 1.0
-        barriers = {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e3, log=True)}
+        barriers = {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
         return {
             "q_scale": Range(design.q_scale / 100, design.q_scale * 1e4, log=True),
             "gamma": Range(design.growth * 1.02 + design.gamma / 100, design.gamma * 10, log=True),

@@ -99,9 +99,7 @@ class Design:
         size = np.nanmax(plant.sample(ca.fabs(value) + ca.fabs(matrix) @ ca.fabs(state)), axis=0)
         constant = np.nanmedian(remainder, axis=0)
         if (np.abs(remainder - constant) > 1e-6 * size).any():
-            raise ValueError(
-                f"{name} is no factorisation: times the state, it must give the function it stands for"
-            )
+            raise ValueError(f"{name} is no factorisation: times the state, it does not give its function")
         return matrix, ca.sparsify(ca.SX(np.where(np.abs(constant) > 1e-12 * size, constant, 0.0)))
 
     def _discount(self) -> float:
@@ -170,8 +168,8 @@ class Design:
         count = len(groups)
 
         if choices.p is None:
-            # Not quite zero on the reference, so that z also grows where the reference itself is unsafe.
-            size = ca.sumsqr(plant.error / plant.scales.output) + 0.01
+            # Not zero on the reference, or z would give no warning when the reference crosses a boundary.
+            size = ca.sumsqr(plant.error / plant.scales.output) + 0.1
             p = ca.vertcat(ca.SX(0, 1), *(size * np.prod(plant.scales.margin[group]) for group in groups))
         else:
             p = trace_vector("p", choices.p, x, v)
