@@ -80,8 +80,8 @@ class Dependencies:
             return
         if spec is None:
             return
-        places = spec.submodule_search_locations or ([spec.origin] if spec.has_location else [])
-        for place in map(Path, filter(None, places)):
+        places = spec.submodule_search_locations or ([str(spec.origin)] if spec.has_location else [])
+        for place in map(Path, places):
             if is_local(place) and str(place.parent) not in self.folders:
                 self.folders.append(str(place.parent))
             if is_local(place) or top in self._installed:

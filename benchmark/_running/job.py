@@ -7,7 +7,7 @@ import itertools
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from benchmark._running import provenance
+from benchmark._running.cluster import Cluster
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
@@ -49,18 +50,16 @@ class Machines:
         return cls(_checks.integer("jobs", jobs, 1, MAX_JOBS), float(timeout), scheduler)
 
     @contextlib.contextmanager
-    def running(
-        self, pool: Pool, tasks: Iterable[Task], sources: Sequence[ScenarioSource | ControllerSource]
-    ) -> Iterator[Iterator[Outcome | None]]:
-        """The outcomes as they finish, and None now and then while there is none."""
+    def runner(
+        self, pool: Pool, sources: Sequence[ScenarioSource | ControllerSource]
+    ) -> Iterator[Pool | Cluster]:
+        """What gives the outcomes of tasks on these sources: the pool that loaded them, or the cluster."""
         if self.scheduler is None:
-            yield pool.outcomes(tasks, self.timeout)
+            yield pool
             return
-        from benchmark._running.cluster import Cluster
-
         pool.close()
         with Cluster(self.scheduler, [source.needs for source in sources]) as cluster:
-            yield cluster.outcomes(tasks, self.timeout)
+            yield cluster
 
 
 @dataclass(frozen=True)
@@ -71,11 +70,23 @@ class Plan:
     episodes: int
     seed: int
     trajectories: str
+    only: Collection[tuple[str, str]] | None  # the pairs of scenario and controller, if not all
+
+    def pairs(self) -> Iterator[tuple[ScenarioSource, ControllerSource]]:
+        # By controller, because a worker is replaced when it moves on from a user's code.
+        for controller, scenario in itertools.product(self.controllers, self.scenarios):
+            if self.only is None or (scenario.name, controller.name) in self.only:
+                yield scenario, controller
+
+    def size(self) -> int:
+        return sum(self._episodes(scenario, suite) for scenario, _ in self.pairs() for suite in self.suites)
+
+    def _episodes(self, scenario: ScenarioSource, suite: str) -> int:
+        return scenario.starts if suite == "paper" else self.episodes
 
     def tasks(self) -> Iterator[Task]:
-        # By controller, because a worker is replaced when it moves on from a user's code.
-        for controller, scenario, suite in itertools.product(self.controllers, self.scenarios, self.suites):
-            for episode in range(_episode_count(scenario, suite, self.episodes)):
+        for (scenario, controller), suite in itertools.product(self.pairs(), self.suites):
+            for episode in range(self._episodes(scenario, suite)):
                 keep = self.trajectories == "all" or (
                     self.trajectories == "published" and episode < scenario.starts
                 )
@@ -83,8 +94,7 @@ class Plan:
 
     def is_current(self, frame: pd.DataFrame) -> pd.Series:
         """For each row, whether today's code made it; NA for a pairing that is not in the plan."""
-        pairs = itertools.product(self.scenarios, self.controllers)
-        expected = {(s.name, c.name): fingerprint(s, c) for s, c in pairs}
+        expected = {(s.name, c.name): fingerprint(s, c) for s, c in self.pairs()}
         rows = zip(frame.scenario, frame.controller, frame.fingerprint, strict=True)
         current = [expected[s, c] == made.lower() if (s, c) in expected else None for s, c, made in rows]
         return pd.Series(current, frame.index, dtype="boolean")
@@ -96,17 +106,13 @@ class Report:
     reused: int
 
 
-def _episode_count(scenario: ScenarioSource, suite: str, episodes: int) -> int:
-    return scenario.starts if suite == "paper" else episodes
-
-
 def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     return zip(*(frame[name].tolist() for name in results.KEY), strict=True)
 
 
 def _suites(given: str | Sequence[str]) -> list[str]:
     names = [given] if isinstance(given, str) else list(given)
-    for name in names or [None]:
+    for name in names or [""]:
         _checks.choice("suite", name, [*SUITES, "all"])
     return list(SUITES) if "all" in names else list(dict.fromkeys(names))
 
@@ -123,6 +129,7 @@ def execute(
     trajectories: str = "published",
     fresh: bool = False,
     progress: bool = True,
+    only: Collection[tuple[str, str]] | None = None,
     command: str | None = None,
 ) -> Report:
     """Run what `out` does not hold yet. The arguments are those of `run`."""
@@ -133,20 +140,19 @@ def execute(
     with Pool(machines.jobs) as pool:
         problems = scenario_sources(pool, scenarios, machines.timeout)
         methods = controller_sources(pool, controllers, problems, suites, machines.timeout)
-        total = len(methods) * sum(_episode_count(s, name, episodes) for s in problems for name in suites)
-        if total > MAX_EPISODES:
+        plan = Plan(problems, methods, suites, episodes, seed, trajectories, only)
+        if (total := plan.size()) > MAX_EPISODES:
             raise ValueError(f"this run has {total:,} episodes, and one run may have {MAX_EPISODES:,}")
-        plan = Plan(problems, methods, suites, episodes, seed, trajectories)
         store = Store(out)
         done = _already_done(plan, store, fresh)
         if len(done) < total:
             tasks = (task for task in plan.tasks() if task.key not in done)
             with (
-                machines.running(pool, tasks, [*problems, *methods]) as outcomes,
+                machines.runner(pool, [*problems, *methods]) as runner,
                 progress_bar(total, len(done), show=progress) as advance,
             ):
                 store.describe(command, {s.name: s.text for s in problems if s.name not in NAMES})
-                _save(outcomes, store, advance)
+                _save(runner.outcomes(tasks, machines.timeout), store, advance)
     return Report(_own_rows(plan, store), len(done))
 
 
@@ -168,7 +174,7 @@ def _already_done(plan: Plan, store: Store, fresh: bool) -> set[tuple[Any, ...]]
     return {task.key for task in plan.tasks() if task.key in usable and is_complete(task)}
 
 
-def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Any) -> None:
+def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Callable[[], None]) -> None:
     try:
         for outcome in outcomes:
             if outcome is not None:
@@ -191,9 +197,10 @@ def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
     own = frame.iloc[[position[task.key] for task in plan.tasks() if task.key in position]]
     stale = frame[~plan.is_current(frame).fillna(True)]
     if len(stale):
+        names = ", ".join(stale.controller.unique())
         warnings.warn(
-            f"{store.folder} holds {len(stale):,} row(s) of {', '.join(stale.controller.unique())} that other "
-            "code made, in suites, seeds or episodes beside this run's. Run those again before you rank them",
+            f"{store.folder} holds {len(stale):,} row(s) of {names} that other code made, in suites, seeds "
+            "or episodes beside this run's. Run those again before you rank them",
             stacklevel=4,
         )
     order = {source.name: index for index, source in enumerate(plan.scenarios)}

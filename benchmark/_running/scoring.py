@@ -19,17 +19,23 @@ from benchmark.episode import BadAction, Played, controller_seed, count, play
 from controllers import Controller, Unsupported, registry
 from controllers.user_code import describe_error
 from envs import Scenario
+from envs._types import Array
 from envs.scenarios import in_force
 from leaderboard import trajectories
 
 _MAX_MESSAGE = 1000
+# What a method would otherwise import, and perhaps compile, while it is first built.
+_DEFAULT_SOLVERS = {"nmpc": "controllers.nmpc._sqp", "cbf-qp": "osqp"}
 
 
 def import_controller(text: str) -> None:
     """Import and compile whatever the controller is made of, so that no timing or timeout counts it."""
     _, parsed = registry.resolve(text)
     if parsed.target in registry.BUILT_IN:
-        registry.resolve(parsed.target.removesuffix("-tuned"))
+        method = parsed.target.removesuffix("-tuned")
+        registry.resolve(method)
+        if method in _DEFAULT_SOLVERS:
+            importlib.import_module(_DEFAULT_SOLVERS[method])
     if parsed.shielded:
         importlib.import_module("controllers.shield")
 
@@ -97,7 +103,8 @@ def score(task: Task) -> Outcome:
     controller = None
     try:
         controller, setup_seconds = build(task)
-        played = play(scenario, controller, seed=task.seed, episode=task.episode)
+        actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
+        played = play(scenario, actor, seed=task.seed, episode=task.episode)
         row = _measured(task, scenario, played) | _shield_columns(controller) | {"setup_s": setup_seconds}
     except SystemExit as stop:
         return Outcome(task.row("crashed", _short(f"it called exit: {describe_error(stop)}")))
@@ -110,6 +117,21 @@ def score(task: Task) -> Outcome:
     if not task.keep_trajectory:
         return Outcome(row)
     return Outcome(row, trajectories.build(scenario, played.states, played.inputs).to_bytes())
+
+
+class _Nudged:
+    """A controller whose observations are off by about as much as rounding, in double or single precision."""
+
+    def __init__(self, controller: Controller, number: int) -> None:
+        self._controller = controller
+        self._size = (1e-13, 1e-10, 1e-7)[number % 3]
+        self._rng = np.random.default_rng(number)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._controller, name)
+
+    def act(self, obs: Array) -> Array:
+        return self._controller.act(obs * (1 + self._size * self._rng.uniform(-1, 1, len(obs))))
 
 
 def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:

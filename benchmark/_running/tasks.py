@@ -45,6 +45,7 @@ class Task:
     episode: int
     seed: int
     keep_trajectory: bool = False
+    nudge: int = 0  # above zero: which imitation of another processor's rounding to apply
 
     @property
     def key(self) -> tuple[str, str, str, int, int]:

@@ -1,0 +1,1 @@
+"""Batmani and Omidi's results beside ours: `claims` holds what they report, and `figures` our plots."""

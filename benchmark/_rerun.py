@@ -1,0 +1,129 @@
+"""Running stored rows again, for `verify`. Nothing is written to their folder."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from benchmark import _verification
+from benchmark._running.job import Machines
+from benchmark._running.pool import Pool
+from benchmark._running.progress import progress_bar
+from benchmark._running.sources import controller_sources, scenario_sources
+from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
+from benchmark._verification import Row
+from controllers.registry import POLICY_SUFFIXES
+from controllers.text import parse
+from envs.scenarios import NAMES
+from leaderboard import results
+
+
+@dataclass
+class Verdict:
+    reproduced: int = 0
+    sensitive: list[str] = field(default_factory=list)  # those of them that needed more than the tolerance
+    problems: list[str] = field(default_factory=list)
+
+
+def rerun(rows: list[Row], folder: Path, given: list[str], machines: Machines) -> Verdict:
+    """`given` are texts of scenarios, which take the place of those that run.json names."""
+    verdict = Verdict()
+    with Pool(machines.jobs) as pool:
+        scenarios = _scenarios(pool, rows, folder, given, machines.timeout, verdict)
+        controllers = _controllers(pool, rows, folder, machines.timeout, verdict)
+        claims = _claims(rows, scenarios, controllers, verdict)
+        sources: list[Any] = [*scenarios.values(), *controllers.values()]
+        runs: dict[Any, list[Row]] = defaultdict(list)
+        nudges = range(1)
+        with machines.runner(pool, sources) as runner:
+            while claims:
+                tasks = (dataclasses.replace(task, nudge=n) for task, _ in claims for n in nudges)
+                with progress_bar(len(claims) * len(nudges)) as advance:
+                    for outcome in filter(None, runner.outcomes(tasks, machines.timeout)):
+                        runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
+                        advance()
+                claims = [claim for claim in claims if not _settle(claim[1], runs[claim[0].key], verdict)]
+                nudges = range(nudges.stop, nudges.stop + _verification.ROUND)
+    return verdict
+
+
+def _settle(stored: Row, runs: list[Row], verdict: Verdict) -> bool:
+    """Enter the row in the verdict, unless it takes more runs to tell."""
+    problem = _verification.difference(stored, runs)
+    if problem is None:
+        verdict.reproduced += 1
+        if len(runs) > 1:
+            verdict.sensitive.append(
+                f"{results.describe_key(stored)}: {_verification.difference(stored, runs[:1])}"
+            )
+    elif _verification.rounding_may_explain(stored, runs):
+        return False
+    else:
+        verdict.problems.append(f"{results.describe_key(stored)}: {problem}")
+    return True
+
+
+def _claims(
+    rows: list[Row],
+    scenarios: dict[str, ScenarioSource],
+    controllers: dict[str, ControllerSource],
+    verdict: Verdict,
+) -> list[tuple[Task, Row]]:
+    claims = []
+    for row in sorted(rows, key=lambda row: (row["controller"], row["scenario"], row["suite"])):
+        scenario, controller = scenarios.get(row["scenario"]), controllers.get(row["controller"])
+        if scenario is None or controller is None:
+            continue  # already reported
+        if row["env_id"].lower() != scenario.env_id.lower():
+            problem = f"it was made on {row['env_id']}, and this is {scenario.env_id}"
+            verdict.problems.append(f"{results.describe_key(row)}: {problem}")
+        else:
+            claims.append((Task(scenario, controller, row["suite"], row["episode"], row["seed"]), row))
+    return claims
+
+
+def _scenarios(
+    pool: Pool, rows: list[Row], folder: Path, given: list[str], timeout: float, verdict: Verdict
+) -> dict[str, ScenarioSource]:
+    found = {source.name: source for source in scenario_sources(pool, given, timeout)} if given else {}
+    recorded = results.read_run(folder).get("scenarios")
+    texts = (recorded if isinstance(recorded, dict) else {}) | {name: name for name in NAMES}
+    for name in sorted({row["scenario"] for row in rows} - set(found)):
+        try:
+            if not isinstance(text := texts.get(name), str):
+                raise ValueError("run.json names no file for it")
+            (source,) = scenario_sources(pool, _located(text, folder), timeout)
+            if source.name != name:
+                raise ValueError(f"{text} is now called {source.name!r}")
+            found[name] = source
+        except ValueError as error:
+            verdict.problems.append(
+                f"cannot run the scenario {name}: {error}. Give it with -s path/file.py:name"
+            )
+    return found
+
+
+def _controllers(
+    pool: Pool, rows: list[Row], folder: Path, timeout: float, verdict: Verdict
+) -> dict[str, ControllerSource]:
+    found = {}
+    for name in sorted({row["controller"] for row in rows}):
+        try:
+            target = parse(name).target
+            text = _located(target, folder) + name.removeprefix(target)
+            (source,) = controller_sources(pool, text, [], [], timeout)
+            found[name] = dataclasses.replace(source, name=name)
+        except ValueError as error:
+            verdict.problems.append(f"cannot run the controller {name}: {error}")
+    return found
+
+
+def _located(target: str, folder: Path) -> str:
+    """A file is looked for in the results folder, and then in the working directory."""
+    file = target if target.endswith(POLICY_SUFFIXES) else target.rpartition(":")[0]
+    if file and (folder / file).is_file():
+        return str(folder / file) + target.removeprefix(file)
+    return target

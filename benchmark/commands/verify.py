@@ -1,0 +1,70 @@
+"""Run stored episodes again, and fail on a score that does not reproduce. It runs the entry's code."""
+
+from __future__ import annotations
+
+import argparse
+import random
+from pathlib import Path
+
+from benchmark.commands import _shared
+
+_LINES_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="a results folder, or a folder of them")
+    parser.add_argument(
+        "--sample", type=int, metavar="N", help="run only N rows of each, drawn at random (default: all)"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed of the sample (default: a new one)")
+    _shared.add_scenario_argument(parser, "those that run.json names")
+    _shared.add_machine_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from benchmark._running.defaults import MAX_EPISODES
+    from envs import _checks
+    from leaderboard.merge import find_files
+
+    if args.sample is not None:
+        _checks.integer("sample", args.sample, 1, MAX_EPISODES)
+    return max(_verify(file, args) for file in find_files(args.folders))
+
+
+def _verify(file: Path, args: argparse.Namespace) -> int:
+    from benchmark._rerun import rerun
+    from benchmark._running.job import FAILED, Machines
+    from benchmark._verification import RELATIVE, contradictions
+    from leaderboard.results import read_episodes
+
+    machines = Machines.checked(args.jobs, args.timeout, args.scheduler)
+    frame = read_episodes(file)
+    scored = frame[~frame.status.isin(FAILED)]
+    if scored.empty:
+        raise ValueError(f"{file} has no row with a result to verify")
+    chosen = scored
+    if args.sample is not None and args.sample < len(scored):
+        # An entrant who could foresee the sample would know which rows are safe to alter.
+        seed = random.SystemRandom().randrange(10**6) if args.seed is None else args.seed
+        chosen = scored.iloc[sorted(random.Random(seed).sample(range(len(scored)), args.sample))]
+        print(f"A sample of {len(chosen):,} of {len(scored):,} rows, drawn with --seed {seed}.", flush=True)
+
+    verdict = rerun(chosen.to_dict("records"), file.parent, args.scenario or [], machines)
+    problems = [*contradictions(frame), *verdict.problems]
+    _show("sensitive", verdict.sensitive)
+    _show("FAIL", problems)
+    close = verdict.reproduced - len(verdict.sensitive)
+    summary = f"{close:,} of {len(chosen):,} rows reproduce within {RELATIVE:.1%}"
+    if verdict.sensitive:
+        summary += f", and {len(verdict.sensitive):,} more within the spread that rounding causes in them"
+    if len(scored) < len(frame):
+        summary += f". {len(frame) - len(scored):,} failed row(s) claim no score and were not run"
+    print(f"{file} is {'NOT verified' if problems else 'verified'}: {summary}.", flush=True)
+    return 1 if problems else 0
+
+
+def _show(mark: str, lines: list[str]) -> None:
+    for line in lines[:_LINES_SHOWN]:
+        print(_shared.printable(f"{mark}: {line}"))
+    if len(lines) > _LINES_SHOWN:
+        print(f"{mark}: … and {len(lines) - _LINES_SHOWN:,} more")
