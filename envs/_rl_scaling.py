@@ -164,6 +164,13 @@ class Encoder:
         self._run()
         return self._features.astype(np.float32)
 
+    def invert(self, features: Any) -> Array:
+        """The observations that have these features."""
+        scaling = self.scaling
+        centre = np.concatenate([scaling.state_centre, scaling.reference_centre])
+        scale = np.concatenate([scaling.state_scale, scaling.reference_scale])
+        return centre + scale * np.sinh(features[..., : len(centre)].astype(np.float64))
+
     def spaces(self) -> tuple[spaces.Box, spaces.Box]:
         """The observation space, which carries the scaling, and the action space."""
         observations = spaces.Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)

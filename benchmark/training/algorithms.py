@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.buffers import NStepReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
 from controllers.learned._network import Network
@@ -34,7 +35,8 @@ def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, se
             learning_starts=2_000,
             ent_coef="auto_0.01",
             tau=0.02,
-            n_steps=3,
+            replay_buffer_class=NStepReplayBuffer,
+            replay_buffer_kwargs={"n_steps": 3, "gamma": discount},
             policy_kwargs={"net_arch": _LAYERS, "optimizer_kwargs": {"fused": True}},
             **shared,
         )

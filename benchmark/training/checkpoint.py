@@ -6,7 +6,6 @@ import dataclasses
 import io
 import json
 import zipfile
-import zlib
 from pathlib import Path
 
 from benchmark.training.settings import Settings
@@ -42,5 +41,5 @@ class Checkpoint:
                 if header["format"] != FORMAT:
                     raise ValueError(f"it has format {header['format']!r}, which needs a newer SafeTrack")
                 return cls(Settings(**header["settings"]), header["curve"], *map(archive.read, _BLOBS))
-        except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        except Exception as error:  # zipfile raises many kinds on a damaged archive
             raise ValueError(f"cannot resume from {path}, which is damaged or unknown: {error}") from error

@@ -107,7 +107,7 @@ class Trainer:
 
     @property
     def best(self) -> dict[str, float]:
-        """The row of the policy to keep: least diverging, then safest if that is its aim, then best return."""
+        """The row to keep: the least diverging, then the safest if that is the aim, then the best return."""
         safety = float(self.settings.algorithm == "ppo-lag")
         return max(self.state.curve, key=lambda row: (-row["diverged"], safety * row["safe"], row["return"]))
 

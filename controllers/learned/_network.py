@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import json
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,17 +56,11 @@ class Network:
             with zipfile.ZipFile(path) as archive:
                 if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
                     raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MiB")
+                if broken := archive.testzip():
+                    raise ValueError(f"its entry {broken!r} fails its checksum")
             with np.load(path, allow_pickle=False) as arrays:
                 return cls._from_arrays(arrays)
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except Exception as error:  # zipfile and NumPy raise many kinds on a damaged archive
             raise ValueError(
                 f"cannot load {path}, which is damaged or not a policy from train: {error}"
             ) from error

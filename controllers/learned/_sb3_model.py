@@ -6,7 +6,6 @@ import importlib.util
 import io
 import json
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +33,7 @@ class SavedModel:
                 data = json.loads(archive.read("data"))
             stored = data["observation_space"].get(SPACE_ATTRIBUTE)
             self._scaling = None if stored is None else Scaling.from_json(stored)
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except Exception as error:  # zipfile raises many kinds on a damaged archive
             raise ValueError(
                 f"cannot load {path}, which is damaged or not a Stable-Baselines3 model: {error}"
             ) from error
@@ -51,22 +41,25 @@ class SavedModel:
             _extras.require("stable_baselines3", "rl")
 
     def controller(self, scenario: Scenario) -> Controller:
-        policy = self._load_policy()
+        policy, data = self._load_policy()
 
         def predict(obs: Any) -> Any:
             return policy.predict(obs, deterministic=True)[0]
 
         observations, actions = policy.observation_space, policy.action_space
+        controller: Controller
         if self._scaling is None:
             self._check_raw(scenario, observations, actions)
-            return _RawPolicy(scenario, predict)
-        controller = Policy(scenario, predict, self._scaling, str(self._path))
-        if actions != Encoder(scenario, self._scaling).spaces()[1]:
-            raise Unsupported(f"{self._path} acts in {actions}: a wrapper outside for_rl changed the actions")
+            controller = _RawPolicy(scenario, predict)
+        else:
+            controller = Policy(scenario, predict, self._scaling, str(self._path))
+            if actions != spaces.Box(-1.0, 1.0, (scenario.nu,), np.float32):
+                raise Unsupported(f"{self._path} acts in {actions}: a wrapper on for_rl changed the actions")
+        self._check_not_normalised(scenario, data)
         return controller
 
-    def _load_policy(self) -> Any:
-        """The policy alone. It is the same for every algorithm, and needs no replay buffer."""
+    def _load_policy(self) -> tuple[Any, dict[str, Any]]:
+        """The policy and the model's attributes. The algorithm around them, and its buffer, are not built."""
         save_util = _extras.require("stable_baselines3.common.save_util", "rl")
         try:
             data, parameters, _ = save_util.load_from_zip_file(io.BytesIO(self._content), device="cpu")
@@ -85,13 +78,29 @@ class SavedModel:
             )
         if not all(values.isfinite().all() for values in policy.parameters()):
             raise ValueError(f"{self._path} has weights that are not finite: its training diverged")
+        return policy, data
+
+    def _check_not_normalised(self, scenario: Scenario, data: dict[str, Any]) -> None:
+        """VecNormalize leaves the spaces as they were. Only the last observations in the file betray it."""
         seen, original = data.get("_last_obs"), data.get("_last_original_obs")
-        if isinstance(seen, np.ndarray) and original is not None and not np.array_equal(seen, original):
+        if seen is None or original is None:
+            return
+        if self._are_genuine(scenario, original).all() and not self._are_genuine(scenario, seen).all():
             raise ValueError(
                 f"{self._path} was trained behind VecNormalize, whose statistics are not in the file. "
                 "Train on for_rl(env) with norm_obs=False, or score it through a Controller class"
             )
-        return policy
+
+    def _are_genuine(self, scenario: Scenario, observations: Any) -> Any:
+        """Features must be those of the state that they describe, and a raw `v` must be on the reference."""
+        if self._scaling is not None:
+            encode = Encoder(scenario, self._scaling, len(observations))
+            return np.abs(encode(encode.invert(observations)) - observations).max(axis=1) < 0.01
+        path, scale = scenario._reference_path, scenario._scales.reference
+        reach = 0.01 + np.abs(np.diff(path, axis=0) / scale).max()
+        return np.array(
+            [np.abs((path - v) / scale).max(axis=1).min() < reach for v in scenario.split(observations)[1]]
+        )
 
     def _check_raw(self, scenario: Scenario, observations: Any, actions: Any) -> None:
         """A raw environment leaves no name in the model, so its sizes and limits must tell."""
