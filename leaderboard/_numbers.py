@@ -16,6 +16,8 @@ _NEUTRAL = str.maketrans({"−": "-", **dict.fromkeys("\xa0\u202f\u2009'’", " 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# No thousands here, whichever the mark. Some programs leave these alone when they change the others' mark.
+_SCIENTIFIC = re.compile(r"[+-]?\d[.,]\d+e[+-]?\d{1,3}")
 _SPELLING = {
     mark: re.compile(
         rf"[+-]?(([1-9]\d{{0,2}}([ {other}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d{{1,3}})?"
@@ -34,8 +36,8 @@ def decimal_mark(sheet: Sheet, names: Iterable[str]) -> str:
     doubt = None
     for name in names:
         for row, cell in enumerate(sheet.columns.get(name, ())):
-            if "." in cell or "," in cell:
-                if not _MAYBE_THOUSANDS.fullmatch(cell := _tidy(cell)):
+            if ("." in cell or "," in cell) and not _SCIENTIFIC.fullmatch(cell := _tidy(cell)):
+                if not _MAYBE_THOUSANDS.fullmatch(cell):
                     return max(_OTHER, key=cell.rfind)
                 doubt = doubt or (row, name, cell)
     if doubt and sheet.separator != ",":
@@ -50,7 +52,8 @@ def floats(sheet: Sheet, name: str, mark: str) -> Array:
     joined = "".join(cells)
     if _OTHER[mark] not in joined and "_" not in joined:
         try:
-            return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+            pointed = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+            return np.array([float(cell) if cell else np.nan for cell in pointed], dtype=np.float64)
         except ValueError:
             pass
     return np.array([float(_standard(sheet, name, row, mark) or "nan") for row in range(len(cells))])
@@ -78,8 +81,8 @@ def _standard(sheet: Sheet, name: str, row: int, mark: str, *, whole: bool = Fal
     text, other = _tidy(cell), _OTHER[mark]
     if text in _EMPTY:
         return ""
-    if re.fullmatch(r"[+-]?inf(inity)?", text):
-        return text
+    if re.fullmatch(r"[+-]?inf(inity)?", text) or _SCIENTIFIC.fullmatch(text):
+        return text.replace(",", ".")
     # Without decimals after it, the other mark may as well be a decimal mark from another program.
     if _SPELLING[mark].fullmatch(text) and (whole or mark in text or other not in text):
         return text.replace(" ", "").replace(other, "").replace(",", ".")

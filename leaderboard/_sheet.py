@@ -73,14 +73,14 @@ def read_sheet(path: Path, known: Sequence[str], required: Iterable[str]) -> She
     # Some programs drop a row's last cells when they are empty. Only the message may go missing that way.
     needed = max(i for i, name in enumerate(names) if name in known and name != known[-1]) + 1
     width = len(names)
-    for line, cells in body:
+    for index, (line, cells) in enumerate(body):
         if len(cells) != width:
             if len(cells) < needed or "".join(cells[width:]).strip():
                 raise ValueError(
                     f"{path}, line {line}: {len(cells)} cells where the header has {width}. The row is cut "
                     f"short, is not an episode, or holds an unquoted {separator!r}"
                 )
-            cells[:] = (cells + [""] * width)[:width]
+            body[index] = line, (cells + ("",) * width)[:width]
     by_column = list(zip(*(cells for _, cells in body), strict=True)) or [()] * width
     columns: dict[str, Sequence[str]] = {}
     for position, (name, values) in enumerate(zip(names, by_column, strict=True), start=1):
@@ -130,15 +130,17 @@ def _find_header(path: Path, stream: io.StringIO, spellings: dict[str, str]) -> 
     return skipped, separator
 
 
-def _records(path: Path, stream: io.StringIO, separator: str, skipped: int) -> list[tuple[int, list[str]]]:
+def _records(
+    path: Path, stream: io.StringIO, separator: str, skipped: int
+) -> list[tuple[int, tuple[str, ...]]]:
     """The rows that hold anything, each with the line on which it starts."""
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
     records, line = [], skipped + 1
     try:
         for cells in reader:
             if cells and (cells[0].strip(" \t\xa0\x1a") or "".join(cells).strip(" \t\xa0\x1a")):
-                cells[0] = cells[0].lstrip("\ufeff")
-                records.append((line, cells))
+                # The garbage collector skips tuples of text, which a large file has many of.
+                records.append((line, (cells[0].lstrip("\ufeff"), *cells[1:])))
             line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, line {line}: a stray or unclosed quotation mark ({error})") from None

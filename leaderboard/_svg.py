@@ -6,6 +6,7 @@ import io
 import itertools
 import math
 import re
+from typing import Any
 from xml.etree import ElementTree
 
 from markupsafe import Markup
@@ -56,7 +57,7 @@ class Inliner:
 
 def marker_path(style: Style) -> str:
     """The controller's marker as the `d` of an SVG path within ±1."""
-    marker = MarkerStyle(style.marker)
+    marker: Any = MarkerStyle(style.marker)
     outline = marker.get_path().transformed(marker.get_transform().scale(100)).to_polygons()[0]
     reach = max(math.hypot(x, y) for x, y in outline) * (1.15 if style.marker == "o" else 1)
     return "M" + " ".join(f"{x / reach:.2f},{-y / reach:.2f}" for x, y in outline) + "Z"

@@ -97,8 +97,8 @@ def shield(row: Summary) -> str:
     changed = number(row.shield_interventions, 2)
     changed = changed.rstrip("0").rstrip(".") if "." in changed and "e" not in changed else changed
     return (
-        f"changed {changed} steps an episode (effort {number(row.shield_effort, 3)}); "
-        f"{count(row.shield_failures)} had no safe input"
+        f"changed {changed} steps an episode, effort {number(row.shield_effort, 3)}; "
+        f"no safe input on {count(row.shield_failures)}"
     )
 
 

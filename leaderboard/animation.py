@@ -13,6 +13,7 @@ from PIL import Image
 from envs._simulator import Metrics
 from envs.rendering.stage import Stage
 from leaderboard import _words as words
+from leaderboard import plots
 from leaderboard._style import styles
 from leaderboard.trajectories import Trajectory
 
@@ -36,9 +37,14 @@ def gif(takes: Sequence[Take], *, seconds: float, width: int) -> bytes:
     """The episodes played in `seconds`, each in a panel `width` pixels wide."""
     names = [take.controller for take in takes]
     looks, titles = styles(names), words.short_names(names, 44)
+    view = plots.view(take.trajectory for take in takes)
     stages = [
         Stage(
-            take.trajectory.scene, titles[take.controller], width=width, colour=looks[take.controller].colour
+            take.trajectory.scene,
+            titles[take.controller],
+            width=width,
+            colour=looks[take.controller].colour,
+            view=view,
         )
         for take in takes
     ]
@@ -54,7 +60,7 @@ def gif(takes: Sequence[Take], *, seconds: float, width: int) -> bytes:
 
     # With one palette and no dithering, what stands still is the same in each frame and is stored once.
     ends = np.vstack([np.asarray(picture(sample)) for sample in (0, samples - 1)])
-    palette = Image.fromarray(ends).quantize(96, Image.Quantize.MAXCOVERAGE)
+    palette = Image.fromarray(ends).quantize(128, Image.Quantize.MAXCOVERAGE)
     shown = np.linspace(0, samples - 1, frame_count(seconds)).round().astype(int)
     first, *rest = (picture(sample).quantize(palette=palette, dither=Image.Dither.NONE) for sample in shown)
     buffer = io.BytesIO()

@@ -30,6 +30,17 @@ class Run:
     trajectory: trajectories.Trajectory
 
 
+@dataclasses.dataclass
+class Tally:
+    safe: int = 0
+    ran: int = 0
+    not_run: int = 0
+
+    @property
+    def due(self) -> int:
+        return self.ran + self.not_run
+
+
 @dataclasses.dataclass(frozen=True)
 class Board:
     rankings: list[Ranking]
@@ -55,21 +66,21 @@ class Board:
     def episodes(self) -> int:
         return sum(standing.episodes for standing in self.standings)
 
-    def safety(self, scenario: str | None = None) -> dict[tuple[str, str], tuple[int, int]]:
-        """(controller, suite): its safe episodes and all that were due, on one scenario or over all."""
-        counts: dict[tuple[str, str], tuple[int, int]] = {}
-        for ranking in self.rankings:
-            if scenario in (None, ranking.scenario):
-                for row in ranking.rows:
-                    safe, due = counts.get((row.controller, ranking.suite), (0, 0))
-                    counts[row.controller, ranking.suite] = safe + row.safe, due + row.episodes + row.not_run
-        # Over all scenarios, leaving a hard one out must not raise the share.
-        for ranking in self.rankings if scenario is None else ():
+    def safety(self, scenario: str | None = None) -> dict[tuple[str, str], Tally]:
+        """A tally for each controller and each suite that it entered, on one scenario or over all."""
+        chosen = [ranking for ranking in self.rankings if scenario in (None, ranking.scenario)]
+        tallies = {(row.controller, ranking.suite): Tally() for ranking in chosen for row in ranking.rows}
+        for ranking in chosen:
+            rows = {row.controller: row for row in ranking.rows}
             fewest = min(row.episodes + row.not_run for row in ranking.rows)
-            for name in set(self.controllers) - {row.controller for row in ranking.rows}:
-                if (key := (name, ranking.suite)) in counts:
-                    counts[key] = counts[key][0], counts[key][1] + fewest
-        return counts
+            for (controller, suite), tally in tallies.items():
+                if suite == ranking.suite:
+                    # Leaving a hard scenario out must not raise the share.
+                    row = rows.get(controller)
+                    tally.safe += row.safe if row else 0
+                    tally.ran += row.episodes if row else 0
+                    tally.not_run += row.not_run if row else fewest
+        return tallies
 
 
 def gather(merged: Merged) -> Board:

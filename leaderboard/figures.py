@@ -18,15 +18,18 @@ from leaderboard import _words as words
 from leaderboard import plots
 from leaderboard.board import MAX_DRAWN_CONTROLLERS, Board, Run
 from leaderboard.ranking import Ranking, Summary
+from leaderboard.tables import share_cell
 
 #: An artist whose gid is this and a number belongs to the controller with that place in the overall ranking.
 CONTROLLER_GID = "controller-"
 
 # Inches. Fixed margins are several times faster to lay out than measured ones.
-_WIDTH, _PLOT_HEIGHT, _LEGEND_ROW = 4.2, 2.2, 0.168
-_LEFT, _RIGHT, _TOP, _BOTTOM = 0.62, 0.14, 0.32, 0.5
+_WIDTH, _PLOT_HEIGHT = 4.2, 2.2
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.74, 0.16, 0.32, 0.5
 _PANEL = 1.75
 _LABEL_LENGTH = 26
+_LARGEST = 1e30  # that a logarithmic axis is asked to show
+_ALL_SAFE = (0.81, 0.9, 0.96, 1.0)
 _SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#eda07f", "#fdf1e7"])
 
 
@@ -51,7 +54,8 @@ def _chart(board: Board, title: str, rows: Sequence[Summary], *, lines: bool) ->
     names = _labels(board)
     labels = [f"{names[row.controller]}{'' if row.all_safe else ' ✗'}" for row in rows]
     columns = 3 if max(map(len, labels)) <= 15 else 2
-    legend_height = _LEGEND_ROW * math.ceil(len(rows) / columns) + 0.06
+    font_size = 8 if max(map(len, labels)) <= 22 else 7.5
+    legend_height = 1.5 * font_size / 72 * math.ceil(len(rows) / columns) + 0.06
     height = _TOP + _PLOT_HEIGHT + _BOTTOM + legend_height
     figure = Figure((_WIDTH, height))
     box = (_LEFT, legend_height + _BOTTOM, _WIDTH - _LEFT - _RIGHT, _PLOT_HEIGHT)
@@ -73,7 +77,7 @@ def _chart(board: Board, title: str, rows: Sequence[Summary], *, lines: bool) ->
         handlelength=2.2 if lines else 1,
         handletextpad=0.5,
         labelspacing=0.4,
-        fontsize=8 if max(map(len, labels)) <= 22 else 7,
+        fontsize=font_size,
     )
     for row, *artists in zip(rows, legend.legend_handles, legend.get_texts(), strict=True):
         for artist in filter(None, artists):
@@ -114,22 +118,26 @@ def _over_time(
         marked = np.searchsorted(time, time[-1] * (np.arange(3) + (place + 0.5) / len(runs)) / 3)
         look = _look(board, rows[run.controller], lines=True)
         axes.plot(time, values, markevery=marked.tolist(), zorder=2.4 - 0.01 * place, **look)
+    axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
     axes.set(
         xlabel="time (s)", xlim=(0, max(max(run.trajectory.time[-1], run.trajectory.dt) for run in runs))
     )
     return figure, axes
 
 
-def _finite(runs: list[Run], quantity: str) -> np.ndarray:
-    values = np.concatenate([getattr(run.trajectory, quantity) for run in runs])
-    return values[np.isfinite(values)]
+def _extent(runs: list[Run], quantity: str) -> tuple[float, float]:
+    """The least value up to zero, and a positive greatest one that a diverged run cannot blow up."""
+    series = [np.nan_to_num(getattr(run.trajectory, quantity), posinf=0, neginf=0) for run in runs]
+    peaks = [peak for values in series if (peak := float(values.max())) > 0] or [1.0]
+    typical = float(np.quantile(peaks, 0.5, method="lower"))
+    return min(0.0, *(float(values.min()) for values in series)), min(max(peaks), 100 * typical)
 
 
 def error_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
     figure, axes = _over_time(board, ranking, runs, f"Tracking error: {where}", "error")
-    high = float(_finite(runs, "error").max(initial=0.0)) or 1.0
-    _linear_near_zero(axes, high, decades=3)
-    axes.set(ylabel="norm of the error", ylim=(0, 1.4 * high))
+    _, high = _extent(runs, "error")
+    linear = _linear_near_zero(axes, high, decades=3)
+    axes.set(ylabel="norm of the error", ylim=(-0.15 * linear, 1.4 * high))
     return figure
 
 
@@ -144,10 +152,9 @@ def _linear_near_zero(axes: Axes, high: float, decades: int) -> float:
 
 def margin_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
     figure, axes = _over_time(board, ranking, runs, f"Safety margin: {where}", "margin")
-    margins = _finite(runs, "margin")
-    high = float(margins.max(initial=0.0)) or 1.0
+    least, high = _extent(runs, "margin")
     linear = _linear_near_zero(axes, high, decades=2)
-    low = max(min(4 * float(margins.min(initial=0.0)), -linear), -30 * high)
+    low = max(min(4 * least, -linear), -30 * high)
     axes.set(ylabel="smallest constraint value", ylim=(low, 1.5 * high))
     axes.axhspan(low, 0, zorder=0.4, **UNSAFE_FILL)
     axes.axhline(0, color=ALARM, linewidth=0.8)
@@ -157,26 +164,30 @@ def margin_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -
 
 def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
     """J_e against the time of a step, from the median out to the 99th percentile."""
-    rows = [row for row in ranking.rows if 0 < row.J_e < math.inf and 0 < row.step_us_p50 < math.inf]
+    rows = [row for row in ranking.rows if 0 < row.J_e < _LARGEST and 0 < row.step_us_p50 < _LARGEST]
     if not (rows := rows[:MAX_DRAWN_CONTROLLERS]):
         return None
     where = words.one_line(ranking.scenario, 40) + ("" if ranking.suite == "paper" else f", {ranking.suite}")
     figure, axes = _chart(board, f"Tracking against compute: {where}", rows, lines=False)
     slowest = [
-        row.step_us_p99 if row.step_us_p50 < row.step_us_p99 < math.inf else row.step_us_p50 for row in rows
+        row.step_us_p99 if row.step_us_p50 < row.step_us_p99 < _LARGEST else row.step_us_p50 for row in rows
     ]
     for row, p99 in zip(rows, slowest, strict=True):
-        look = _look(board, row, lines=False) | {"linestyle": "-", "linewidth": 0.8, "markeredgewidth": 1.2}
+        look: dict[str, Any] = _look(board, row, lines=False) | {
+            "linestyle": "-",
+            "linewidth": 0.8,
+            "markeredgewidth": 1.2,
+        }
         axes.plot([row.step_us_p50, p99], [row.J_e, row.J_e], markevery=[0], **look)
     across = (min(row.step_us_p50 for row in rows) / 1.5, max(slowest) * 1.5)
-    up = (min(row.J_e for row in rows) / 1.25, max(row.J_e for row in rows) * 1.25)
+    up = (min(row.J_e for row in rows) / 1.25, max(row.J_e for row in rows) * 1.35)
     axes.set(xscale="log", yscale="log", xlim=across, ylim=up, ylabel="integrated error Jₑ")
     axes.set_xlabel("µs a step, p50 to p99   (hollow, ✗: not always safe)", size=8)
     _logarithmic(axes.xaxis, *across)
     _logarithmic(axes.yaxis, *up)
     if len(ranking.machines) > 1:
         note = "different machines: times are not comparable"
-        axes.text(1, 1, note, color=ALARM, size=7.5, ha="right", va="center", transform=axes.transAxes)
+        axes.text(1, 1, note, color=ALARM, size=7.5, ha="right", va="top", transform=axes.transAxes)
     return figure
 
 
@@ -238,7 +249,7 @@ def paths_figure(board: Board, ranking: Ranking, runs: list[Run]) -> Figure:
             names[row.controller], size=8 if len(names[row.controller]) < 24 else 7, weight="bold", pad=15
         )
         score = f"{caption(row)}, Jₑ {words.number(row.J_e, 3)}"
-        above = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
+        above: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
         axes.annotate(score, (0, 1), size=8, color=GREY if row.all_safe else ALARM, **above)
     return figure
 
@@ -248,21 +259,27 @@ def safety_figure(board: Board) -> Figure:
     counts, suites, names = board.safety(), board.suites, _labels(board)
     controllers = board.controllers[: 2 * MAX_DRAWN_CONTROLLERS]
     left = 0.25 + 0.075 * max(len(names[controller]) for controller in controllers)
-    box = (left, 0.08, 0.78 * len(suites), 0.27 * len(controllers))
-    size = (max(left + box[2] + 0.08, 3.0), box[3] + 0.66)
+    gaps = any(tally.not_run for tally in counts.values())
+    box = (left, 0.26 if gaps else 0.08, 0.78 * len(suites), 0.27 * len(controllers))
+    size = (max(left + box[2] + 0.08, 3.0), box[1] + box[3] + 0.58)
     figure = Figure(size)
     figure.text(
         0.08 / size[0], 1 - 0.2 / size[1], "Safe episodes, over all scenarios", weight="bold", size=9.5
     )
     axes = figure.add_axes(tuple(np.divide(box, size * 2)))
+    if gaps:
+        figure.text(
+            0.08 / size[0], 0.08 / size[1], "* what was not run counts as not safe", size=8, color=GREY
+        )
     colours = np.ones((len(controllers), len(suites), 4))
     for line, controller in enumerate(controllers):
         axes.text(-0.1, line + 0.5, names[controller], ha="right", va="center", size=8.5)
         for column, suite in enumerate(suites):
-            safe, due = counts.get((controller, suite), (0, 0))
-            text = f"{'✓' if safe == due else '✗'} {words.percent(safe, due)}" if due else "not run"
-            if due:
-                colours[line, column] = (0.81, 0.9, 0.96, 1) if safe == due else _SHARE_COLOURS(safe / due)
+            tally = counts.get((controller, suite))
+            cell = share_cell(tally)
+            text = cell.text + ("*" if tally and tally.not_run else "")
+            if tally:
+                colours[line, column] = _ALL_SAFE if cell.tone == "good" else _SHARE_COLOURS(cell.value)
             axes.text(column + 0.5, line + 0.5, text, ha="center", va="center", size=8, color=INK)
     for column, suite in enumerate(suites):
         axes.text(column + 0.5, -0.25, suite, ha="center", size=8.5)

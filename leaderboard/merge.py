@@ -51,6 +51,11 @@ def merge(files: list[Path], *, prefer_first: bool = False) -> Merged:
     """An episode that appears twice counts once if both rows agree, or with `prefer_first`."""
     parts = [read_numbered(file) for file in files]
     frame = as_frame(pd.concat([frame for frame, _ in parts], ignore_index=True))
+    for journal in (file.parent / "pending.jsonl" for file in files):
+        if journal.is_file() and journal.stat().st_size:
+            warnings.warn(
+                f"the run in {journal.parent} has not finished, so its newest rows are left out", stacklevel=2
+            )
     if frame.empty:
         raise ValueError(f"there are no episodes in {', '.join(map(str, files))}")
     sources = np.repeat(np.arange(len(files)), [len(lines) for _, lines in parts])
@@ -107,12 +112,15 @@ def _merge_runs(files: list[Path]) -> dict[str, Any]:
     runs = [read_run(file.parent) for file in files]
     versions: dict[str, dict[str, None]] = {}
     machines: dict[str, Any] = {}
+    scenarios: dict[str, Any] = {}
     commands: dict[str, None] = {}
     for run in runs:
         for package, version in run["packages"].items():
             versions.setdefault(package, {})[str(version)] = None
         machines |= {name: about for name, about in run["machines"].items() if name not in machines}
+        if isinstance(run.get("scenarios"), dict):
+            scenarios = run["scenarios"] | scenarios
         if isinstance(run.get("commands"), list):
             commands |= dict.fromkeys(map(str, run["commands"]))
     packages = {package: ", ".join(found) for package, found in versions.items()}
-    return {**runs[0], "packages": packages, "machines": machines, "commands": list(commands)}
+    return {"packages": packages, "machines": machines, "commands": list(commands), "scenarios": scenarios}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import math
+import re
 from importlib import resources
 from typing import Any
 
@@ -28,7 +29,12 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"symbols": _symbols, "line": words.one_line, "describe": describe}
+    environment.filters |= {
+        "symbols": _symbols,
+        "line": words.one_line,
+        "breakable": _breakable,
+        "describe": describe,
+    }
     environment.tests["finite"] = math.isfinite
     script = _asset("page.js")
     return environment.get_template("index.html.j2").render(
@@ -38,6 +44,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         answers=[_answer(ranking) for ranking in board.rankings],
         number_of={controller: number for number, controller in enumerate(board.controllers)},
         markers={name: marker_path(style) for name, style in board.styles.items()},
+        short=words.short_names(board.controllers, 40),
         suites=SUITES,
         tables=tables,
         words=words,
@@ -55,6 +62,11 @@ def _asset(name: str) -> str:
 
 def _symbols(text: str) -> Markup:
     return escape(text).replace("J_e", Markup("<i>J</i><sub>e</sub>"))
+
+
+def _breakable(name: str) -> Markup:
+    """A long name that wraps at its punctuation."""
+    return Markup("<wbr>").join(re.split(r"(?<=[/:,])|(?=\[)", words.one_line(name)))
 
 
 def describe(about: Any) -> str:

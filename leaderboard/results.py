@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,13 +48,20 @@ def as_frame(rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         values = given[name] if name in given else pd.Series(None, given.index, dtype=object)
         kind = TYPES.get(name, str)
         if kind is str:
-            text = values.astype(object).where(values.notna(), "").astype(str)
-            columns[name] = text.str.strip() if name in _NAMES else text
+            text = values if isinstance(values.dtype, pd.StringDtype) else values.astype(object)
+            text = text.where(values.notna(), "").astype(str)
+            columns[name] = _each(text, str.strip) if name in _NAMES else text
         elif kind is int:
             columns[name] = values.astype("int64" if name in KEY else "Int64")
         else:
             columns[name] = values.where(values.notna(), np.nan).astype("float64")
     return pd.DataFrame(columns)
+
+
+def _each(text: pd.Series, change: Callable[[str], str]) -> pd.Series:
+    """`change` on every cell. Names repeat, so each is changed once."""
+    changed = {name: change(name) for name in text.unique()}
+    return text if all(old == new for old, new in changed.items()) else text.map(changed)
 
 
 def episodes_text(frame: pd.DataFrame) -> str:
@@ -116,7 +123,8 @@ def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
             columns[name] = pd.array(_numbers.integers(sheet, name, mark), dtype="Int64")
         else:
             trim = name in TYPES and name != "message"
-            columns[name] = pd.Series([unguard(c.strip() if trim else c) for c in cells], dtype=str)
+            texts = {cell: unguard(cell.strip() if trim else cell) for cell in set(cells)}
+            columns[name] = pd.Series([texts[cell] for cell in cells], dtype=str)
     frame = pd.DataFrame(columns)
     _restore_case(frame)
     _check_rows(frame, sheet)
@@ -130,7 +138,7 @@ def _restore_case(frame: pd.DataFrame) -> None:
     """Spell SafeTrack's own names as it does. Users' names are left as they are."""
 
     def restore(name: str, own: Iterable[str], where: Any = True) -> None:
-        lower = frame[name].str.lower()
+        lower = _each(frame[name], str.lower)
         frame[name] = frame[name].mask(lower.isin(list(own)) & where, lower)
 
     restore("status", STATUSES)
@@ -168,7 +176,9 @@ def _check_legacy_text(sheet: Sheet) -> None:
                     f"the file's encoding is a legacy code page, so the {name} {cell!r} may be misread. "
                     "Save the file as CSV UTF-8",
                 )
-    warnings.warn(f"{sheet.path} is not UTF-8, so its messages were read as Windows-1252", stacklevel=2)
+    warnings.warn(
+        f"{sheet.path} is not UTF-8, so its messages and machines were read as Windows-1252", stacklevel=2
+    )
 
 
 def read_run(path: PathLike) -> dict[str, Any]:

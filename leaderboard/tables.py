@@ -10,7 +10,7 @@ from typing import Any
 from envs.suites import SUITES
 from leaderboard import _words as words
 from leaderboard._files import slug
-from leaderboard.board import Board
+from leaderboard.board import Board, Tally
 from leaderboard.ranking import FULL_EPISODES, Ranking, Standing, Summary
 
 RULE = (
@@ -169,11 +169,13 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
     return _build(name, title, fields, ranking.rows, words.caveats(ranking), notes)
 
 
-def _share(safe: int, due: int) -> Cell:
-    if not due:
+def share_cell(tally: Tally | None) -> Cell:
+    if tally is None:
         return Cell("not run")
+    safe, due = tally.safe, tally.due
     mark, tone = ("✓", "good") if safe == due else ("✗", "bad")
-    return Cell(f"{mark} {words.percent(safe, due)}", safe / due, f"{safe}/{due}", tone)
+    detail = f"{safe}/{due}" + (f", {tally.not_run} not run" if tally.not_run else "")
+    return Cell(f"{mark} {words.percent(safe, due)}", safe / due, detail, tone)
 
 
 def _machine_notes(board: Board) -> list[str]:
@@ -194,7 +196,10 @@ def overall_table(board: Board) -> Table:
         (Column("Tracking points", f"out of {referenced}", True), lambda row: points(row.tracking_points))
         if referenced
         else None,
-        (Column("Safe episodes", "of those that it ran", True), lambda row: _share(row.safe, row.episodes)),
+        (
+            Column("Safe episodes", "of those that it ran", True),
+            lambda row: share_cell(Tally(row.safe, row.episodes)),
+        ),
         (
             Column("Tables entered", "scenarios × suites that it ran and supports", True),
             lambda row: Cell(
@@ -220,7 +225,7 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
     counts = board.safety(scenario)
     present = {controller for controller, _ in counts}
     rows = [
-        [_name(controller), *(_share(*counts.get((controller, suite), (0, 0))) for suite in board.suites)]
+        [_name(controller), *(share_cell(counts.get((controller, suite))) for suite in board.suites)]
         for controller in board.controllers
         if controller in present
     ]
@@ -251,10 +256,12 @@ def headline_table(board: Board) -> Table:
     stress = [suite for suite in board.suites if suite != "paper"]
 
     def under_stress(standing: Standing) -> Cell:
-        if missing := [suite for suite in stress if (standing.controller, suite) not in counts]:
-            return Cell("not run" if missing == stress else "incomplete")
-        safe, due = (sum(counts[standing.controller, suite][i] for suite in stress) for i in (0, 1))
-        return Cell(f"{safe}/{due}")
+        tallies = [counts[key] for suite in stress if (key := (standing.controller, suite)) in counts]
+        if not tallies:
+            return Cell("not run")
+        complete = len(tallies) == len(stress) and not any(tally.not_run for tally in tallies)
+        safe, ran = sum(tally.safe for tally in tallies), sum(tally.ran for tally in tallies)
+        return Cell(f"{safe}/{ran}", detail="" if complete else "incomplete")
 
     fields: list[_Field | None] = [
         _RANK,

@@ -6,9 +6,7 @@ import textwrap
 from collections.abc import Callable, Iterable
 
 import pandas as pd
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from leaderboard import _best_known
@@ -16,8 +14,7 @@ from leaderboard import _words as words
 from leaderboard._files import PathLike
 from leaderboard.ranking import Ranking, Summary, rankings
 
-_ASCII = str.maketrans({"–": "-", "×": "x", "µ": "u", "∞": "inf", "…": "..."})
-_NARROWEST_NAME = 12
+_ASCII = str.maketrans({"–": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
 
 _Column = tuple[str, Callable[[Summary], str]]
 
@@ -30,7 +27,7 @@ def print_ranking(
     for ranking in rankings(frame, _best_known.load(folders)):
         console.print()
         console.print(_text(console, f"{ranking.scenario}, suite {ranking.suite}", "bold"))
-        console.print(_table(console, ranking))
+        console.print(Text("\n").join(_lines(console, ranking)), soft_wrap=True)
         for note in _notes(ranking):
             lines = textwrap.wrap(
                 _text(console, note).plain, console.width, initial_indent="  ", subsequent_indent="    "
@@ -52,14 +49,15 @@ def _safety(row: Summary) -> str:
     return f"{'' if row.all_safe else '! '}{row.safe}/{row.episodes}"
 
 
-def _columns(ranking: Ranking) -> tuple[list[_Column], list[str]]:
-    """The columns after the name, and those to leave out in turn while the terminal is too narrow."""
+def _columns(ranking: Ranking) -> tuple[list[_Column], list[tuple[str, int]]]:
+    """The columns after the name, and those that give way if the names have less than so much room."""
     paper = ranking.suite == "paper"
+    bootstrapped = any(words.interval(row.J_e_interval) for row in ranking.rows)
     columns: list[_Column | None] = [
         ("safe", _safety),
         None if paper else ("95%", lambda row: words.share_interval(row.safe_interval)),
         ("J_e", lambda row: words.number(row.J_e)),
-        None if paper else ("95% ", lambda row: words.interval(row.J_e_interval) or words.NONE),
+        ("95% ", lambda row: words.interval(row.J_e_interval) or words.NONE) if bootstrapped else None,
         ("×best", lambda row: words.number(row.multiple, 3)) if paper and ranking.has_reference else None,
         ("viol.", lambda row: words.count(row.violations)),
         ("J", lambda row: words.number(row.J)),
@@ -68,36 +66,47 @@ def _columns(ranking: Ranking) -> tuple[list[_Column], list[str]]:
         ("p99", lambda row: words.duration(row.step_us_p99)),
         ("solver fails", lambda row: words.count(row.solver_failures)),
     ]
-    optional = ["p99", "step", "J"] if paper else ["p99", "compute", "J", "viol."]
+    optional = [("p99", 40), ("step" if paper else "compute", 20), ("J", 10), ("viol.", 10)]
     return [column for column in columns if column], optional
 
 
-def _table(console: Console, ranking: Ranking) -> Table:
+def _lines(console: Console, ranking: Ranking) -> list[Text]:
+    """The table. No number is ever cut: a name that is too long for its column gets a line of its own."""
     columns, optional = _columns(ranking)
     cells = {header: [_text(console, cell(row)) for row in ranking.rows] for header, cell in columns}
     widths = {header: max(*map(len, header.split()), *map(len, texts)) for header, texts in cells.items()}
     names = [_text(console, row.controller) for row in ranking.rows]
-    rank_width, name_width = len(str(len(names))), max(len("controller"), *(name.cell_len for name in names))
+    rank_width = len(str(len(names)))
+    longest = max(len("controller"), *(name.cell_len for name in names))
 
-    def room_for_names() -> int:
-        return console.width - rank_width - 1 - sum(widths[header] + 1 for header in cells)
+    def room(gap: int = 1) -> int:
+        return console.width - rank_width - 1 - sum(widths[header] + gap for header in cells)
 
-    # A long name folds; a number is never cut.
-    while optional and room_for_names() < min(name_width, _NARROWEST_NAME):
-        del cells[optional.pop(0)]
-    roomy = room_for_names() - name_width > len(cells)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, int(roomy), 0, 0))
-    table.add_column("#", justify="right", no_wrap=True)
-    table.add_column("controller", overflow="fold", max_width=max(room_for_names(), 4))
-    for header in cells:
-        label = Text("\n").join(_text(console, word) for word in header.split())
-        table.add_column(label, justify="right", no_wrap=True)
-    for index, row in enumerate(ranking.rows):
+    for header, wanted in optional:
+        if room() < min(longest, wanted):
+            del cells[header]
+    gap, name_width = 2 if room(2) >= longest else 1, max(min(longest, room()), len("controller"))
+
+    def line(rank: str, name: Text, texts: Iterable[Text]) -> Text:
+        result = Text.assemble(rank.rjust(rank_width), " ", name, " " * (name_width - name.cell_len))
+        for header, text in zip(cells, texts, strict=True):
+            result += Text.assemble(" " * (gap + widths[header] - len(text)), text)
+        return result
+
+    titles = [header.strip().rpartition(" ") for header in cells]
+    lines = [line("", Text(), (_text(console, upper) for upper, _, _ in titles))]
+    lines.append(line("#", Text("controller"), (_text(console, lower) for _, _, lower in titles)))
+    lines.append(_text(console, "─" * len(lines[-1]), "dim"))
+    for index, (row, name) in enumerate(zip(ranking.rows, names, strict=True)):
         cells["safe"][index].stylize("green" if row.all_safe else "bold red")
         if row.solver_failures > 0:
             cells["solver fails"][index].stylize("bold yellow")
-        table.add_row(str(row.rank), names[index], *(texts[index] for texts in cells.values()))
-    return table
+        texts, rank = [column[index] for column in cells.values()], str(row.rank)
+        if name.cell_len > name_width:
+            lines += [Text.assemble(rank.rjust(rank_width), " ", name), line("", Text(), texts)]
+        else:
+            lines.append(line(rank, name, texts))
+    return lines
 
 
 def _notes(ranking: Ranking) -> list[str]:

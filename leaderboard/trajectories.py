@@ -129,6 +129,11 @@ def load(path: PathLike) -> Trajectory:
             raise ValueError(f"{path} is not a readable trajectory: {error}") from None
 
 
+def _drawable(values: np.ndarray) -> Array:
+    """A run that blew up ends in infinities. As NaN they leave a gap in a line, and upset no arithmetic."""
+    return np.where(np.isfinite(values), values, np.nan).astype(np.float64)
+
+
 def _checked(data: Any) -> Trajectory:
     if (version := int(data["format"])) > FORMAT_VERSION:
         raise ValueError(f"it has format {version}, and this SafeTrack reads up to {FORMAT_VERSION}")
@@ -136,7 +141,8 @@ def _checked(data: Any) -> Trajectory:
         dt=float(data["dt"]),
         constraint_names=tuple(map(str, data["constraint_names"])),
         scene=Scene.from_json(str(data["scene"])),
-        **{name: data[name].astype(np.float64) for name in (*_EXACT, *_DERIVED)},
+        **{name: data[name].astype(np.float64) for name in _EXACT},
+        **{name: _drawable(data[name]) for name in _DERIVED},
     )
     samples, outputs = result.outputs.shape
     if not (

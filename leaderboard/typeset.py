@@ -27,13 +27,12 @@ _LATEX = {
     "−": "$-$",
     "…": r"\dots{}",
     "×": r"$\times$",
-    "✗": r"$\times$",
-    "✓": r"$\surd$",
+    "✗": r"$\dagger$",  # beside a number, a cross would read as "times"
     "µ": r"$\mu$",
     "∞": r"$\infty$",
     "γ": r"$\gamma$",
 }
-_LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
+_LATEX_ACCENTED = re.compile("[A-Za-z][\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327]")
 
 
 def markdown_text(text: str) -> str:
@@ -60,8 +59,7 @@ def latex_text(text: str) -> str:
     def character(given: str) -> str:
         if given in _LATEX or given.isascii() or given in "ßæÆøØœŒłŁ":
             return _LATEX.get(given, given)
-        base, *accents = unicodedata.normalize("NFD", given)
-        if given < "\u0180" and base.isascii() and len(accents) == 1 and accents[0] in _LATEX_ACCENTS:
+        if given < "\u0180" and _LATEX_ACCENTED.fullmatch(unicodedata.normalize("NFD", given)):
             return given
         return f"(U+{ord(given):04X})"
 
@@ -73,7 +71,7 @@ def latex(table: Table) -> str:
     """A booktabs `tabular` to `\\input` inside a `table`. Intervals go on a line of their own."""
 
     def cell(cell: Cell) -> str:
-        text = latex_text(cell.text if cell.controller else re.sub(r"^-", "−", cell.text))
+        text = latex_text(cell.text if cell.controller else re.sub(r"^-", "−", cell.text.removeprefix("✓ ")))
         return rf"\textbf{{{text}}}" if cell.tone == "best" else text
 
     def title(text: str, alignment: str) -> str:
@@ -85,7 +83,7 @@ def latex(table: Table) -> str:
 
     alignments = ["l" if first.controller else "r" for first in table.rows[0]]
     lines = [
-        *(f"% {comment}" for comment in (table.title, *table.notes)),
+        *(f"% {latex_text(comment)}" for comment in (table.title, *table.notes)),
         rf"\begin{{tabular}}{{{''.join(alignments)}}}",
         r"\toprule",
         line([title(column.title, side) for column, side in zip(table.columns, alignments, strict=True)]),
@@ -98,5 +96,6 @@ def latex(table: Table) -> str:
             lines += [line(details), r"\addlinespace[2pt]"]
     lines.append(r"\bottomrule")
     for note in table.caveats:
+        lines.append(r"\addlinespace[2pt]")
         lines.append(line([rf"\multicolumn{{{len(alignments)}}}{{l}}{{\footnotesize {latex_text(note)}}}"]))
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"

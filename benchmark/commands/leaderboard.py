@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
-import warnings
 from pathlib import Path
 
 
@@ -20,7 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from leaderboard import site
-    from leaderboard._words import one_line
     from leaderboard.merge import find_files
 
     out = args.out
@@ -29,10 +26,6 @@ def run(args: argparse.Namespace) -> int:
         if len(files) > 1:
             raise ValueError("say with --out DIR where the merged leaderboard goes")
         out = files[0].parent
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always", UserWarning)
-        index = site.build(args.dirs, out, pdf=args.pdf, prefer_first=args.prefer_first)
-    for note in notes:
-        print(f"Note: {one_line(str(note.message), 2000)}", file=sys.stderr)
+    index = site.build(args.dirs, out, pdf=args.pdf, prefer_first=args.prefer_first)
     print(f"Wrote {index}, with leaderboard.md, tables/ and figures/ beside it")
     return 0

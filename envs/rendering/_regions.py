@@ -9,9 +9,9 @@ import numpy as np
 from envs._types import Array
 from envs.scenario import Scenario
 
-_GRID = 141
+_GRID = 201
 _LINE = 1001
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 20
 
 
 def unsafe_outlines(scenario: Scenario, low: Array, high: Array) -> tuple[list[Array], tuple[str, ...]]:
@@ -38,7 +38,14 @@ def unsafe_outlines(scenario: Scenario, low: Array, high: Array) -> tuple[list[A
     outlines: list[Array] = []
     for corners, offsets in zip(*tracer.filled(-np.inf, 0.0), strict=True):
         outlines += np.split(np.asarray(corners), np.asarray(offsets)[1:-1])
-    return outlines, not_drawn
+    return [_without_straight_runs(outline) for outline in outlines], not_drawn
+
+
+def _without_straight_runs(outline: Array) -> Array:
+    """A wall needs its two ends, not a corner for each grid line that it crosses."""
+    steps = np.diff(outline, axis=0) / np.maximum(np.ptp(outline, axis=0), 1e-300)
+    turns = np.abs(np.diff(np.arctan2(*steps.T))) > 1e-6
+    return outline[np.concatenate([[True], turns, [True]])]
 
 
 def _set_by_outputs(scenario: Scenario, count: int) -> np.ndarray:
@@ -63,7 +70,7 @@ def _states_at(scenario: Scenario, points: Array, tolerance: Array) -> tuple[Arr
     slope = -ca.jacobian(miss, x) @ ca.diag(scale)
     move = slope.T @ ca.solve(slope @ slope.T + 1e-3 * ca.SX.eye(y.numel()), miss)
     if not ca.is_linear(miss, x):
-        move = move / ca.fmax(1, ca.norm_inf(move))
+        move = move / ca.fmax(1, 4 * ca.norm_inf(move))  # long steps overshoot on a curved output
     newton = ca.Function("newton", [x, y], [x + scale * move, ca.norm_inf(miss)]).map(len(points))
     states, targets = ca.repmat(ca.DM(scenario.x0), 1, len(points)), ca.DM(points.T)
     for _ in range(_NEWTON_STEPS):

@@ -68,7 +68,8 @@ class _Window:
         from matplotlib import pyplot
 
         self._pyplot = pyplot
-        self._figure: Any = pyplot.figure()
+        figure: Any = pyplot.figure()
+        self._figure = figure
         self._image: Any = None
         self._began, self._shown = time.monotonic(), 0.0
         if self._figure.canvas.required_interactive_framework is None:

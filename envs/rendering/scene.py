@@ -37,15 +37,14 @@ class Scene:
 
     def breaches(self, paths: list[Array], margin: Array) -> Array:
         """Where each violation that the samples show began, for the body or bodies at fault."""
-        broken = margin <= 0
-        places = []
-        for index in np.flatnonzero(broken & ~np.append(False, broken[:-1]))[:_MAX_BREACHES]:
-            points = np.array([path[index] for path in paths])
-            if self.kind == "two-robots":
-                hit = np.hypot(*(points - two_robots.OBSTACLE_CENTRE).T) <= two_robots.OBSTACLE_RADIUS + 1e-6
-                points = points[hit] if hit.any() else points
-            places.append(points)
-        return np.vstack([np.empty((0, 2)), *places])
+        at_fault = [margin <= 0] * len(paths)
+        if self.kind == "two-robots":
+            distances = [np.hypot(*(path - two_robots.OBSTACLE_CENTRE).T) for path in paths]
+            hit = np.array(distances) <= two_robots.OBSTACLE_RADIUS + 1e-6
+            # If neither has hit the obstacle, they have hit each other.
+            at_fault = list((margin <= 0) & (hit | ~hit.any(axis=0)))
+        beginnings = (broken & ~np.append(False, broken[:-1]) for broken in at_fault)
+        return np.vstack([path[began][:_MAX_BREACHES] for path, began in zip(paths, beginnings, strict=True)])
 
     def to_json(self) -> str:
         return json.dumps(vars(self), separators=(",", ":"))

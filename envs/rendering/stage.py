@@ -17,26 +17,30 @@ _INCHES = 4.0
 _HEADER = 0.56
 _ANCHORS = np.array([[side * cable_robot.HALF_WIDTH, cable_robot.HEIGHT] for side in (-1, 1)])
 # These views hold the whole rig and every random start.
-_VIEWS = {"cable-robot": (-1.0, 1.0, -0.5, 0.52), "two-robots": (-4.4, 4.8, -4.4, 4.8)}
+_VIEWS = {"cable-robot": (-0.98, 0.98, -0.36, 0.48), "two-robots": (-4.2, 4.4, -4.2, 4.4)}
 
 
 class Stage:
-    """A picture `width` pixels wide, whose fixed parts are drawn once."""
+    """A picture `width` pixels wide, whose fixed parts are drawn once. `view` gives other limits."""
 
-    def __init__(self, scene: Scene, title: str, *, width: int, colour: str = "#0072B2") -> None:
+    def __init__(
+        self, scene: Scene, title: str, *, width: int, colour: str = "#0072B2", view: Any = None
+    ) -> None:
         self._scene = scene
-        left, right, bottom, top = view = _VIEWS.get(scene.kind, scene.limits)
+        if view is None or scene.kind == "cable-robot":
+            view = _VIEWS.get(scene.kind, scene.limits)
+        left, right, bottom, top = view
         shape = np.clip((top - bottom) / (right - left), 0.4, 1.2) if scene.equal_axes else 0.66
         # The built-in plants explain themselves. A user's outputs need their axes.
-        gutter = 0.55 if scene.kind == "outputs" else 0.08
-        across = _INCHES - gutter - 0.08
+        beside, below = (0.7, 0.5) if scene.kind == "outputs" else (0.1, 0.1)
+        across = _INCHES - beside - 0.1
         dpi = width / _INCHES
         # Video codecs want even sizes; the half pixel guards against rounding down.
-        height = (2 * round((gutter + across * shape + _HEADER) * dpi / 2) + 0.5) / dpi
+        height = (2 * round((below + across * shape + _HEADER) * dpi / 2) + 0.5) / dpi
         with house_style():
             self._figure = Figure((_INCHES + 0.5 / dpi, height), dpi)
             self._canvas = FigureCanvasAgg(self._figure)
-            box = (gutter / _INCHES, gutter / height, across / _INCHES, across * shape / height)
+            box = (beside / _INCHES, below / height, across / _INCHES, across * shape / height)
             self._axes = self._figure.add_axes(box)
             draw_scene(self._axes, scene)
             self._axes.set(xlim=view[:2], ylim=view[2:])
@@ -49,9 +53,9 @@ class Stage:
 
     def _add_header(self, title: str, left: float, height: float) -> None:
         upper, lower, text = 1 - 0.25 / height, 1 - 0.47 / height, self._figure.text
-        text(left, upper, title, size=min(13, 330 / max(len(title), 1)), weight="bold")
-        self._score = text(left, lower, "", size=10.5, color=GREY, animated=True)
-        self._verdict = text(0.98, lower, "", size=11.5, weight="bold", ha="right", animated=True)
+        text(left, upper, title, size=min(14, 300 / max(len(title), 1)), weight="bold")
+        self._score = text(left, lower, "", size=11, color=GREY, animated=True)
+        self._verdict = text(0.975, lower, "", size=12, weight="bold", ha="right", animated=True)
 
     def _add_actors(self, colour: str) -> None:
         def line(**look: Any) -> Any:
@@ -61,6 +65,10 @@ class Stage:
         if kind == "cable-robot":
             self._axes.plot(*_ANCHORS.T, color=RULE, linewidth=5, solid_capstyle="round")
             self._axes.plot(*_ANCHORS.T, "o", color=INK, markersize=7)
+        if kind == "mechanical":
+            # Each spring is at rest on an axis, along which its other end slides.
+            self._axes.axhline(0, color=RULE, linewidth=0.8, zorder=0.5)
+            self._axes.axvline(0, color=RULE, linewidth=0.8, zorder=0.5)
         markers = "oD" if kind == "two-robots" else "o" if kind == "outputs" else "s"
         self._references = [line(color=GREY, linewidth=1, linestyle=(0, (3, 2))) for _ in bodies]
         self._trails = [line(color=colour, linewidth=1.8, alpha=1 - 0.5 * (i % 2)) for i in bodies]
