@@ -1,0 +1,48 @@
+import shlex
+import shutil
+from pathlib import Path
+
+from benchmark.cli import main
+from leaderboard import results
+
+
+def shortened(arguments):
+    """The same command on one scenario and one episode of each suite."""
+    if arguments[0] == "all":
+        arguments = ["run", "-c", "ssdre", *arguments[1:]]
+    if "--suite" in arguments:
+        arguments += ["-s", "mechanical", "--episodes", "1"]
+    if arguments[0] in ("run", "verify"):
+        arguments += ["--jobs", "1"]
+    return arguments + ["--seconds", "0.2"] * (arguments[0] == "render")
+
+
+def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(doc_blocks("docs/leaderboard.md", "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "mkdir":
+            Path(arguments[-1]).mkdir(parents=True)
+        elif program == "cp":
+            shutil.copy(repo / arguments[0], arguments[1])
+        else:
+            assert main(shortened(arguments[2:])) == 0, line
+    assert set(results.read_episodes("results/site").controller) == {"ssdre", "sdre", "cbf-qp"}
+    assert Path("results/site/figures/cable-robot_paths.pdf").exists()
+    everyone = results.read_episodes("results/everyone")
+    assert set(everyone.controller) == {"ssdre", "leaderboard/entries/my-pid/my_pid.py:PID"}
+    assert len(list(Path("results/everyone/trajectories").iterdir())) == 2
+    assert Path("results/two-robots.gif").read_bytes().startswith(b"GIF")
+
+    names = {}
+    exec("".join(doc_blocks("docs/leaderboard.md", "python")), names)
+    assert names["frame"].shape[2] == 3
+
+    shutil.copytree("results/second", "results", dirs_exist_ok=True)
+    exec("".join(doc_blocks("docs/results.md", "python")), names)
+    assert names["run"].margin.min() > 0
+
+
+def test_every_column_and_status_is_documented(repo):
+    page = (repo / "docs/results.md").read_text("utf-8")
+    assert [name for name in (*results.COLUMNS, *results.STATUSES) if f"`{name}`" not in page] == []
