@@ -53,6 +53,10 @@ OPERATIONS = frozenset(
     | {ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_SIGN, ca.OP_IF_ELSE_ZERO}
 )
 
+# LLVM's time grows faster than the length of a function when it optimises, and of a block when it does not.
+_OPTIMISED_LINES = 8_000
+_BLOCK_LINES = 200
+
 _RUN_MANY = """
 define void @run_many(ptr %records, i64 %count) {{
 entry:
@@ -209,12 +213,13 @@ def _stage_code(index: int, stage: ca.Function, size: int, declarations: set[str
         else:
             body.append(_operation(op, name, [values[source] for source in sources], declarations))
             values[targets[0]] = name
-    # Stores come last because a stage may overwrite the fields that it reads.
+    lines = body + stores  # stores come last because a stage may overwrite the fields that it reads
+    for at in reversed(range(_BLOCK_LINES, len(lines), _BLOCK_LINES)):
+        lines.insert(at, f"br label %stage{index}.{at}\nstage{index}.{at}:")
     return "\n".join(
         [
             f"stage{index}:",
-            *body,
-            *stores,
+            *lines,
             f"%again{index} = fcmp one double {repeat}, 0.0",
             f"br i1 %again{index}, label %stage{index}, label %stage{index + 1}",
         ]
@@ -239,7 +244,8 @@ def _compile(size: int, stages: tuple[str, ...]) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     # No fast-math and no fused multiply-add: results match CasADi's own evaluation.
-    machine = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+    level = 1 if source.count("\n") < _OPTIMISED_LINES else 0
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
     return engine

@@ -84,4 +84,6 @@ def _margin_scale(margins: ca.Function, x0: Array, state: Array) -> Array:
     nearby = margins(np.vstack([x0 + moves, x0 - moves]).T).full().reshape(-1, 2 * len(x0))
     at_start = margins(x0).full().reshape(-1, 1)
     change = np.nan_to_num(np.abs(nearby - at_start), posinf=0.0).max(axis=1)
-    return np.where(change > 0, change, at_start.ravel())
+    # In the middle of a corridor such as 1 − x², the margin is flat and its height says more.
+    ridge = (nearby[:, : len(x0)] + nearby[:, len(x0) :] < (2 - 1e-9) * at_start).any(axis=1)
+    return np.where(change > 0, np.maximum(change, ridge * at_start.ravel() / 2), at_start.ravel())

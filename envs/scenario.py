@@ -210,6 +210,17 @@ class Scenario:
             raise ValueError(f"output is not finite at x0 = {x.tolist()}")
         return x
 
+    def __copy__(self) -> Scenario:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        from envs.scenarios import in_force, is_published
+
+        # By name, because plain pickle cannot take the lambdas that the equations are written with.
+        return (in_force, (self.name, self.suite)) if is_published(self) else super().__reduce_ex__(protocol)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
         # Gymnasium deep-copies an id's keywords. Sharing the model lets the copies share compiled code.
         return copy.copy(self)

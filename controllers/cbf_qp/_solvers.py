@@ -28,7 +28,7 @@ class CvxpySolver:
             cp.Minimize(cp.sum_squares(np.linalg.cholesky(metric).T @ (self._u - wanted))),
             [slopes @ self._u >= bounds, self._u >= -1, self._u <= 1],
         )
-        self.solve()  # cvxpy compiles the problem on the first call, which belongs to the setup
+        self._problem.get_problem_data("OSQP")  # compiles the problem, which belongs to the setup
         self.reset()
 
     def reset(self) -> None:

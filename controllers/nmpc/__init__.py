@@ -19,13 +19,17 @@ __all__ = ["NMPC"]
 MAX_HORIZON = 500
 MAX_VARIABLES = 2000
 
+_DESIGNS: dict[str, dict[str, Any]] = {
+    "mechanical": {"horizon": 6, "lookahead": 0.0},  # the paper's six periods
+    "two-robots": {"lookahead": 1.0},  # stages of a longer plan can step over the other robot
+}
+
 
 def _settings(plant: Plant, **given: Any) -> Settings:
     scenario, response = plant.scenario, plant.response_time
     values: dict[str, Any] = {"horizon": 12, "lookahead": 1.5 * response, "cost": "quadratic", "effort": 1e-5}
     values |= {"terminal": response / 2, "lead": response / 4, "smoothing": 3e-3, "backoff": 2e-3}
-    if published_name(scenario) == "mechanical":
-        values |= {"horizon": 6, "lookahead": 0.0}  # the paper's six periods
+    values |= _DESIGNS.get(published_name(scenario) or "", {})
     values |= {name: value for name, value in given.items() if value is not None}
     longest = min(MAX_HORIZON, MAX_VARIABLES // scenario.nu)
     settings = Settings(

@@ -99,7 +99,7 @@ class Design:
         size = np.nanmax(plant.sample(ca.fabs(value) + ca.fabs(matrix) @ ca.fabs(state)), axis=0)
         constant = np.nanmedian(remainder, axis=0)
         if (np.abs(remainder - constant) > 1e-6 * size).any():
-            raise ValueError(f"{name} is no factorisation: times the state, it does not give its function")
+            raise ValueError(f"{name} is no factorisation: its product with the state is wrong")
         return matrix, ca.sparsify(ca.SX(np.where(np.abs(constant) > 1e-12 * size, constant, 0.0)))
 
     def _discount(self) -> float:

@@ -11,8 +11,11 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def finite_or_zero(matrix: Expression) -> Expression:
-    return ca.SX(
-        matrix.sparsity(), ca.vertcat(*(ca.if_else(ca.fabs(m) < np.inf, m, 0) for m in matrix.nonzeros()))
+    entries = matrix.nz[:]
+    return (
+        ca.SX(matrix.sparsity(), ca.if_else(ca.fabs(entries) < np.inf, entries, 0))
+        if matrix.nnz()
+        else matrix
     )
 
 

@@ -41,12 +41,6 @@ def is_published(scenario: Scenario) -> bool:
         return False
     original = _built(scenario.name)._keywords
     return all(
-        _same(value, original[key]) for key, value in scenario._keywords.items() if key != "constraints"
+        value is original[key] or repr(value) == repr(original[key])
+        for key, value in scenario._keywords.items()
     )
-
-
-def _same(value: object, original: object) -> bool:
-    if callable(value):
-        # Pickling copies a function, so identity would not survive the trip to a worker.
-        return getattr(value, "__code__", None) == getattr(original, "__code__", None)
-    return repr(value) == repr(original)

@@ -1,0 +1,162 @@
+import casadi as ca
+import numpy as np
+import pytest
+
+import controllers
+import envs
+from benchmark.episode import play
+from controllers import Controller, Unsupported
+from controllers.shield import Shielded, ShieldWrapper
+from envs.scenarios import NAMES, in_force
+from envs.suites import SUITES
+
+
+class Random(Controller):
+    def __init__(self, scenario, hold):
+        self.scenario, self.hold = scenario, hold
+
+    def reset(self, seed=None):
+        scenario = self.scenario
+        inputs = np.random.default_rng(seed).uniform(
+            scenario.u_min, scenario.u_max, (scenario.steps, scenario.nu)
+        )
+        self.inputs = iter(np.repeat(inputs, self.hold, axis=0))
+
+    def act(self, obs):
+        return next(self.inputs)
+
+
+class Ram(Controller):
+    """Full input towards one constraint or edge of the workspace."""
+
+    def __init__(self, scenario, index):
+        self.scenario, model = scenario, scenario.model
+        x, u = ca.SX.sym("x", scenario.nx), ca.SX.sym("u", scenario.nu)
+        value = ca.vertcat(model.margins(x), model.workspace(x))[index]
+        while not ca.depends_on(value, u):
+            value = ca.jtimes(value, x, model.dynamics(x, u))
+        self.slope = ca.Function("slope", [x], [ca.gradient(value, u)])
+
+    def act(self, obs):
+        helps = self.slope(obs[: self.scenario.nx]).full().ravel() > 0
+        return np.where(helps, self.scenario.u_min, self.scenario.u_max)
+
+
+class Constant:
+    """Without the base class, which a user's controller need not have."""
+
+    def __init__(self, u):
+        self.u = u
+
+    def act(self, obs):
+        return self.u
+
+
+def is_safe(played):
+    return played.metrics.violations == 0 and not played.metrics.diverged
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_hostile_controllers_are_safe_behind_it_and_only_there(name):
+    scenario = in_force(in_force(name).replace(duration=3.0), "starts")
+    limits = scenario.model.margins.size + scenario.model.workspace.size
+    rams = [Ram(scenario, index) for index in range(limits)]
+    assert not any(is_safe(play(scenario, ram)) for ram in rams[:2])
+    for hostile in (*rams, Random(scenario, 1), Random(scenario, 40)):
+        shielded = Shielded(hostile, scenario)
+        for episode in range(3):
+            assert is_safe(play(scenario, shielded, episode=episode))
+            assert shielded.shield_failures == 0
+
+
+@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("name", NAMES)
+def test_ssdre_is_safe_behind_it_under_stress(name, suite):
+    scenario = in_force(name, suite)
+    shielded = controllers.make("ssdre+shield", scenario)
+    for episode in range(len(scenario.starts) if suite == "paper" else 3):
+        assert is_safe(play(scenario, shielded, episode=episode))
+
+
+@pytest.mark.parametrize("suite", ["delay", "slow"])
+def test_those_runs_need_it(run, suite):
+    assert not is_safe(run("two-robots", "ssdre", suite=suite))
+    assert not is_safe(run("mechanical-ring", "ssdre", 1, suite=suite))
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_full_throttle_at_a_wall_ends_just_short_of_it(cart, suite):
+    scenario = in_force(cart(), suite)
+    played = play(scenario, Shielded(Constant([10.0]), scenario))
+    assert is_safe(played)
+    assert played.states[-1, 0] > 0.97
+    # Braking begins at the last moment, which is about half way.
+    assert 0.35 < played.states[np.argmax(played.states[:, 1]), 0] < 0.6
+
+
+@pytest.mark.parametrize("name", ["pendulum", "quadrotor"])
+@pytest.mark.parametrize("suite", ["paper", "delay", "mismatch"])
+def test_it_is_derived_for_a_users_scenario(run, example, name, suite):
+    played = run(example(name, suite), "sdre+shield")
+    assert is_safe(played)
+    assert played.metrics.J_e < 1.0
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_does_not_buy_safety_by_standing_still(run, name):
+    allowed = 1.05 if name in ("mechanical", "cable-robot") else 1.3
+    for start in range(len(in_force(name).starts)):
+        assert run(name, "ssdre+shield", start).metrics.J_e <= allowed * run(name, "ssdre", start).metrics.J_e
+    if name == "mechanical-conflict":
+        assert run(name, "sdre+shield").metrics.J_e < 8.0
+
+
+def test_it_changes_only_what_it_must_and_reports_how_much():
+    scenario = in_force("mechanical").replace(x0=[0, 0, 0, 0], duration=2.0)
+    shielded = Shielded(Constant(np.array([80.0, 0.3])), scenario)
+    change = play(scenario, shielded).inputs - [50, 0.3]
+    assert np.abs(change[:, 1]).max() < 1e-9
+    assert 0 < shielded.interventions == np.count_nonzero(change.any(axis=1)) < scenario.steps
+    assert shielded.intervention_effort == pytest.approx(0.01 * np.abs(change[:, 0]).sum())
+
+
+def test_a_step_with_no_safe_input_is_counted_and_brakes(cart):
+    scenario = cart(x0=[0.9, 5.0], duration=0.2)
+    shielded = Shielded(Constant([0.0]), scenario)
+    played = play(scenario, shielded)
+    assert played.solver_failures == shielded.shield_failures == 20
+    np.testing.assert_allclose(played.inputs, -10, atol=0.01)
+
+
+def test_a_plant_that_cannot_stop_is_declined_and_a_backup_can_be_given(cart):
+    with pytest.raises(Unsupported, match="to rest"):
+        Shielded(Constant([0.0]), cart(dynamics=lambda x, u: [x[1], u[0] + 20]))
+    scenario = cart()
+    gentle = Shielded(Constant([10.0]), scenario, backup=lambda x: [-4 * x[1]])
+    assert is_safe(played := play(scenario, gentle))
+    assert played.states[:, 1].max() < 2.7  # full braking would allow 3.1
+
+
+def test_a_bad_action_is_not_masked(cart):
+    with pytest.raises(ValueError, match="finite"):
+        Shielded(Constant(np.array([np.nan])), cart()).act(np.zeros(3))
+
+
+@pytest.mark.parametrize("suite", ["noise", "delay"])
+def test_the_wrapper_is_the_same_filter(cart, suite):
+    scenario = in_force(cart(duration=1.0), suite)
+    shielded = Shielded(Constant([10.0]), scenario)
+    played = play(scenario, shielded)
+    env = ShieldWrapper(envs.make(scenario))
+    env.reset(seed=0, options={"episode": 0})
+    with pytest.raises(ValueError, match="shape"):
+        env.step([1, 2])
+    infos = [env.step([10.0])[4] for _ in range(100)]
+    assert env.unwrapped.metrics() == played.metrics
+    np.testing.assert_allclose([info["intervention"] for info in infos], 10 - played.inputs[:, 0], atol=1e-9)
+    assert sum(info["shield_failure"] for info in infos) == shielded.shield_failures
+
+
+def test_the_wrapper_refuses_rescaled_spaces():
+    with pytest.raises(ValueError, match="physical units"):
+        ShieldWrapper(envs.wrappers.for_rl(envs.make("mechanical")))
