@@ -82,9 +82,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if problem := find_shadow():
+        print(f"error: {problem}", file=sys.stderr)
+        return WRONG_CALL
     try:
-        if problem := find_shadow():
-            raise ValueError(problem)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             code: int = args._run(args)

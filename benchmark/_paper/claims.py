@@ -26,7 +26,7 @@ CONFIGURATIONS = {
 
 NOTES = {
     "a": "The paper gives no weights for its NMPC. Ours has a terminal cost; its rank depends on tuning.",
-    "b": "No reading of the printed barrier dynamics that we tried gives the paper's settling times.",
+    "b": "Neither the printed barrier dynamics nor the exact ones give the paper's settling times.",
     "c": "The paper measured these on hardware. We simulate its model, which has no motors and no friction.",
     "d": "The paper timed whole MATLAB simulations on another machine, and we time act alone.",
 }

@@ -9,7 +9,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import logging
 import os
+import queue
 import shutil
 import tempfile
 import threading
@@ -32,6 +34,7 @@ CONNECT_SECONDS = 10
 WAIT_FOR_WORKERS_SECONDS = 120.0
 MAX_SHIPPED_BYTES = 2**30
 _LOOK_SECONDS = 2.0
+_DASK_LOGS = ("distributed", "distributed.client")
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Cluster:
             raise OSError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
 
     def __enter__(self) -> Cluster:
+        # Dask logs tracebacks for the failures that we report in one line.
+        self._log_levels = {log: log.level for log in map(logging.getLogger, _DASK_LOGS)}
+        for log in self._log_levels:
+            log.setLevel(logging.CRITICAL + 1)
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -69,6 +76,8 @@ class Cluster:
                 self._client.run(_release, self._shipment.run, on_error="ignore", callback_timeout=10)
         with contextlib.suppress(Exception):
             self._client.close(timeout=CONNECT_SECONDS)
+        for log, level in self._log_levels.items():
+            log.setLevel(level)
 
     def outcomes(self, tasks: Iterable[Task], timeout: float) -> Iterator[Outcome | None]:
         """Outcomes as they finish, and None now and then while there is none."""
@@ -76,6 +85,7 @@ class Cluster:
         shipment = self._client.submit(_same, self._shipment, key=f"safetrack-files-{self._shipment.run}")
         waiting = iter(tasks)
         running: dict[Any, Task] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threads, looked, staffed = 0, -_LOOK_SECONDS, time.monotonic()
         while True:
             if time.monotonic() > looked + _LOOK_SECONDS:
@@ -85,13 +95,22 @@ class Cluster:
                     raise OSError(f"{self._address} has had no worker for {WAIT_FOR_WORKERS_SECONDS:g} s")
             for task in itertools.islice(waiting, max(0, 3 * max(threads, 1) - len(running))):
                 key = f"safetrack-episode-{uuid.uuid4().hex}"
-                running[self._client.submit(_run_there, _Whole(task), timeout, shipment, key=key)] = task
+                future = self._client.submit(_run_there, _Whole(task), timeout, shipment, key=key)
+                future.add_done_callback(finished.put)
+                running[future] = task
             if not running:
                 return
-            with contextlib.suppress(TimeoutError, self._dask.client.FuturesCancelledError):
-                self._dask.wait(list(running), TICK_SECONDS, return_when="FIRST_COMPLETED")
-            done = [future for future in running if future.done()]
-            yield from (self._outcome(future, running.pop(future)) for future in done) if done else [None]
+            try:
+                future = finished.get(timeout=TICK_SECONDS)
+            except queue.Empty:
+                yield None
+                continue
+            outcome = self._outcome(future, running[future])
+            if outcome is None:
+                future.add_done_callback(finished.put)
+            else:
+                del running[future]
+            yield outcome
 
     def _threads(self) -> int:
         try:
@@ -99,9 +118,11 @@ class Cluster:
         except Exception as error:
             raise OSError(f"lost the Dask scheduler at {self._address} ({type(error).__name__})") from None
 
-    def _outcome(self, future: Any, task: Task) -> Outcome:
+    def _outcome(self, future: Any, task: Task) -> Outcome | None:
         try:
-            outcome: Outcome = future.result()
+            outcome: Outcome = future.result(timeout=CONNECT_SECONDS)
+        except TimeoutError:
+            return None  # it was lost with its worker before we fetched it, and Dask runs it again
         except self._dask.KilledWorker:
             return Outcome(task.row("crashed", "every Dask worker that took it was lost"))
         except (Exception, self._dask.client.FutureCancelledError) as error:

@@ -17,7 +17,7 @@ from benchmark._running import provenance, scoring
 from benchmark._running.dependencies import Dependencies
 from benchmark._running.pickling import pack
 from benchmark._running.pool import Pool, import_seconds
-from benchmark._running.tasks import ControllerSource, ScenarioSource
+from benchmark._running.tasks import ControllerSource, ScenarioSource, owner_of
 from benchmark._running.worker import Lost, Worker
 from benchmark._shadowing import hidden_namesake
 from benchmark.scenario_text import load_scenario
@@ -102,7 +102,7 @@ def controller_sources(
     def probe(worker: Worker, text: str) -> ControllerSource:
         target = parse(text).target
         built_in = target in registry.BUILT_IN
-        worker.reserve(None if built_in else text)
+        worker.reserve(owner_of(text))
         seconds = import_seconds(built_in, timeout)
         needs = _ask(worker, text, target, seconds, _probe_controller, text, scenarios, suites)
         return ControllerSource(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ import pandas as pd
 from filelock import FileLock
 
 from benchmark._running import provenance
+from benchmark._running.dependencies import file_digest
 from benchmark._running.tasks import Outcome
 from leaderboard import results, trajectories
 from leaderboard._files import write_atomically
@@ -39,6 +41,7 @@ class Store:
         self._lock = FileLock(folder / _LOCK)
         self._machines: set[str] = set()
         self._next_fold = 0.0
+        self._known: tuple[str, pd.DataFrame] | None = None
 
     def describe(self, command: str | None, scenarios: Mapping[str, str | None]) -> None:
         """Note in run.json what is about to run. `scenarios` has the text of each of the user's."""
@@ -76,17 +79,25 @@ class Store:
         with self._lock:
             began = time.monotonic()
             self._record()
-            frame = results.read_episodes(self._episodes) if self._episodes.exists() else results.as_frame([])
+            frame = self._read()
             if pending := self._pending():
-                frame = (
-                    pd.concat([frame, results.as_frame(pending)]) if len(frame) else results.as_frame(pending)
-                )
-                frame = frame.drop_duplicates(_ORDER, keep="last").sort_values(_ORDER)
+                parts = [part for part in (frame, results.as_frame(pending)) if len(part)]
+                frame = pd.concat(parts).drop_duplicates(_ORDER, keep="last").sort_values(_ORDER)
                 frame = results.as_frame(frame)
                 results.write_episodes(frame, self._episodes)
+                self._known = file_digest(self._episodes), frame
             self._journal.unlink(missing_ok=True)
             self._next_fold = began + (time.monotonic() - began) / _FOLDING_SHARE
             return frame
+
+    def _read(self) -> pd.DataFrame:
+        """Parsing takes most of a fold's time and memory, so it is left out unless someone else wrote."""
+        if not self._episodes.exists():
+            return results.as_frame([])
+        digest = file_digest(self._episodes)
+        if self._known is None or self._known[0] != digest:
+            self._known = digest, results.read_episodes(self._episodes)
+        return self._known[1]
 
     def _record(self) -> dict[str, Any]:
         file = self.folder / results.RUN_FILE
@@ -115,5 +126,8 @@ class Store:
                 continue  # cut short, so its episode was never saved and will run again
             if not isinstance(entry, dict) or entry.get("format") != JOURNAL_FORMAT:
                 raise ValueError(f"{self._journal} is not in format {JOURNAL_FORMAT}. Upgrade SafeTrack")
-            rows.append(entry["row"])
+            # Most texts are the same in every row, and one copy of each will do.
+            rows.append(
+                {sys.intern(k): sys.intern(v) if type(v) is str else v for k, v in entry["row"].items()}
+            )
         return rows

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmark._running.dependencies import Dependencies
+from controllers.registry import BUILT_IN
+from controllers.text import parse
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,7 @@ class ControllerSource:
 
     @property
     def owner(self) -> str | None:
-        """For `Worker.reserve`."""
-        return None if self.built_in else self.name
+        return owner_of(self.name) if self.pickled is None else self.name
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,12 @@ class Outcome:
     row: dict[str, Any]
     trajectory: bytes | None = None
     machine: dict[str, Any] | None = None  # the description of `row["machine"]`
+
+
+def owner_of(text: str) -> str | None:
+    """Whose code a controller's text runs, for `Worker.reserve`. Controllers of one file share a worker."""
+    target = parse(text).target
+    return None if target in BUILT_IN else target.rpartition(":")[0] or target
 
 
 def fingerprint(scenario: ScenarioSource, controller: ControllerSource) -> str:

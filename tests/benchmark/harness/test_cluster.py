@@ -1,0 +1,162 @@
+"""A real scheduler and two workers, on the loopback address."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import benchmark
+from benchmark._running import cluster as cluster_module
+from benchmark._running import provenance
+
+LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+# Left to its defaults, Dask listens on every interface and asks the way to a public address.
+ONLY_LOOPBACK = """
+import sys
+
+def refuse(event, arguments):
+    if event in ("socket.bind", "socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        if arguments[1][0] not in ("127.0.0.1", "::1"):
+            print(event, arguments[1], file=open("refused.log", "a"))
+            raise PermissionError(arguments[1])
+
+sys.addaudithook(refuse)
+from dask.__main__ import main
+main()
+"""
+
+
+class Dask:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+
+    def start(self, *words):
+        command = [sys.executable, "-c", ONLY_LOOPBACK, *words, *LOOPBACK]
+        with open(self.folder / "dask.log", "a") as log:
+            env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)}
+            self.processes.append(subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, env=env))
+
+    def address(self):
+        try:
+            return json.loads((self.folder / "scheduler.json").read_text())["address"]
+        except (OSError, ValueError):
+            return None
+
+    def registered(self):
+        return (self.folder / "dask.log").read_text().count("Registered to:")
+
+
+@pytest.fixture
+def dask(desk, tmp_path_factory):
+    dask = Dask(tmp_path_factory.mktemp("cluster"))
+    try:
+        dask.start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        desk.wait_until(dask.address)
+        yield dask
+    finally:
+        for process in dask.processes:
+            process.kill()
+            process.wait()
+    assert not (dask.folder / "refused.log").exists()
+
+
+def add_workers(desk, dask, count):
+    for _ in range(count):
+        dask.start("worker", dask.address(), "--nthreads", "1", "--no-nanny")
+    desk.wait_until(lambda: dask.registered() == count)
+
+
+def test_a_cluster_gives_the_local_rows(desk, dask, line):
+    add_workers(desk, dask, 2)
+    there = ["--scheduler", dask.address()]
+    log = desk.folder / "calls.log"
+    desk.write("deep/helper.py", "U = -0.5")
+    np.save("deep/beside.npy", -0.25)
+    np.save("given.npy", -0.125)
+    shipped = desk.write(
+        "deep/shipped.py",
+        """
+        from pathlib import Path
+        import numpy as np
+
+        class Shipped:
+            def __init__(self, scenario, file):
+                import helper
+                self.u = helper.U + np.load(Path(__file__).parent / "beside.npy") + np.load(file)
+            def act(self, obs): return [self.u]
+        """,
+    )
+    texts = [
+        "cbf-qp",
+        f"mine.py:Jittery[log={log}]",
+        f"{shipped}:Shipped[file={desk.folder / 'given.npy'}]",
+        *(f"mine.py:Faulty[how={how}]" for how in ("hang", "kill", "typo")),
+    ]
+    assert desk.run(*texts, episodes=3, jobs=2, out="here", more=["--timeout", 3]).code == 1
+    log.unlink()
+    answer = desk.run(*texts, episodes=3, jobs=2, more=[*there, "--timeout", 3])
+    assert answer.code == 1, answer.err
+    pd.testing.assert_frame_equal(desk.scores("here"), desk.scores(), check_exact=True)
+    assert desk.rows().status.value_counts().to_dict() == {"ok": 15, "timeout": 1, "crashed": 1, "error": 1}
+    assert all(Path(file).is_relative_to(dask.folder) for *_, file in desk.log()) and len(desk.log()) == 3
+    assert set(json.loads(Path("results/run.json").read_text())["machines"]) == set(desk.rows().machine)
+    # Dask's own workers outlived it all, and nothing of the run is left on them.
+    assert all(process.poll() is None for process in dask.processes)
+    assert not any(desk.is_alive(pid) for pid, *_ in desk.log())
+    assert not list(dask.folder.rglob("mine.py"))
+
+    class Notebook:
+        def __init__(self, scenario):
+            pass
+
+        def act(self, obs):
+            return [-2.0]
+
+    assert benchmark.run(line, Notebook, scheduler=dask.address()).J_e[0] == pytest.approx(0.16)
+
+
+def test_losing_a_worker_costs_nothing_and_losing_the_scheduler_keeps_the_rows(desk, dask):
+    add_workers(desk, dask, 2)
+    text = f"mine.py:Jittery[pause=0.1,log={desk.folder / 'calls.log'}]"
+    process = desk.start(*desk.words(text, episodes=30), "--scheduler", dask.address())
+    victim = dask.processes[1]
+    desk.wait_until(lambda: sum(int(parent) == victim.pid for _, parent, _ in desk.log()) >= 2)
+    victim.kill()
+    _, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    assert desk.run(text, episodes=30, jobs=2, out="here").code == 0
+    pd.testing.assert_frame_equal(desk.scores("here"), desk.scores(), check_exact=True)
+
+    built = len(desk.log())
+    process = desk.start(*desk.words(text, episodes=200), "--scheduler", dask.address())
+    desk.wait_until(lambda: len(desk.log()) > built + 5)
+    dask.processes[0].kill()
+    _, err = process.communicate(timeout=300)
+    assert process.returncode == 2 and "Dask" in err and "the same command resumes" in err
+    assert "Traceback" not in err
+    assert 30 < len(desk.rows()) < 200 and set(desk.rows().status) == {"ok"}
+
+
+def test_a_cluster_that_cannot_do_the_job_says_why(desk, dask, monkeypatch):
+    words = ["run", "-s", "mechanical", "-c", "sdre", "--scheduler", dask.address()]
+    with monkeypatch.context() as patch:
+        patch.setattr(cluster_module, "WAIT_FOR_WORKERS_SECONDS", 0.5)
+        answer = desk.cli(*words)
+    assert answer.code == 2 and "no worker" in answer.err
+
+    add_workers(desk, dask, 1)
+    monkeypatch.setattr(provenance, "code_digest", lambda: "another")
+    answer = desk.cli(*words)
+    assert answer.code == 2 and "SafeTrack differs" in answer.err
+
+    for process in dask.processes:
+        process.kill()
+        process.wait()
+    monkeypatch.setattr(cluster_module, "CONNECT_SECONDS", 1)
+    answer = desk.cli(*words)
+    assert answer.code == 2 and "cannot reach a Dask scheduler" in answer.err
