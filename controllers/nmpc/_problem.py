@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import casadi as ca
@@ -14,7 +15,7 @@ from envs._types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
 SLACK_PRICE = 1e3
-_POINTS_PER_STAGE = 3
+_CHECK_SPACING = 0.005  # seconds, within a period; a stage has 3 to 10 checks
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,9 @@ class Problem:
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
         substeps = plant.substeps(self.lengths[-1])
+        checks = np.clip(round(scenario.dt / _CHECK_SPACING), 3, 10)
         start = plant.obs + np.concatenate([plant.nudge, np.zeros(scenario.nv)])
-        points = runge_kutta(rate, start, self.h, substeps, -(-_POINTS_PER_STAGE // substeps))
+        points = runge_kutta(rate, start, self.h, substeps, math.ceil(checks / substeps))
         self.end = points[-1]
         states = [scenario.split(point) for point in points]
 

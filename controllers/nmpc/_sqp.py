@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import daqp
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers._projection import UNBOUNDED
 from controllers.nmpc._condensing import condense, simulate
@@ -105,7 +106,7 @@ class SQP:
                 return step, max(price, 1.0)
             included |= broken
 
-    def _step_with_slack(self, rows: Array, lower: Array, upper: Array) -> tuple[Array, int]:
+    def _step_with_slack(self, rows: NDArray[np.intp], lower: Array, upper: Array) -> tuple[Array, int]:
         size = len(self._g)
         stages, owner = np.unique(rows // self._margins.shape[1], return_inverse=True)
         count = len(stages)

@@ -16,7 +16,7 @@ from controllers.riccati._warm import TrackingProblem
 from controllers.ssdre._factorise import choose_anchor, factorise, finite_or_zero
 from envs import _checks
 from envs._tracing import trace, trace_vector
-from envs._types import Array, Expression
+from envs._types import Expression
 
 Piece = Callable[..., Any] | None
 
@@ -126,7 +126,7 @@ class Design:
         for pole in hidden_modes(A, g):
             if pole.real > 1e-3 * self.gamma:
                 raise Unsupported(
-                    f"the plant is not stabilisable at the start: no input moves its mode at {describe_mode(pole)}"
+                    f"the plant is not stabilisable at x0: no input moves its mode at {describe_mode(pole)}"
                 )
 
     def _weight(self, name: str, given: Any, argument: Expression, size: int) -> Expression:
@@ -203,7 +203,9 @@ class Design:
     def _barrier_weights(self, count: int) -> Expression:
         given, scales = self.choices.q_z, self.plant.scales
         if given is None:
-            given = self.q_scale * typical_barrier_weight(self.plant.scenario.Q(scales.output), scales.output)
+            # A thousandth of a large error's cost, at the weight in force while tracking closely.
+            weight = self.q_scale * self.plant.scenario.Q(scales.output / 20)
+            given = 1e-3 * scales.output @ weight @ scales.output
         if not callable(given):
             return ca.SX(_checks.per_item("q_z", given, count)) if count else ca.SX(0, 1)
         z = ca.SX.sym("z", count)
@@ -238,8 +240,3 @@ class Design:
             xi=ca.vertcat(plant.x, rows(self.z)),
             w=ca.vertcat(plant.v, 1),
         )
-
-
-def typical_barrier_weight(Q: Array, error: Array) -> float:
-    """A thousandth of the cost of a large error, so that a barrier matters only near its boundary."""
-    return float(1e-3 * error @ Q @ error)

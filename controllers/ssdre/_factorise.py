@@ -30,7 +30,7 @@ def factorise(value: Expression, x: Expression, anchor: Array, scale: Array) -> 
         return jacobian
     offset = x - anchor
     slope = ca.Function("slope", [x], [finite_or_zero(jacobian)])
-    mean = sum(
+    mean: Expression = sum(
         w / 2 * slope(anchor + (node + 1) / 2 * offset) for node, w in zip(_NODES, _WEIGHTS, strict=True)
     )
     missing = value - ca.substitute(value, x, ca.SX(anchor)) - mean @ offset

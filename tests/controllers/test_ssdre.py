@@ -19,7 +19,7 @@ def cable_gains(x, v):
     A, G = np.zeros((7, 7)), np.zeros((7, 2))
     A[0, 1] = A[2, 3] = 1
     A[3, 4:6] = -9.81 * v / (v @ v)
-    A[6, [1, 3]] = 2 * (e - z * (x[::2] + [0.2, 0])) / s
+    A[6, [1, 3]] = 2 * (e - z * (x[::2] - [-0.2, 0])) / s
     for column, side in enumerate((0.9, -0.9)):
         cable = [side, 0.4] - x[::2]
         G[[1, 3], column] = cable / np.linalg.norm(cable) / 0.2

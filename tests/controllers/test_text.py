@@ -67,7 +67,7 @@ def test_an_edited_file_is_read_again_and_its_errors_show_the_line(tmp_path):
     file = tmp_path / "mine.py"
     for value in (1, 2):
         file.write_text(
-            f"class Mine:\n def __init__(self, s, k): self.k = k\n def act(self, obs): return {value} * self.k"
+            f"class Mine:\n def __init__(s, scenario, k): s.k = k\n def act(s, obs): return {value} * s.k"
         )
         assert controllers.make(f"{file}:Mine[k=5]", "mechanical").act(None) == 5 * value
     file.write_text("import math\nimport no_such_thing\n")
