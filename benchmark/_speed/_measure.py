@@ -1,0 +1,110 @@
+"""The timings that `speed` compares. All are medians, in seconds."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi as ca
+import gymnasium
+import numpy as np
+
+import envs
+from benchmark.episode import Played, play
+from controllers.ssdre import SSDRE
+from envs import Scenario
+from envs._types import Array
+from envs.vector import TrackingVectorEnv
+
+VECTOR_SIZE = 256
+_RICCATI_SAMPLES = 100
+_ROUNDS = 15
+
+
+def median_call(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> float:
+    seconds = []
+    for arguments in calls:
+        began = time.perf_counter()
+        function(*arguments)
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds))
+
+
+def riccati_problems(
+    controller: SSDRE, played: Played, count: int = _RICCATI_SAMPLES
+) -> list[tuple[Array, ...]]:
+    """The method's whole equation in [x; z; v], as (A, B, Q, R), at states along an episode."""
+    design, nv = controller._design, controller.scenario.nv
+    part = design.problem(with_barriers=True)
+    n, nu = part.B.shape
+    cross = part.Q_cross[:, :nv]
+    A = ca.blockcat(part.A, part.C[:, :nv], ca.SX(nv, n), part.A_w[:nv, :nv])
+    Q = ca.blockcat(part.Q, cross, cross.T, design.H_d.T @ design.Q @ design.H_d)
+    matrices = ca.Function(
+        "care", [design.plant.obs], [A, ca.vertcat(part.B, ca.SX(nv, nu)), (Q + Q.T) / 2, part.R]
+    )
+    states = played.states[:: max(1, len(played.states) // count)]
+    return [tuple(matrix.full() for matrix in matrices(obs)) for obs in states]
+
+
+def _stepper(env: Any, actions: Any, vector: bool) -> Callable[[], float]:
+    """Gives the mean time per step over the actions, resets included."""
+    env.reset(seed=0)
+
+    def one_round() -> float:
+        began = time.perf_counter()
+        for action in actions:
+            outcome = env.step(action)
+            if not vector and (outcome[2] or outcome[3]):
+                env.reset()
+        return (time.perf_counter() - began) / len(actions)
+
+    return one_round
+
+
+def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> tuple[float, float]:
+    """The time of our step under a controller's recorded inputs, and of Pendulum-v1's, taken in turns."""
+    rng, length = np.random.default_rng(0), 20 if vector else 1000
+    if vector:
+        ours: Any = TrackingVectorEnv(scenario, VECTOR_SIZE)
+        theirs: Any = gymnasium.make_vec("Pendulum-v1", VECTOR_SIZE, vectorization_mode="sync")
+        inputs = np.broadcast_to(inputs[:, None], (len(inputs), *ours.action_space.shape))
+    else:
+        ours, theirs = envs.make(scenario), gymnasium.make("Pendulum-v1")
+    torques = rng.uniform(-2, 2, (length, *theirs.action_space.shape)).astype(np.float32)
+    steppers = _stepper(ours, inputs, vector), _stepper(theirs, torques, vector)
+    ours_time, theirs_time = np.median([[step() for step in steppers] for _ in range(_ROUNDS)], axis=0)
+    return float(ours_time), float(theirs_time)
+
+
+def episode_seconds(scenario: Scenario) -> float:
+    controller = SSDRE(scenario)
+    return median_call(play, [(scenario, controller)] * 5)
+
+
+def swarm(count: int) -> Scenario:
+    """Planar robots that close up from a wide circle onto a moving tight one, with a barrier for each pair."""
+    angles = 2 * np.pi * np.arange(count) / count
+    turn = np.array([[0.0, 0.5], [-0.5, 0.0]])
+
+    def apart(i: int, j: int) -> Callable[[Any], Any]:
+        return lambda x: ca.sumsqr(x[2 * i : 2 * i + 2] - x[2 * j : 2 * j + 2]) - 0.1**2
+
+    def circle(radius: float, phase: float) -> Array:
+        return radius * np.column_stack([np.cos(angles + phase), np.sin(angles + phase)]).ravel()
+
+    return Scenario(
+        name=f"{count} robots",
+        dynamics=lambda x, u: u,
+        output=lambda x: x,
+        reference_dynamics=lambda v: ca.sparsify(ca.DM(np.kron(np.eye(count), turn))) @ v,
+        reference_output=lambda v: v,
+        constraints={f"{i}-{j}": apart(i, j) for i, j in itertools.combinations(range(count), 2)},
+        x0=circle(4.0, 0.5),
+        v0=circle(2.0, 0.0),
+        u_min=[-6] * 2 * count,
+        u_max=[6] * 2 * count,
+        duration=1.0,
+    )

@@ -1,0 +1,42 @@
+"""Measure each method and the simulator against baselines that run in the same process."""
+
+from __future__ import annotations
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-s",
+        "--scenario",
+        action="append",
+        help="a name or path/file.py:name; may be repeated (default: all five)",
+    )
+    parser.add_argument(
+        "--duration", type=float, help="shorten the episodes to this many seconds, for a quick look"
+    )
+    parser.add_argument(
+        "--robots",
+        type=int,
+        nargs="*",
+        default=[2, 4, 8, 16],
+        help="the swarm sizes for SSDRE (default: 2 4 8 16)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from threadpoolctl import threadpool_limits
+
+    from benchmark._speed import report
+    from benchmark.scenario_text import load_scenario
+    from envs import _checks
+    from envs.scenarios import NAMES
+
+    scenarios = [load_scenario(text, "paper") for text in args.scenario or NAMES]
+    if args.duration is not None:
+        scenarios = [scenario.replace(duration=args.duration) for scenario in scenarios]
+    robots = [_checks.integer("--robots", count, 2, 24) for count in args.robots]
+    with threadpool_limits(1):
+        for line in report(scenarios, robots):
+            print(line, flush=True)
+    return 0
