@@ -46,6 +46,7 @@ def serve() -> None:
     import benchmark._running.scoring  # noqa: F401
 
     answer: Any = None
+    folder = os.getcwd()
     while True:
         try:
             answers.write(pickle.dumps(answer))
@@ -53,6 +54,7 @@ def serve() -> None:
             function, arguments = pickle.load(requests)
         except (EOFError, OSError):
             os._exit(0)
+        os.chdir(folder)  # a controller may have left it
         answer = _attempt(function, arguments)
 
 

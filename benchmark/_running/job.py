@@ -17,6 +17,7 @@ import pandas as pd
 from benchmark._running import provenance
 from benchmark._running.cluster import Cluster
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
+from benchmark._running.dependencies import file_digest
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
@@ -153,6 +154,7 @@ def execute(
             ):
                 store.describe(command, {s.name: s.text for s in problems if s.name not in NAMES})
                 _save(runner.outcomes(tasks, machines.timeout), store, advance)
+        _warn_of_edits([*problems, *methods])
     return Report(_own_rows(plan, store), len(done))
 
 
@@ -188,6 +190,12 @@ def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Callable[[]
             store.fold()
         stop.add_note(_SAVED.format(store.folder))
         raise
+
+
+def _warn_of_edits(sources: Sequence[ScenarioSource | ControllerSource]) -> None:
+    for file, digest in {f: d for source in sources for f, d in source.needs.files.items()}.items():
+        if not os.path.isfile(file) or file_digest(file) != digest:
+            warnings.warn(f"{file} changed during the run, so its rows are out of date", stacklevel=4)
 
 
 def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:

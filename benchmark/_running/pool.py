@@ -37,7 +37,7 @@ def run_task(worker: Worker, task: Task, timeout: float) -> Outcome:
         outcome = worker.call(timeout, scoring.score, task)
     except Lost as lost:
         outcome = Outcome(task.row(lost.status, str(lost)))
-    except ValueError as error:
+    except (ValueError, RuntimeError) as error:
         outcome = Outcome(task.row("error", str(error)))
     label, description = provenance.machine()
     return Outcome(outcome.row | {"machine": label}, outcome.trajectory, description)

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import functools
 import importlib
+import os
 import pickle
 import random
 import sys
 import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import controllers
 from benchmark._running.dependencies import Dependencies, file_digest
 from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task
 from benchmark.episode import BadAction, Played, controller_seed, count, play
 from controllers import Controller, Unsupported, registry
+from controllers.text import parse
 from controllers.user_code import describe_error
 from envs import Scenario
 from envs._types import Array
@@ -28,9 +31,31 @@ _MAX_MESSAGE = 1000
 _DEFAULT_SOLVERS = {"nmpc": "controllers.nmpc._sqp", "cbf-qp": "osqp"}
 
 
+def prefer_neighbours(target: str) -> None:
+    """A user's file imports from its own folder, then from the working directory, however we were started."""
+    file, here = target.rpartition(":")[0], os.getcwd()
+    if file.endswith(".py"):
+        sys.path += [] if here in sys.path else [here]
+        sys.path.insert(sys.path.index(here), str(Path(file).resolve().parent))
+
+
+@functools.cache
+def _factory(text: str) -> Callable[..., Controller]:
+    """Found once, so that a file that is edited during the run cannot change the code under it."""
+    return registry.resolve(text)[0]
+
+
+def _from_text(text: str, scenario: Scenario) -> Controller:
+    parsed = parse(text)  # anew, because a controller may change a list that it is given
+    controller = _factory(text)(scenario, **parsed.parameters)
+    return sys.modules["controllers.shield"].Shielded(controller, scenario) if parsed.shielded else controller
+
+
 def import_controller(text: str) -> None:
     """Import and compile whatever the controller is made of, so that no timing or timeout counts it."""
-    _, parsed = registry.resolve(text)
+    parsed = parse(text)
+    prefer_neighbours(parsed.target)
+    _factory(text)
     if parsed.target in registry.BUILT_IN:
         method = parsed.target.removesuffix("-tuned")
         registry.resolve(method)
@@ -76,9 +101,7 @@ def build(task: Task) -> tuple[Controller, float]:
     scenario = in_force(pickle.loads(task.scenario.pickled), task.suite)
     source = task.controller
     make = (
-        functools.partial(controllers.make, source.text)
-        if source.pickled is None
-        else pickle.loads(source.pickled)
+        functools.partial(_from_text, source.text) if source.pickled is None else pickle.loads(source.pickled)
     )
     seed_global_generators(controller_seed(task.seed, task.episode))
     began = time.perf_counter()
@@ -175,6 +198,6 @@ def _shield_columns(controller: Any) -> dict[str, Any]:
 
 def _short(message: str) -> str:
     """One line, which keeps the end, where the user's own line is named."""
-    line = " ".join(message.split())
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
     half = _MAX_MESSAGE // 2
     return line if len(line) <= _MAX_MESSAGE else f"{line[:half]} … {line[-half:]}"

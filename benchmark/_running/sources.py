@@ -66,6 +66,7 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
 
 
 def _load_scenario(text: str) -> ScenarioSource:
+    scoring.prefer_neighbours(text)
     scenario = load_scenario(text)
     found = _files_of(text).finish()
     return _scenario_source(scenario, text, found.digest())

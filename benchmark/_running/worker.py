@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from benchmark._running.child import serve; serve()"
 _START_SECONDS = 300.0
+_INSIDE = "SAFETRACK_WORKER"
 _THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -42,6 +43,12 @@ class Worker:
     """Starts its process on first use, and again after losing it. One thread calls; any may `close`."""
 
     def __init__(self, folder: str | None = None) -> None:
+        if _INSIDE in os.environ:
+            # Each worker would import the file again, and start workers of its own without end.
+            raise ValueError(
+                "a run cannot start inside another. If a file calls benchmark.run and is also named by its "
+                "path, pass its classes and scenarios as objects, or put the call under a __main__ guard"
+            )
         self._folder = folder or os.getcwd()
         self._path = [os.path.abspath(entry) for entry in sys.path]
         self._process: subprocess.Popen[bytes] | None = None
@@ -76,7 +83,7 @@ class Worker:
 
     def _start(self) -> None:
         # A fixed hash seed keeps the order of a user's sets the same in every process.
-        settings = {"PYTHONHASHSEED": "0"} | dict.fromkeys(_THREAD_SETTINGS, "1")
+        settings = {"PYTHONHASHSEED": "0", _INSIDE: "1"} | dict.fromkeys(_THREAD_SETTINGS, "1")
         with self._lock:
             if self._closed:
                 raise OSError("the run has been stopped")

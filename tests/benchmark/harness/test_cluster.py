@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ import benchmark
 from benchmark._running import cluster as cluster_module
 from benchmark._running import provenance
 
-LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 # Left to its defaults, Dask listens on every interface and asks the way to a public address.
 ONLY_LOOPBACK = """
 import sys
@@ -22,23 +20,28 @@ import sys
 def refuse(event, arguments):
     if event in ("socket.bind", "socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
         if arguments[1][0] not in ("127.0.0.1", "::1"):
-            print(event, arguments[1], file=open("refused.log", "a"))
+            print(event, arguments[1], file=open(__file__ + ".refused", "a"))
             raise PermissionError(arguments[1])
 
 sys.addaudithook(refuse)
-from dask.__main__ import main
-main()
 """
 
 
 class Dask:
-    def __init__(self, folder):
-        self.folder, self.processes = folder, []
+    """Started with the commands of docs/running.md, on a free port."""
 
-    def start(self, *words):
-        command = [sys.executable, "-c", ONLY_LOOPBACK, *words, *LOOPBACK]
+    def __init__(self, folder, documented):
+        self.folder, self.processes, self._documented = folder, [], documented
+        (folder / "sitecustomize.py").write_text(ONLY_LOOPBACK)
+
+    def words(self, command):
+        (line,) = [line for line in self._documented if command in line]
+        return line.replace("tcp://127.0.0.1:8786", str(self.address())).replace("8786", "0").split()[1:]
+
+    def start(self, role, *more):
+        command = [*self.words(f"dask {role}"), *more]
         with open(self.folder / "dask.log", "a") as log:
-            env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)}
+            env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder), "PYTHONPATH": str(self.folder)}
             self.processes.append(subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, env=env))
 
     def address(self):
@@ -52,27 +55,27 @@ class Dask:
 
 
 @pytest.fixture
-def dask(desk, tmp_path_factory):
-    dask = Dask(tmp_path_factory.mktemp("cluster"))
+def dask(desk, tmp_path_factory, doc_blocks):
+    dask = Dask(tmp_path_factory.mktemp("cluster"), doc_blocks("docs/running.md", "console")[0].splitlines())
     try:
-        dask.start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        dask.start("scheduler", "--scheduler-file", "scheduler.json")
         desk.wait_until(dask.address)
         yield dask
     finally:
         for process in dask.processes:
             process.kill()
             process.wait()
-    assert not (dask.folder / "refused.log").exists()
+    assert not list(dask.folder.glob("*.refused"))
 
 
-def add_workers(desk, dask, count):
+def add_workers(desk, dask, count, nanny=False):
     for _ in range(count):
-        dask.start("worker", dask.address(), "--nthreads", "1", "--no-nanny")
+        dask.start("worker", "--nanny" if nanny else "--no-nanny")
     desk.wait_until(lambda: dask.registered() == count)
 
 
 def test_a_cluster_gives_the_local_rows(desk, dask, line):
-    add_workers(desk, dask, 2)
+    add_workers(desk, dask, 2, nanny=True)
     there = ["--scheduler", dask.address()]
     log = desk.folder / "calls.log"
     desk.write("deep/helper.py", "U = -0.5")
@@ -109,6 +112,11 @@ def test_a_cluster_gives_the_local_rows(desk, dask, line):
     assert all(process.poll() is None for process in dask.processes)
     assert not any(desk.is_alive(pid) for pid, *_ in desk.log())
     assert not list(dask.folder.rglob("mine.py"))
+
+    desk.write("mine.py", (desk.folder / "mine.py").read_text() + "Mine = Constant")
+    answer = desk.cli(*dask.words("benchmark run")[3:], "-s", "line.py:line", "--episodes", 1, "--out", "doc")
+    assert answer.code == 0, answer.err
+    assert desk.rows("doc").suite.nunique() == 6
 
     class Notebook:
         def __init__(self, scenario):

@@ -100,7 +100,9 @@ def test_workers_have_one_blas_thread_and_live_across_episodes(line, monkeypatch
     assert "{1}" in message
 
 
-def test_two_users_modules_of_one_name_stay_apart(desk):
+def test_users_modules_of_one_name_stay_apart(desk, monkeypatch):
+    desk.write("helper.py", "U = -3")
+    monkeypatch.syspath_prepend(desk.folder)  # as under `python -m`
     for folder, u in (("a", -1), ("b", -2)):
         desk.write(f"{folder}/helper.py", f"U = {u}")
         desk.write(
@@ -161,6 +163,43 @@ def test_a_script_needs_no_main_guard_and_resumes(desk):
         answer = desk.shell("script.py", str(u), command=[sys.executable])
         assert answer.out == f"Mine twice {scores}\n", answer.err
         assert len(desk.log()) == built
+
+
+def test_a_script_that_names_itself_does_not_start_runs_without_end(desk):
+    desk.write(
+        "own.py",
+        "import benchmark\nfrom mine import Constant\nbenchmark.run('mechanical', 'own.py:Constant')",
+    )
+    answer = desk.shell("own.py", command=[sys.executable])
+    assert answer.code == 1 and "a run cannot start inside another" in answer.err
+
+
+def test_odd_behaviour_stays_in_its_row(desk):
+    desk.write(
+        "odd.py",
+        """
+        import os
+
+        class Unprintable(Exception):
+            def __str__(self): raise RuntimeError("not even this")
+
+        class Odd:
+            def __init__(self, scenario, how, kept=()):
+                if how == "garble": raise ValueError("=1+1,\\0\\ud800\\x1b[2J\\n" + "long " * 10**5)
+                if how == "unprintable": raise Unprintable
+                self.u = kept.pop()
+                with open(__file__, "a") as file: file.write("Odd.act = None\\n")
+                os.chdir("/")
+            def act(self, obs): return [self.u]
+        """,
+    )
+    texts = ["odd.py:Odd[how=garble]", "odd.py:Odd[how=unprintable]", "odd.py:Odd[how=wander,kept=[-2,-1]]"]
+    answer = desk.run(*texts, episodes=2)
+    rows = desk.rows()
+    assert rows.status.tolist() == ["error"] * 4 + ["ok"] * 2
+    assert rows.effort[4:].tolist() == pytest.approx([0.2, 0.2])
+    assert rows.message[0].isprintable() and len(rows.message[0]) < 1100 and "odd.py, line" in rows.message[0]
+    assert "odd.py changed during the run" in answer.err
 
 
 class Still:

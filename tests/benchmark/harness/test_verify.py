@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import benchmark
-from benchmark._verification import difference
+from benchmark._verification import difference, rounding_may_explain
 from leaderboard.results import write_episodes
 
 UNSAFE = "mine.py:Constant[u=2]"
@@ -72,12 +72,9 @@ def test_another_processors_rounding_passes_where_it_moves_the_scores(desk):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("OTHER_PROCESSOR", "1")
-        benchmark.run("mechanical-conflict", "rounded.py:Rounded", "slow", episodes=3, out="results", jobs=1)
+        benchmark.run("mechanical-conflict", "rounded.py:Rounded", "slow", episodes=2, out="results", jobs=1)
     answer = desk.cli("verify", "results", "--jobs", 1)
     assert answer.code == 0 and "sensitive:" in answer.out, answer.out
-
-    alter(desk, lambda rows: rows.episode == 0, J_e=lambda rows: 0.5 * rows.J_e)
-    assert desk.cli("verify", "results", "--jobs", 1).code == 1
 
     # Where the other integrals reproduce exactly, even such an episode has no excuse.
     benchmark.run("mechanical-conflict", "ssdre", "slow", episodes=1, out="same", jobs=1)
@@ -119,3 +116,12 @@ ROW |= {"min_margin": math.inf, "settle_time": None, "solver_failures": 0}
 )
 def test_the_stated_tolerance(change, passes):
     assert (difference(ROW | change, [ROW]) is None) == passes
+
+
+def test_a_sensitive_row_is_held_to_its_spread_and_the_search_ends():
+    runs = [ROW | {"J_e": J_e, "J": 4 * J_e} for J_e in (2.0, 1.9, 2.1)]
+    assert difference(ROW | {"J_e": 1.71}, runs) is None
+    far = ROW | {"J_e": 1.69}
+    assert "J_e is stored as 1.69, but it is 2" in difference(far, runs)
+    assert rounding_may_explain(far, runs * 3) and not rounding_may_explain(far, runs * 11)
+    assert not rounding_may_explain(far, runs[:1] * 9)
