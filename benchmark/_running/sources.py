@@ -65,6 +65,12 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
     return list(by_name.values())
 
 
+def row_name(scenario: Scenario) -> str:
+    """A user's rows must neither replace those of a built-in scenario nor be ranked with them."""
+    clashes = scenario.name.lower() in NAMES and not is_published(scenario)
+    return f"{scenario.name} (user)" if clashes else scenario.name
+
+
 def _load_scenario(text: str) -> ScenarioSource:
     scoring.prefer_neighbours(text)
     scenario = load_scenario(text)
@@ -79,8 +85,7 @@ def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "
         pickled = cloudpickle.dumps(in_force(name))
         return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies())
     pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
-    # Its rows must neither replace those of the built-in one nor be ranked with them.
-    label = f"{name} (user)" if name.lower() in NAMES else name
+    label = row_name(scenario)
     # The contents of a scenario from a file include the file's path, which may differ on another machine.
     digest = _digest(files, text.rpartition(":")[2], _numbers(scenario)) if text else _digest(contents)
     return ScenarioSource(
