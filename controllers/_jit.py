@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -9,10 +12,25 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = (Path(__file__), *sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:10]
+
+
 def jit(signature: str) -> Any:
     """Compile at import, once per installation. With a signature, a constant argument makes no extra copy."""
-    # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-    return numba.njit(signature, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+    def compile_function(function: Any) -> Any:
+        # Numba's cache notices changes to the function's own file only, not to those that it calls into.
+        # Its files are named after the function, so a digest in the name closes that gap.
+        function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+        # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+        return numba.njit(signature, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(
+            function
+        )
+
+    return compile_function
 
 
 @intrinsic
