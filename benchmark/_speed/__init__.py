@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -97,7 +98,8 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "`nmpc[solver=ipopt]` (target 4×)", _against(_step(nmpc), _step(ipopt))
     yield "IPOPT's `J_e` (target ±2%)", _score(ipopt, nmpc)
     if _peers.has_do_mpc():
-        peer = play(scenario, _peers.DoMpc(scenario))
+        with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
+            peer = play(scenario, _peers.DoMpc(scenario))
         yield "do-mpc", _against(_step(nmpc), _step(peer))
         yield "do-mpc's `J_e`", _score(peer, nmpc)
 

@@ -85,7 +85,7 @@ def episode_seconds(scenario: Scenario) -> float:
 
 
 def swarm(count: int) -> Scenario:
-    """Planar robots that close up from a wide circle onto a moving tight one, with a barrier for each pair."""
+    """Planar robots that close up from a wide circle onto a turning one, with a barrier for each pair."""
     angles = 2 * np.pi * np.arange(count) / count
     turn = np.array([[0.0, 0.5], [-0.5, 0.0]])
 

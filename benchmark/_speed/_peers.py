@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -36,9 +35,7 @@ class DoMpc(Controller):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # it warns about each of its own extras that is missing
-            import do_mpc
+        import do_mpc
 
         plant = Plant(scenario)
         problem = Problem(plant, _settings(plant))
