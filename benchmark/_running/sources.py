@@ -74,7 +74,7 @@ def row_name(scenario: Scenario) -> str:
 def _load_scenario(text: str) -> ScenarioSource:
     scoring.prefer_neighbours(text)
     scenario = load_scenario(text)
-    found = _files_of(text).finish()
+    found = files_of(text).finish()
     return _scenario_source(scenario, text, found.digest())
 
 
@@ -87,13 +87,13 @@ def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "
     pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
     label = row_name(scenario)
     # The contents of a scenario from a file include the file's path, which may differ on another machine.
-    digest = _digest(files, text.rpartition(":")[2], _numbers(scenario)) if text else _digest(contents)
+    digest = _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _digest(contents)
     return ScenarioSource(
         label, text, env_id(scenario), starts, pickled, _digest(digest, needs.digest()), needs
     )
 
 
-def _numbers(scenario: Scenario) -> str:
+def numbers_of(scenario: Scenario) -> str:
     """What a scenario's file made of it, in case that came from elsewhere, such as the environment."""
     arrays = (scenario.starts, scenario.v0, scenario.u_min, scenario.u_max, scenario.R)
     timing = (scenario.duration, scenario.dt, scenario.tolerance)
@@ -169,7 +169,7 @@ def _ask(worker: Worker, text: str, target: str, seconds: float, function: Any, 
         raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
 
 
-def _files_of(target: str) -> Dependencies:
+def files_of(target: str) -> Dependencies:
     """What a target stands on. It must have been imported, so that its folder is on the path."""
     found = Dependencies()
     source = target.rpartition(":")[0]
@@ -193,7 +193,7 @@ def _probe_controller(text: str, scenarios: list[ScenarioSource], suites: list[s
         registry.POLICY_SUFFIXES
     ):
         _try_building(text, scenarios, suites)
-    found = _files_of(parsed.target)
+    found = files_of(parsed.target)
     found.add_texts(parsed.parameters, Path.cwd())
     return found.finish()
 

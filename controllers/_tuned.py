@@ -1,0 +1,33 @@
+"""The four methods with the parameters in tuned.json, which `python -m benchmark tune` wrote."""
+
+from __future__ import annotations
+
+import functools
+import json
+from importlib import resources
+from typing import Any
+
+from controllers.base import Controller, Unsupported
+from controllers.registry import resolve
+from controllers.text import ControllerText
+from envs import Scenario
+from envs.scenarios import published_name
+
+
+def _build(method: str, scenario: Scenario, **overrides: Any) -> Controller:
+    resolve(str(ControllerText(method, dict.fromkeys(overrides, 0))))  # checks their names
+    name = published_name(scenario)
+    if name is None:
+        raise Unsupported(
+            f"{method}-tuned has parameters for the built-in scenarios only; "
+            f"`python -m benchmark tune -c {method}` finds them for yours"
+        )
+    tuned = json.loads(resources.files("controllers").joinpath("tuned.json").read_text(encoding="utf-8"))
+    factory, text = resolve(tuned["controllers"][method][name]["text"])
+    return factory(scenario, **text.parameters | overrides)
+
+
+ssdre = functools.partial(_build, "ssdre")
+sdre = functools.partial(_build, "sdre")
+nmpc = functools.partial(_build, "nmpc")
+cbf_qp = functools.partial(_build, "cbf-qp")

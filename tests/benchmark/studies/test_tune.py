@@ -1,0 +1,119 @@
+import json
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import controllers
+from benchmark.episode import play
+from benchmark.scenario_text import load_scenario
+from envs import suites
+from envs.scenarios import NAMES, in_force
+
+TUNE = "tune -s problems.py:cart -c problems.py:PD --episodes 3 --out {} --trials {}".format
+
+
+def entry(folder):
+    return json.loads(Path(folder, "tuned.json").read_text())["controllers"]["problems.py:PD"]["cart"]
+
+
+def episodes_run():
+    log = Path("starts.log")
+    starts = [float(line) for line in log.read_text().split()] if log.exists() else []
+    log.unlink(missing_ok=True)
+    return starts
+
+
+def test_it_prints_a_better_and_safe_controller_found_on_tuning_draws(command):
+    code, output = command(TUNE("a", 40))
+    assert code == 0
+    assert "trials failed, the first with RuntimeError: as asked" in output
+    scenario = load_scenario("problems.py:cart", "starts")
+    assert set(episodes_run()) == {suites.numbered_draw(scenario, 0, k, "tuning").x0[0] for k in range(3)}
+
+    def scores(text):
+        controller = controllers.make(text, scenario)
+        return [play(scenario, controller, episode=k, purpose="tuning").metrics for k in range(3)]
+
+    tuned = scores(shlex.split(output.splitlines()[-1])[-1])
+    assert not any(score.violations for score in tuned)
+    assert np.mean([score.J_e for score in tuned]) == pytest.approx(entry("a")["J_e"])
+    assert entry("a")["J_e"] < 0.5 * np.mean([score.J_e for score in scores("problems.py:PD")])
+    assert any(score.violations for score in scores("problems.py:PD[kp=300,kd=20]"))
+
+
+def test_it_resumes_to_the_same_answer_unless_the_code_has_changed(command):
+    command(TUNE("whole", 20))
+    everything = len(episodes_run())
+    command(TUNE("parts", 15))
+    command(TUNE("parts", 20))
+    assert len(episodes_run()) == everything
+    assert entry("parts") == entry("whole")
+    file = Path("problems.py")
+    file.write_text(file.read_text().replace("kp=4.0", "kp=5.0"))
+    command(TUNE("parts", 1))
+    assert len(episodes_run()) == 3
+
+
+def test_it_says_so_when_nothing_is_safe_and_keeps_given_parameters(command):
+    code, output = command("tune -s problems.py:doomed -c problems.py:PD[mode=other] --trials 3 --episodes 1")
+    assert code == 0
+    assert "No trial was safe" in output
+    assert "PD[mode=other" in output.splitlines()[-1]
+
+
+@pytest.mark.parametrize("method", ["ssdre", "sdre", "nmpc", "cbf-qp"])
+def test_every_method_can_be_tuned_on_a_users_scenario(command, method):
+    code, output = command(f"tune -s problems.py:cart -c {method} --trials 4 --episodes 1")
+    assert code == 0
+    assert "failed" not in output
+    assert f"{method} on cart: mean J_e" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("-c problems.py:Backwards", "'kp' must be a list of choices or a Range"),
+        ("-c problems.py:Misspelt", "unknown problems.py:Misspelt parameter 'kq'"),
+        ("-c problems.py:PD[kp=1,kd=1,mode=a]", "nothing to tune"),
+        ("-c sdre --trials 0", "--trials must be"),
+    ],
+)
+def test_a_wrong_call_is_named(command, arguments, message):
+    code, output = command(f"tune -s problems.py:cart {arguments}")
+    assert code == 2
+    assert message in output
+
+
+def test_a_missing_optuna_gives_the_install_command(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "optuna", None)
+    code, output = command(TUNE("a", 2))
+    assert code == 2
+    assert 'pip install ".[tune]"' in output
+    assert controllers.make("ssdre-tuned", "mechanical").act(np.ones(6)).shape == (2,)
+
+
+def test_a_stored_file_of_format_1_is_kept_and_added_to(command, repo):
+    Path("a").mkdir()
+    stored = json.loads(Path(shutil.copy(repo / "controllers/tuned.json", "a")).read_text())
+    command(TUNE("a", 1))
+    assert stored["format"] == 1
+    assert stored["controllers"].items() < json.loads(Path("a/tuned.json").read_text())["controllers"].items()
+
+
+@pytest.mark.parametrize("method", ["ssdre", "sdre", "nmpc", "cbf-qp"])
+def test_the_shipped_parameters_had_one_budget_and_give_their_recorded_score(repo, method):
+    shipped = json.loads((repo / "controllers/tuned.json").read_text())["controllers"][method]
+    assert list(shipped) == list(NAMES)
+    assert {(e["trials"], e["episodes"], e["seed"], e["suite"]) for e in shipped.values()} == {
+        (60, 10, 0, "starts")
+    }
+    scenario = in_force("mechanical", "starts")
+    controller = controllers.make(f"{method}-tuned", scenario)
+    scores = [play(scenario, controller, episode=k, purpose="tuning").metrics.J_e for k in range(10)]
+    assert np.mean(scores) == pytest.approx(shipped["mechanical"]["J_e"], rel=0.01)
+    with pytest.raises(controllers.Unsupported, match="built-in scenarios only"):
+        controllers.make(f"{method}-tuned", scenario.replace(name="mine"))
