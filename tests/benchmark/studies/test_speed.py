@@ -1,0 +1,29 @@
+"""The report's content. Its ratios are for the benchmark to measure, never for a test."""
+
+import re
+
+import numpy as np
+from scipy.linalg import solve_continuous_are
+
+from benchmark._speed._measure import riccati_problems, swarm
+from benchmark.episode import play
+from controllers.ssdre import SSDRE
+
+
+def test_the_report_has_every_ratio(command):
+    code, output = command("speed -s problems.py:cart --duration 0.1 --robots 2 3")
+    assert code == 0
+    targets = [line for line in output.splitlines() if "(target" in line]
+    assert len(targets) == 9
+    assert all(re.search(r"\|[^|]*\d[^|]*\|$", line) for line in targets)
+    assert re.search(r"^\| 3 +\| 3 +\| 15 ", output, re.MULTILINE)
+
+
+def test_scipy_is_given_the_equation_that_ssdre_solves():
+    scenario = swarm(4).replace(duration=0.1)
+    controller = SSDRE(scenario)
+    played = play(scenario, controller)
+    for obs, (A, B, Q, R) in zip(played.states, riccati_problems(controller, played), strict=True):
+        K1, K2, K3 = controller.gains(obs)
+        expected = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
+        np.testing.assert_allclose(np.hstack([K1, K3, K2]), expected, atol=1e-6 * np.abs(expected).max())
