@@ -1,5 +1,6 @@
 import csv
 import shlex
+import sys
 from pathlib import Path
 
 import filelock
@@ -267,3 +268,10 @@ def test_a_checkpoint_of_format_1_still_loads():
     assert checkpoint.settings == Settings("mechanical", "ppo-lag", 16384, 1, "noise", True, 0.01, 0.9, 2)
     assert checkpoint.curve[0]["multiplier"] == 10
     assert (checkpoint.latest_model, checkpoint.best_model) == (b"latest", b"best")
+
+
+def test_without_the_extra_train_gives_the_install_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    assert train("mechanical", tmp_path / "run") == 2
+    assert 'pip install ".[rl]"' in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
