@@ -59,8 +59,8 @@ def _space(factory: Any, scenario: Scenario, text: ControllerText) -> dict[str, 
             valid = isinstance(span, list | tuple) and len(span) > 0
         if not valid:
             raise ValueError(
-                f"search_space of {text.target}: {name!r} must be a list of choices or a Range(low, high) with "
-                f"low < high, and low > 0 on a log scale, not {span!r}"
+                f"search_space of {text.target}: {name!r} must be a list of choices or a Range(low, high) "
+                f"with low < high, and low > 0 on a log scale, not {span!r}"
             )
         if name not in text.parameters:
             space[name] = span if isinstance(span, Range) else list(span)

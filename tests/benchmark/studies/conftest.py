@@ -15,7 +15,9 @@ cart = Scenario(
     constraints={"wall": lambda x: 0.91 - x[0]},
     x0=[0.0, 0.0], v0=[0.9], u_min=[-10], u_max=[10], duration=1.0,
 )
-unstable = cart.replace(name="unstable", dynamics=lambda x, u: [x[1], 100 * x[0] + 20 * u[0]], duration=4.0, dt=0.02)
+unstable = cart.replace(
+    name="unstable", dynamics=lambda x, u: [x[1], 100 * x[0] + 20 * u[0]], duration=4.0, dt=0.02
+)
 doomed = cart.replace(name="doomed", x0=[0.9, 5.0], duration=0.1)
 
 

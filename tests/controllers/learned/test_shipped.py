@@ -28,7 +28,7 @@ def test_a_policy_is_small_and_the_docs_give_its_record(repo, name, algorithm):
     record = Network.load(path).training
     assert path.stat().st_size < 200_000
     assert record["command"] == f"python -m benchmark train -s {name} -a {algorithm} --steps 4000000 --seed 0"
-    row = f"| `{name}` | `{algorithm}` | {record['kept']['steps']:,} | {record['cpu_s']:.0f} | {record['wall_s']:.0f} |"
+    row = f"| `{name}` | `{algorithm}` | {record['kept']['steps']:,} | {record['cpu_s']:.0f} s |"
     assert row in (repo / "docs/rl.md").read_text(encoding="utf-8")
 
 
