@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
@@ -12,11 +13,14 @@ from scipy.linalg import solve_continuous_are
 import controllers
 from benchmark._running import provenance
 from benchmark._speed import _measure, _peers
+from benchmark._speed._measure import in_turns, median_step, step_timing
 from benchmark.episode import Played, play
 from controllers.shield import Shielded
 from controllers.ssdre import SSDRE
 from envs import Scenario
 from envs._types import Array
+
+_SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds
 
 
 class _Replay(controllers.Controller):
@@ -42,10 +46,6 @@ class _Recorder(controllers.Controller):
         return self.inputs[-1]
 
 
-def _step(played: Played) -> float:
-    return float(np.median(played.step_seconds))
-
-
 def _time(seconds: float) -> str:
     return f"{seconds * 1e6:.3g} µs" if seconds < 0.999e-3 else f"{seconds * 1e3:,.3g} ms"
 
@@ -65,42 +65,49 @@ def _score(played: Played, ours: Played) -> str:
     return f"{played.metrics.J_e / ours.metrics.J_e - 1:+.2%}{flaws}"
 
 
-def _filter_step(scenario: Scenario, text: str) -> float:
+def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
     recorder = _Recorder(controllers.make(text, scenario))
     play(scenario, Shielded(recorder, scenario))
-    return _step(play(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario)))
+    return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario))
 
 
 def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     def run(text: str) -> Played:
         return play(scenario, controllers.make(text, scenario))
 
+    def timing(text: str) -> Callable[[], float]:
+        return step_timing(scenario, controllers.make(text, scenario))
+
     ssdre = SSDRE(scenario)
     riccati = play(scenario, ssdre)
     problems = _measure.riccati_problems(ssdre, riccati)
-    yield "`ssdre` step", _time(_step(riccati))
-    yield (
-        "SciPy's CARE (target 20×)",
-        _against(_step(riccati), _measure.median_call(solve_continuous_are, problems)),
-    )
+    solvers = {"SciPy's CARE (target 20×)": solve_continuous_are}
     if slicot := _peers.slicot_care():
-        yield "python-control with SLICOT", _against(_step(riccati), _measure.median_call(slicot, problems))
+        solvers["python-control with SLICOT"] = slicot
+    solves = [functools.partial(_measure.median_call, solver, problems) for solver in solvers.values()]
+    ours, *baselines = in_turns(step_timing(scenario, ssdre), *solves)
+    yield "`ssdre` step", _time(ours)
+    for name, baseline in zip(solvers, baselines, strict=True):
+        yield name, _against(ours, baseline)
 
-    qp = _step(run("cbf-qp"))
+    filters = {text: _filter_timing(scenario, text) for text in ("ssdre", "sdre")}
+    qp, cvxpy, *filtered = in_turns(
+        timing("cbf-qp"), timing("cbf-qp[solver=cvxpy]"), *filters.values(), rounds=_SLOW_ROUNDS
+    )
     yield "`cbf-qp` step", _time(qp)
-    for text in ("ssdre", "sdre"):
-        yield f"the shield's own step around `{text}` (target ≤ 5×)", _share(_filter_step(scenario, text), qp)
-    yield "`cbf-qp[solver=cvxpy]` (target 20×)", _against(qp, _step(run("cbf-qp[solver=cvxpy]")))
+    yield "`cbf-qp[solver=cvxpy]` (target 20×)", _against(qp, cvxpy)
+    for text, seconds in zip(filters, filtered, strict=True):
+        yield f"the shield's own step around `{text}` (target ≤ 5×)", _share(seconds, qp)
 
     nmpc, ipopt = run("nmpc"), run("nmpc[solver=ipopt]")
-    yield "`nmpc` step", _time(_step(nmpc))
+    yield "`nmpc` step", _time(median_step(nmpc))
     yield "its p99 (target: under the period)", _time(float(np.percentile(nmpc.step_seconds, 99)))
-    yield "`nmpc[solver=ipopt]` (target 4×)", _against(_step(nmpc), _step(ipopt))
+    yield "`nmpc[solver=ipopt]` (target 4×)", _against(median_step(nmpc), median_step(ipopt))
     yield "IPOPT's `J_e` (target ±2%)", _score(ipopt, nmpc)
     if _peers.has_do_mpc():
         with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
             peer = play(scenario, _peers.DoMpc(scenario))
-        yield "do-mpc", _against(_step(nmpc), _step(peer))
+        yield "do-mpc", _against(median_step(nmpc), median_step(peer))
         yield "do-mpc's `J_e`", _score(peer, nmpc)
 
     ours, pendulum = _measure.env_steps(scenario, riccati.inputs, vector=False)
@@ -109,8 +116,9 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     ours, pendulum = _measure.env_steps(scenario, riccati.inputs, vector=True)
     yield f"{_measure.VECTOR_SIZE} vector environments, one step", _time(ours)
     yield f"{_measure.VECTOR_SIZE} × `Pendulum-v1` (target 5×)", _against(ours, pendulum)
-    longer = _measure.episode_seconds(scenario.replace(duration=10 * scenario.duration))
-    yield "an episode 10 times as long", f"{longer / _measure.episode_seconds(scenario):.1f}×"
+    tenfold = scenario.replace(duration=10 * scenario.duration)
+    usual, longer = in_turns(_measure.episode_timing(scenario), _measure.episode_timing(tenfold))
+    yield "an episode 10 times as long", f"{longer / usual:.1f}×"
 
 
 def _swarm_row(count: int) -> list[str]:
@@ -118,9 +126,9 @@ def _swarm_row(count: int) -> list[str]:
     ssdre = SSDRE(scenario)
     played = play(scenario, ssdre)
     problems = _measure.riccati_problems(ssdre, played, count=10)
-    scipy = _against(_step(played), _measure.median_call(solve_continuous_are, problems))
+    scipy = _against(median_step(played), _measure.median_call(solve_continuous_are, problems))
     sizes = (count, len(scenario.constraint_names), len(problems[0][0]))
-    return [*map(str, sizes), _time(_step(played)), scipy, str(played.solver_failures)]
+    return [*map(str, sizes), _time(median_step(played)), scipy, str(played.solver_failures)]
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -133,6 +141,9 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
 def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str]:
     _, machine = provenance.machine()
     yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}\n"
+    if sys.platform != "win32":
+        peak = _measure.peak_megabytes(scenarios)
+        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)\n"
     columns = []
     for scenario in scenarios:
         print(f"measuring {scenario.name}", file=sys.stderr)
@@ -151,10 +162,3 @@ def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str
             "solver failures",
         ]
         yield from _table(header, [_swarm_row(count) for count in robots])
-    if sys.platform != "win32":
-        import resource
-
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            1e6 if sys.platform == "darwin" else 1e6 / 1024
-        )
-        yield f"Peak memory of this process, with every solver loaded: {peak:.0f} MB"

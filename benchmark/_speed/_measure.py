@@ -1,18 +1,23 @@
-"""The timings that `speed` compares. All are medians, in seconds."""
+"""What `speed` measures. Timings are medians, in seconds."""
 
 from __future__ import annotations
 
+import functools
 import itertools
+import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
 import gymnasium
 import numpy as np
 
+import benchmark
 import envs
 from benchmark.episode import Played, play
+from controllers import Controller
+from controllers.registry import ALL
 from controllers.ssdre import SSDRE
 from envs import Scenario
 from envs._types import Array
@@ -30,6 +35,19 @@ def median_call(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) 
         function(*arguments)
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds))
+
+
+def in_turns(*timings: Callable[[], float], rounds: int = _ROUNDS) -> list[float]:
+    """Each timing's median over rounds that take them all, so that a machine's slow spell hits all alike."""
+    return np.median([[timing() for timing in timings] for _ in range(rounds)], axis=0).tolist()
+
+
+def median_step(played: Played) -> float:
+    return float(np.median(played.step_seconds))
+
+
+def step_timing(scenario: Scenario, controller: Controller) -> Callable[[], float]:
+    return lambda: median_step(play(scenario, controller))
 
 
 def riccati_problems(
@@ -64,7 +82,7 @@ def _stepper(env: Any, actions: Any, vector: bool) -> Callable[[], float]:
     return one_round
 
 
-def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> tuple[float, float]:
+def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> list[float]:
     """The time of our step under a controller's recorded inputs, and of Pendulum-v1's, taken in turns."""
     rng, length = np.random.default_rng(0), 20 if vector else 1000
     if vector:
@@ -74,14 +92,20 @@ def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> tuple[float
     else:
         ours, theirs = envs.make(scenario), gymnasium.make("Pendulum-v1")
     torques = rng.uniform(-2, 2, (length, *theirs.action_space.shape)).astype(np.float32)
-    steppers = _stepper(ours, inputs, vector), _stepper(theirs, torques, vector)
-    ours_time, theirs_time = np.median([[step() for step in steppers] for _ in range(_ROUNDS)], axis=0)
-    return float(ours_time), float(theirs_time)
+    return in_turns(_stepper(ours, inputs, vector), _stepper(theirs, torques, vector))
 
 
-def episode_seconds(scenario: Scenario) -> float:
-    controller = SSDRE(scenario)
-    return median_call(play, [(scenario, controller)] * 5)
+def episode_timing(scenario: Scenario) -> Callable[[], float]:
+    return functools.partial(median_call, play, [(scenario, SSDRE(scenario))])
+
+
+def peak_megabytes(scenarios: Sequence[Scenario]) -> float:
+    """The largest process of a run of every built-in controller. Call it before loading anything large."""
+    import resource
+
+    benchmark.run(scenarios, ALL, progress=False)
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def swarm(count: int) -> Scenario:

@@ -15,6 +15,7 @@ def test_the_report_has_every_ratio(command):
     assert code == 0
     targets = [line for line in output.splitlines() if "(target" in line]
     assert len(targets) == 9
+    assert re.search(r"Largest process .* \d+ MB", output)
     assert all(re.search(r"\|[^|]*\d[^|]*\|$", line) for line in targets)
     assert re.search(r"^\| 3 +\| 3 +\| 15 ", output, re.MULTILINE)
 
