@@ -9,14 +9,11 @@ import math
 from pathlib import Path
 from typing import Any
 
+from benchmark.commands._shared import add_scenario_argument
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-s",
-        "--scenario",
-        action="append",
-        help="a name or path/file.py:name; may be repeated (default: all five)",
-    )
+    add_scenario_argument(parser)
     parser.add_argument(
         "--out", type=Path, default=Path("results"), help="where the tables will find it (default: results)"
     )

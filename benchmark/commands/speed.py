@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import argparse
 
+from benchmark.commands._shared import add_scenario_argument
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-s",
-        "--scenario",
-        action="append",
-        help="a name or path/file.py:name; may be repeated (default: all five)",
-    )
+    add_scenario_argument(parser)
     parser.add_argument(
         "--duration", type=float, help="shorten the episodes to this many seconds, for a quick look"
     )

@@ -9,6 +9,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from benchmark.commands._shared import add_scenario_argument
+
 FILE = "tuned.json"
 FORMAT_VERSION = 1
 _MAX_TRIALS = 100_000
@@ -18,12 +20,7 @@ _MAX_EPISODES = 1_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-c", "--controller", action="append", help="may be repeated (default: ssdre, sdre, nmpc and cbf-qp)")
-    add(
-        "-s",
-        "--scenario",
-        action="append",
-        help="a name or path/file.py:name; may be repeated (default: all five)",
-    )
+    add_scenario_argument(parser)
     add(
         "--suite",
         default="starts",
