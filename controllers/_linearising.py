@@ -12,16 +12,16 @@ from envs._types import Expression
 
 
 def linearising_input(
-    plant: Plant, outputs: Expression, weights: Callable[[int], Sequence[float]]
+    plant: Plant, outputs: Expression, weights: Callable[[int], Sequence[float]], *, partial: bool = False
 ) -> Expression | None:
     """The input under which Σₖ weights(r)[k]·y⁽ᵏ⁾ = 0 for each output y of relative degree r.
 
-    None unless the outputs can be steered independently and leave no internal dynamics.
+    None unless the outputs can be steered independently and, without `partial`, leave no internal dynamics.
     """
     if not plant.is_affine:
         return None
     chains = [plant.derivatives(y) or [] for y in ca.vertsplit(outputs)]
-    if not all(chains) or sum(len(chain) - 1 for chain in chains) != plant.scenario.nx:
+    if not all(chains) or not (partial or sum(len(chain) - 1 for chain in chains) == plant.scenario.nx):
         return None
     law = ca.vertcat(*(ca.dot(ca.DM(weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))
     # In units of the input range, so that a spare input shares the work evenly.

@@ -118,19 +118,22 @@ class Plant:
 
     @functools.cached_property
     def rest(self) -> tuple[Array, Array]:
-        """The equilibrium `(x, u)` nearest to the start, or as nearly one as can be found."""
+        """The equilibrium `(x, u)` nearest to the start."""
+        return self.equilibrium(self.model.output(self.scenario.x0), weight=1e-3)
+
+    def equilibrium(self, y: Array, weight: float = 1.0) -> tuple[Array, Array]:
+        """The equilibrium `(x, u)` whose outputs are nearest to `y`, or as nearly one as can be found."""
         scenario, nx = self.scenario, self.scenario.nx
         units = np.concatenate([self.scales.state, self.scales.input])
         start = np.concatenate([scenario.x0, self.middle_input])
-        # Outputs are pulled to the start harder than other states, and inputs hardly at all.
+        # Outputs are pulled to y harder than the states to the start, and inputs hardly at all.
         pull = np.concatenate([np.full(nx, 1e-4), np.full(scenario.nu, 1e-6)])
-        y0 = self.model.output(scenario.x0)
 
         def residual(step: Array) -> Array:
             x, u = np.split(start + units * step, [nx])
             rate = self.model.dynamics(x, u) * 100 * scenario.dt / self.scales.state
             return np.concatenate(
-                [rate, 1e-3 * (self.model.output(x) - y0) / self.scales.output, pull * step]
+                [rate, weight * (self.model.output(x) - y) / self.scales.output, pull * step]
             )
 
         bound = np.concatenate([np.full(nx, np.inf), np.ones(scenario.nu)])

@@ -80,12 +80,7 @@ class CBFQP(Controller):
         else:
             wanted = linearising_input(plant, plant.error, lambda order: repeated_pole(bandwidth, order))
         if wanted is None:
-            from controllers.ssdre import SDRE
-
-            self._tracker, wanted = (
-                SDRE(scenario, q_scale=_q_scale(scenario, bandwidth / defaults["bandwidth"])),
-                given,
-            )
+            self._tracker, wanted = _riccati_tracker(scenario, bandwidth / defaults["bandwidth"]), given
 
         rows, lower = _conditions(plant, rates, backoff)
         wanted = (wanted - self._middle) / self._half
@@ -148,11 +143,12 @@ class CBFQP(Controller):
         }
 
 
-def _q_scale(scenario: Scenario, speed_up: float) -> float | None:
-    """A double integrator's bandwidth grows with the fourth root of its error weight."""
+def _riccati_tracker(scenario: Scenario, speed_up: float) -> Controller:
+    """SDRE, not softened for the input limits, which the QP keeps."""
     from controllers.ssdre import SDRE
 
-    return None if speed_up == 1 else SDRE(scenario)._design.q_scale * speed_up**4
+    # A double integrator's bandwidth grows with the fourth root of its error weight.
+    return SDRE(scenario, q_scale=SDRE(scenario)._design.period_scale * speed_up**4)
 
 
 def _conditions(plant: Plant, rates: Array, backoff: float) -> tuple[Expression, Expression]:

@@ -13,6 +13,8 @@ from envs._scales import state_scale
 from envs._types import Array, Expression
 
 _DISCOUNT = 1 - 1e-4  # every equilibrium is as good as another, which leaves poles on the unit circle
+_MAX_PERIODS = 2000
+_TIME_CONSTANTS = 10
 
 
 def braking_policy(plant: Plant) -> Expression:
@@ -23,8 +25,30 @@ def braking_policy(plant: Plant) -> Expression:
         rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.response_time)
         return [0.0, *repeated_pole(rate, order - 1)]
 
-    policy = linearising_input(plant, plant.model.output(plant.x), weights)
-    return _regulator(plant) if policy is None else policy
+    outputs = plant.model.output(plant.x)
+    policy = linearising_input(plant, outputs, weights)
+    if policy is not None:
+        return policy
+    policy = linearising_input(plant, outputs, weights, partial=True)
+    scenario = plant.scenario
+    # Each output may rest anywhere, and every other mode must die out by itself.
+    if policy is not None and len(_settling_periods(plant, policy)) == scenario.nx - scenario.ny:
+        return policy
+    return _regulator(plant)
+
+
+def longest_stop(plant: Plant, policy: Expression) -> int:
+    """How many periods the policy may take to reach rest."""
+    usual = 20 * plant.response_time / plant.scenario.dt
+    return int(np.clip(_settling_periods(plant, policy).max(initial=usual), 100, _MAX_PERIODS))
+
+
+def _settling_periods(plant: Plant, policy: Expression) -> Array:
+    """The periods that each mode under the policy takes to die out, for those that do so in time."""
+    slopes = ca.jacobian(plant.model.dynamics(plant.x, policy), plant.x)
+    poles = np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.rest[0] + plant.nudge)))
+    decay = -poles.real * plant.scenario.dt
+    return _TIME_CONSTANTS / decay[decay > _TIME_CONSTANTS / _MAX_PERIODS]
 
 
 def braking_scale(plant: Plant) -> Array:

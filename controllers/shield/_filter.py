@@ -13,7 +13,7 @@ from controllers._plant import Plant
 from controllers._prediction import runge_kutta
 from controllers._projection import project
 from controllers.base import Unsupported
-from controllers.shield._backup import braking_policy, braking_scale, states_that_matter
+from controllers.shield._backup import braking_policy, braking_scale, longest_stop, states_that_matter
 from controllers.shield._estimators import BoxEstimator, GainEstimator
 from controllers.shield._rollout import assess, linearise
 from envs import Scenario, _checks
@@ -23,7 +23,6 @@ from envs._types import Array, Expression
 
 _CORRECTIONS = 6
 _BISECTIONS = 6
-_LONGEST_STOP = 2000  # periods
 _UNDEFINED = -1e6
 
 
@@ -85,7 +84,7 @@ class SafetyFilter:
         elif scenario.uncertainty.gain:
             self._estimator = GainEstimator(plant)
 
-        periods = int(np.clip(20 * plant.response_time / scenario.dt, 100, _LONGEST_STOP))
+        periods = longest_stop(plant, policy)
         self._box = np.zeros((2, nx))
         # The inputs that are still on their way, then the candidate.
         self._inputs = np.zeros((scenario.uncertainty.delay + 1, nu))

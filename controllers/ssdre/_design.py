@@ -11,12 +11,13 @@ import numpy as np
 
 from controllers._plant import Plant
 from controllers.base import Unsupported
-from controllers.riccati._schur import RiccatiError, describe_mode, hidden_modes, solve_cold
+from controllers.riccati._schur import describe_mode, hidden_modes
 from controllers.riccati._warm import TrackingProblem
+from controllers.ssdre import _softening
 from controllers.ssdre._factorise import choose_anchor, factorise, finite_or_zero
 from envs import _checks
 from envs._tracing import trace, trace_vector
-from envs._types import Expression
+from envs._types import Array, Expression
 
 Piece = Callable[..., Any] | None
 
@@ -67,10 +68,7 @@ class Design:
         plant.require_affine("SDRE")
         self.plant, self.choices = plant, choices
         scenario, model, x, v = plant.scenario, plant.model, plant.x, plant.v
-        if choices.trim is None:
-            self.trim = plant.trim(choose_anchor(ca.horzcat(plant.f, plant.g)[:], x, scenario.x0))
-        else:
-            self.trim = _checks.vector("trim", choices.trim, scenario.nu)
+        self.trim = self._trim()
         self.A, self.drift = self._factor("A", model.dynamics(x, ca.SX(self.trim)), x)
         self.A_d, self.reference_drift = self._factor("A_d", model.reference(v), v)
         self.H, output_offset = self._factor("H", model.output(x), x)
@@ -80,7 +78,7 @@ class Design:
         self._check_stabilisable()
         self.R = self._weight("R", scenario.R if choices.R is None else choices.R, x, scenario.nu)
         self.Q = self._weight("Q", scenario.Q if choices.Q is None else choices.Q, plant.error, scenario.ny)
-        self.q_scale = self._q_scale()
+        self.q_scale, self.period_scale = self._weight_scales()
         self.Q *= self.q_scale
         self._add_barriers()
 
@@ -139,25 +137,29 @@ class Design:
         _checks.weight(name, self.plant.evaluate(weight, self.plant.scenario.x0), size, definite=name == "R")
         return weight
 
-    def _q_scale(self) -> float:
-        """Weights that nobody chose are softened until the loop is slow enough for the period."""
+    def _trim(self) -> Array:
         plant, scenario = self.plant, self.plant.scenario
-        if self.choices.q_scale is not None:
-            return _checks.positive("q_scale", self.choices.q_scale)
-        if any(w is not None for w in (self.choices.Q, self.choices.R, *map(scenario._keywords.get, "QR"))):
-            return 1.0
-        A, g, H, Q, R = (plant.evaluate(m, scenario.x0) for m in (self.A, plant.g, self.H, self.Q, self.R))
-        A -= self.gamma * np.eye(len(A))
-        lag = scenario.dt * (1 + 2 * scenario.uncertainty.delay)
-        allowed = 0.5 / lag + 2 * np.abs(np.linalg.eigvals(A)).max()
-        for scale in 0.5 ** np.arange(80):
-            try:
-                P = solve_cold(A, g, scale * H.T @ Q @ H, R)
-            except RiccatiError:
-                continue
-            if np.abs(np.linalg.eigvals(A - g @ np.linalg.solve(R, g.T @ P))).max() <= allowed:
-                return float(scale)
-        return 1.0
+        if self.choices.trim is not None:
+            return _checks.vector("trim", self.choices.trim, scenario.nu)
+        if not plant.model.reference(scenario.v0).any():
+            # About any other input, the cost of holding a set point would leave a steady error.
+            return plant.equilibrium(plant.model.reference_output(scenario.v0))[1]
+        return plant.trim(choose_anchor(ca.horzcat(plant.f, plant.g)[:], plant.x, scenario.x0))
+
+    def _weight_scales(self) -> tuple[float, float]:
+        """The factors on Q and on the default q_z. Barriers are not softened for the limits' sake."""
+        plant, choices, scenario = self.plant, self.choices, self.plant.scenario
+        given = None if choices.q_scale is None else _checks.positive("q_scale", choices.q_scale)
+        if any(w is not None for w in (choices.Q, choices.R, *map(scenario._keywords.get, "QR"))):
+            return given or 1.0, 1.0
+        nx, nv = scenario.nx, scenario.nv
+        moving = ca.horzcat(ca.diagcat(self.A, self.A_d), ca.vertcat(self.drift, self.reference_drift))
+        A = ca.vertcat(moving, ca.SX(1, nx + nv + 1)) - self.gamma * ca.SX.eye(nx + nv + 1)
+        H = ca.horzcat(self.H, -self.H_d, self.offset)
+        matrices = (A, ca.vertcat(plant.g, ca.SX(nv + 1, scenario.nu)), H.T @ self.Q @ H, self.R)
+        problem = _softening.FrozenProblem(*(plant.evaluate(matrix, scenario.x0) for matrix in matrices))
+        slow_enough = _softening.for_period(problem, scenario)
+        return given or _softening.for_limits(problem, scenario, slow_enough), slow_enough
 
     def _add_barriers(self) -> None:
         plant, choices, scenario = self.plant, self.choices, self.plant.scenario
@@ -204,7 +206,7 @@ class Design:
         given, scales = self.choices.q_z, self.plant.scales
         if given is None:
             # A thousandth of a large error's cost, at the weight in force while tracking closely.
-            weight = self.q_scale * self.plant.scenario.Q(scales.output / 20)
+            weight = self.period_scale * self.plant.scenario.Q(scales.output / 20)
             given = 1e-3 * scales.output @ weight @ scales.output
         if not callable(given):
             return ca.SX(_checks.per_item("q_z", given, count)) if count else ca.SX(0, 1)

@@ -41,10 +41,7 @@ def test_an_awkward_model_needs_no_derivation_by_hand(run, awkward, text):
     played = run(awkward, text)
     errors = [abs(awkward.model.error(*awkward.split(state)).item()) for state in played.states[[0, -1]]]
     assert errors[1] < 0.1 * errors[0]
-    if text == "ssdre" and "speed" in awkward.constraint_names:
-        # A saturated input carries it over the limit between two samples, and it must say so.
-        assert played.solver_failures == played.metrics.violations
-    elif text != "sdre":
+    if text != "sdre":
         assert_clean(played)
 
 

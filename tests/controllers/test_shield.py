@@ -160,3 +160,17 @@ def test_the_wrapper_is_the_same_filter(cart, suite):
 def test_the_wrapper_refuses_rescaled_spaces():
     with pytest.raises(ValueError, match="physical units"):
         ShieldWrapper(envs.wrappers.for_rl(envs.make("mechanical")))
+
+
+def test_it_lets_a_reactor_reach_an_unstable_set_point(cart):
+    def reactor(x, u):
+        rate = 7.2e10 * ca.exp(-8750 / x[0]) * x[1]
+        return [350 - x[0] + 209 * rate + 2.09 * (u[0] - x[0]), 1 - x[1] - rate]
+
+    hot = {"hot": lambda x: 355 - x[0]}
+    scenario = cart(dynamics=reactor, constraints=hot, x0=[324.5, 0.877], v0=[350], u_min=[250], u_max=[350])
+    played = play(scenario, controllers.make("sdre+shield", scenario))
+    assert is_safe(played)
+    assert played.solver_failures == 0
+    assert played.states[-1, 0] == pytest.approx(350, abs=0.2)
+    assert is_safe(play(scenario, Shielded(Constant([350.0]), scenario)))

@@ -181,3 +181,64 @@ def test_the_cable_robot_reaches_a_target_at_the_origin():
     played = play(scenario, SSDRE(scenario))
     assert played.metrics.settle_time < 5
     assert played.solver_failures == 0
+
+
+def cart_pole(x, u):
+    sin, cos = ca.sin(x[1]), ca.cos(x[1])
+    push = (u[0] + 0.1 * sin * (0.5 * x[3] ** 2 - 9.81 * cos)) / (1 + 0.1 * sin**2)
+    return [x[2], x[3], push, (9.81 * sin - cos * push) / 0.5]
+
+
+# A step that saturates the input under the default weights as they stand. Each has the output it must end at.
+STEPS = {
+    "a speed limit": ({"constraints": {"speed": lambda x: 1 - x[1] ** 2}, "duration": 8.0}, 2.0),
+    "a pole to balance": (
+        {
+            "dynamics": cart_pole,
+            "constraints": {"tilt": lambda x: 0.09 - x[1] ** 2, "rail": lambda x: 1.2 - x[0]},
+            "x0": [0, 0.05, 0, 0],
+            "v0": [1.0],
+        },
+        1.0,
+    ),
+    "a levitated ball": (
+        {
+            "dynamics": lambda x, u: [x[1], 9.81 - 2e-3 * (x[2] / x[0]) ** 2, (u[0] - 10 * x[2]) / 0.4],
+            "constraints": {"gap": lambda x: x[0] - 0.006},
+            "x0": [0.012, 0, 0.84],
+            "v0": [0.008],
+            "u_min": [0],
+            "u_max": [24],
+            "duration": 1.0,
+            "dt": 0.001,
+        },
+        0.008,
+    ),
+    "a tank that must not overflow": (
+        {
+            "dynamics": lambda x, u: [(ca.sqrt(x[1]) - ca.sqrt(x[0])) / 2, u[0] - ca.sqrt(x[1]) / 2],
+            "constraints": {"full": lambda x: 1.5 - x[1]},
+            "x0": [0.4, 0.4],
+            "v0": [1.0],
+            "u_min": [0],
+            "u_max": [2],
+            "duration": 30.0,
+        },
+        1.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_derived_design_takes_a_large_step_safely_and_leaves_no_offset(cart, name):
+    keywords, target = STEPS[name]
+    scenario = cart(**keywords)
+    played = play(scenario, SSDRE(scenario))
+    assert played.metrics.violations == played.solver_failures == 0
+    assert played.states[-1, 0] == pytest.approx(target, rel=0.01)
+
+
+def test_a_derived_design_stops_at_a_wall_in_front_of_its_target(cart):
+    played = play(cart(), SSDRE(cart()))
+    assert played.metrics.violations == 0
+    assert played.states[-1, 0] > 0.5
