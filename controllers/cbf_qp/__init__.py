@@ -80,7 +80,7 @@ class CBFQP(Controller):
         else:
             wanted = linearising_input(plant, plant.error, lambda order: repeated_pole(bandwidth, order))
         if wanted is None:
-            self._tracker, wanted = _riccati_tracker(scenario, bandwidth / defaults["bandwidth"]), given
+            self._tracker, wanted = _riccati_tracker(plant, bandwidth / defaults["bandwidth"]), given
 
         rows, lower = _conditions(plant, rates, backoff)
         wanted = (wanted - self._middle) / self._half
@@ -143,12 +143,15 @@ class CBFQP(Controller):
         }
 
 
-def _riccati_tracker(scenario: Scenario, speed_up: float) -> Controller:
+def _riccati_tracker(plant: Plant, speed_up: float) -> Controller:
     """SDRE, not softened for the input limits, which the QP keeps."""
     from controllers.ssdre import SDRE
+    from controllers.ssdre._design import Design
+    from controllers.ssdre._published import with_defaults
 
+    scale = Design(plant, with_defaults(plant.scenario, q_z=0.0, q_scale=1.0)).period_scale
     # A double integrator's bandwidth grows with the fourth root of its error weight.
-    return SDRE(scenario, q_scale=SDRE(scenario)._design.period_scale * speed_up**4)
+    return SDRE(plant.scenario, q_scale=scale * speed_up**4)
 
 
 def _conditions(plant: Plant, rates: Array, backoff: float) -> tuple[Expression, Expression]:
