@@ -15,7 +15,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from benchmark import commands
-from benchmark._shadowing import find_shadow
+from benchmark._running.shadowing import find_shadow
 
 WRONG_CALL = 2
 INTERRUPTED = 130
@@ -99,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except (ValueError, OSError, ImportError) as error:
-        from envs._extras import MissingExtra
+        from envs.utils.extras import MissingExtra
 
         if isinstance(error, ImportError) and not isinstance(error, MissingExtra):
             raise

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers import Controller
-from envs import Scenario, _checks, suites
-from envs._simulator import Metrics
-from envs._types import Array
+from envs import Scenario, suites
 from envs.env import TrackingEnv
+from envs.simulation.simulator import Metrics
+from envs.utils import checks
+from envs.utils.types import Array
 
 
 class BadAction(ValueError):
@@ -89,4 +90,4 @@ def count(controller: object, name: str) -> int:
 
 
 def _as_commanded(action: Array) -> Array:
-    return action if type(action) is np.ndarray else _checks.array("the action", action)
+    return action if type(action) is np.ndarray else checks.array("the action", action)

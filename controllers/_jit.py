@@ -35,7 +35,7 @@ def jit(signature: str) -> Any:
 
 @intrinsic
 def run_kernel(typing_context: Any, address: Any, record: Any) -> Any:
-    """Call an `envs._native.Kernel` on a record. An address, unlike a function, lets the caller be cached."""
+    """Call a `Kernel` on a record. An address, unlike a function, lets the caller be cached."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[1])(context, builder, arguments[1]).data

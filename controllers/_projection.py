@@ -5,7 +5,7 @@ from __future__ import annotations
 import daqp
 import numpy as np
 
-from envs._types import Array
+from envs.utils.types import Array
 
 UNBOUNDED = 1e30
 _VIOLATION_WEIGHT = 1e6

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 
 class Unsupported(ValueError):

@@ -12,8 +12,9 @@ from typing import Any
 from controllers.base import Controller
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error, load_object
-from envs import Scenario, _checks
+from envs import Scenario
 from envs.scenarios import in_force
+from envs.utils import checks
 
 ENTRY_POINT_GROUP = "safetrack.controllers"
 
@@ -63,7 +64,7 @@ def _find(target: str) -> Callable[..., Any]:
     if ":" in target or target.endswith(".py"):
         return load_object(target)
     valid = [*BUILT_IN, *plug_ins()]
-    raise ValueError(_checks.unknown("controller", target, valid) + " Your own is path/file.py:Class.")
+    raise ValueError(checks.unknown("controller", target, valid) + " Your own is path/file.py:Class.")
 
 
 def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
@@ -76,7 +77,7 @@ def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
     declared = list(signature.parameters.values())[1:]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
         for name in parsed.parameters:
-            _checks.choice(f"{parsed.target} parameter", name, [parameter.name for parameter in declared])
+            checks.choice(f"{parsed.target} parameter", name, [parameter.name for parameter in declared])
     try:
         signature.bind(None, **parsed.parameters)
     except TypeError as error:

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from envs import _checks
+from envs.utils import checks
 
 
 def load_object(target: str) -> Any:
@@ -26,7 +26,7 @@ def load_object(target: str) -> Any:
         raise ValueError(f"cannot import {source}: {describe_error(error)}") from error
     if not hasattr(module, name):
         public = [key for key in vars(module) if not key.startswith("_")]
-        raise ValueError(f"{source}: {_checks.unknown('name', name, public)}")
+        raise ValueError(f"{source}: {checks.unknown('name', name, public)}")
     return getattr(module, name)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import seeding
 
-from envs import _checks, suites
-from envs._simulator import NOISE_BLOCK, Metrics, Simulator, choose_draw
-from envs._types import Array
+from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import in_force
+from envs.simulation.simulator import NOISE_BLOCK, Metrics, Simulator, choose_draw
+from envs.utils import checks
+from envs.utils.types import Array
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -49,7 +50,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
     ) -> None:
         self.scenario = in_force(scenario, suite)
         if render_mode is not None:
-            _checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.scenario.dt))}
         self.observation_space, self.action_space = make_spaces(self.scenario)
@@ -104,7 +105,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
             )
         is_float_array = type(action) is np.ndarray and (action.dtype is _FLOAT64 or action.dtype.kind == "f")
         if not (is_float_array and action.shape == self._command.shape and isfinite(sum(action.tolist()))):
-            action = _checks.vector("the action", action, self.scenario.nu)
+            action = checks.vector("the action", action, self.scenario.nu)
         self._command[...] = action
         self._simulator.advance()
         error, margin, left = self._outcome.tolist()

@@ -10,9 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from envs._native import Compiled
-from envs._tracing import trace_vector
-from envs._types import Expression
+from envs.symbolic.native import Compiled
+from envs.symbolic.tracing import trace_vector
+from envs.utils.types import Expression
 
 
 class Equation:

@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envs import _checks
-from envs._scales import derive_scales, reference_path
-from envs._tracing import trace, trace_vector
-from envs._types import Array, Expression
+from envs.definition.scales import derive_scales, reference_path
 from envs.model import Model, equation
+from envs.symbolic.tracing import trace, trace_vector
+from envs.utils import checks
+from envs.utils.types import Array, Expression
 
 MAX_STEPS = 1_000_000
 MAX_DURATION = 100_000.0
@@ -96,7 +96,7 @@ class Scenario:
         self._set_stress(random_start, noise_std, gain_error, idle_input)
 
     def _set_timing(self, duration: float, dt: float) -> None:
-        self.duration, self.dt = _checks.positive("duration", duration), _checks.positive("dt", dt)
+        self.duration, self.dt = checks.positive("duration", duration), checks.positive("dt", dt)
         if self.duration > MAX_DURATION or not 0.5 < self.duration / self.dt <= MAX_STEPS:
             raise ValueError(
                 f"duration {duration:g} s at dt {dt:g} s is {self.duration / self.dt:.3g} steps; an episode "
@@ -104,16 +104,16 @@ class Scenario:
             )
 
     def _set_vectors(self, x0: ArrayLike, v0: ArrayLike, u_min: ArrayLike, u_max: ArrayLike) -> None:
-        self.starts = np.atleast_2d(_checks.array("x0", x0))
+        self.starts = np.atleast_2d(checks.array("x0", x0))
         if self.starts.ndim != 2:
             raise ValueError(f"x0 must be one start or a list of starts, but has shape {self.starts.shape}")
-        self.v0, self.u_min = _checks.vector("v0", v0), _checks.vector("u_min", u_min)
-        self.u_max = _checks.vector("u_max", u_max, len(self.u_min))
+        self.v0, self.u_min = checks.vector("v0", v0), checks.vector("u_min", u_min)
+        self.u_max = checks.vector("u_max", u_max, len(self.u_min))
         if (self.u_min >= self.u_max).any():
             raise ValueError(f"u_min {self.u_min} must be below u_max {self.u_max} in every entry")
-        self.nx = _checks.integer("the length of x0", self.starts.shape[1], 1, MAX_SIZE)
-        self.nv = _checks.integer("the length of v0", len(self.v0), 1, MAX_SIZE)
-        self.nu = _checks.integer("the length of u_min", len(self.u_min), 1, MAX_SIZE)
+        self.nx = checks.integer("the length of x0", self.starts.shape[1], 1, MAX_SIZE)
+        self.nv = checks.integer("the length of v0", len(self.v0), 1, MAX_SIZE)
+        self.nu = checks.integer("the length of u_min", len(self.u_min), 1, MAX_SIZE)
         # Built-in scenarios are shared, so a stray write would change every later episode.
         for values in (self.starts, self.v0, self.u_min, self.u_max):
             values.flags.writeable = False
@@ -146,24 +146,24 @@ class Scenario:
             weight = weight * ca.SX.eye(self.ny) if weight.is_scalar() else weight
             first_error = self.model.error(self.x0, self.v0)
             weight = ca.diag(weight) if weight.is_vector() else weight
-            _checks.weight("Q", ca.Function("Q", [e], [weight])(first_error).full(), self.ny, definite=False)
+            checks.weight("Q", ca.Function("Q", [e], [weight])(first_error).full(), self.ny, definite=False)
         else:
-            matrix = _checks.weight("Q", 100 / scales.output**2 if Q is None else Q, self.ny, definite=False)
+            matrix = checks.weight("Q", 100 / scales.output**2 if Q is None else Q, self.ny, definite=False)
             weight = ca.sparsify(ca.SX(matrix))
         self._Q = ca.Function("Q", [e], [weight])
-        self.R = _checks.weight("R", 1 / scales.input**2 if R is None else R, self.nu, definite=True)
+        self.R = checks.weight("R", 1 / scales.input**2 if R is None else R, self.nu, definite=True)
         self.R.flags.writeable = False
         default_tolerance = 0.02 * float(np.linalg.norm(scales.output))
-        self.tolerance = _checks.positive("tolerance", default_tolerance if tolerance is None else tolerance)
+        self.tolerance = checks.positive("tolerance", default_tolerance if tolerance is None else tolerance)
 
     def _set_stress(self, random_start: Any, noise_std: Any, gain_error: float, idle_input: Any) -> None:
         self._random_start = random_start
         if random_start is not None and not callable(random_start):
-            self._random_start = self._box("random_start", _checks.array("random_start", random_start))
+            self._random_start = self._box("random_start", checks.array("random_start", random_start))
         std = 0.002 * self._scales.state if noise_std is None else noise_std
-        per_state = _checks.per_item("noise_std", std, self.nx)
+        per_state = checks.per_item("noise_std", std, self.nx)
         self._noise_std: float | Array = per_state if np.ndim(std) else float(per_state[0])
-        self._gain_error = _checks.positive("gain_error", gain_error, or_zero=True)
+        self._gain_error = checks.positive("gain_error", gain_error, or_zero=True)
         if self._gain_error >= 1:
             raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
         x = ca.SX.sym("x", self.nx)
@@ -196,7 +196,7 @@ class Scenario:
 
     def check_start(self, x0: ArrayLike) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""
-        x = _checks.vector("x0", x0, self.nx)
+        x = checks.vector("x0", x0, self.nx)
         if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self._state_limit).any():
             raise ValueError(f"x0 = {x.tolist()} is outside the workspace")
         for name, margin in zip(self.constraint_names, self.model.margins(x), strict=True):

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from envs import _checks
-from envs._types import Array
 from envs.scenario import Scenario, Uncertainty
+from envs.utils import checks
+from envs.utils.types import Array
 
 SUITES = {
     "paper": "the published starts",
@@ -31,7 +31,7 @@ _START_TRIES = 10_000
 
 def under(scenario: Scenario, suite: str) -> Scenario:
     """The scenario with the period and the uncertainty that `suite` puts in force."""
-    _checks.choice("suite", suite, SUITES)
+    checks.choice("suite", suite, SUITES)
     result = copy.copy(scenario)
     result.suite = suite
     result.dt = float(scenario._keywords["dt"]) * (5 if suite == "slow" else 1)
@@ -55,9 +55,9 @@ class Draw:
 
 def numbered_draw(scenario: Scenario, seed: int, episode: int, purpose: str = "evaluation") -> Draw:
     """Episode number `episode` under `seed`. Only evaluation begins with the published starts."""
-    _checks.integer("seed", seed, 0, MAX_SEED)
-    _checks.integer("episode", episode, 0, MAX_EPISODE)
-    _checks.choice("purpose", purpose, PURPOSES)
+    checks.integer("seed", seed, 0, MAX_SEED)
+    checks.integer("episode", episode, 0, MAX_EPISODE)
+    checks.choice("purpose", purpose, PURPOSES)
     published = purpose == "evaluation" and episode < len(scenario.starts)
     if scenario.suite == "paper" and purpose == "evaluation" and not published:
         raise ValueError(
@@ -96,7 +96,7 @@ def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
     for _ in range(_START_TRIES):
         keep = 0.0
         if callable(sampler):
-            x = _checks.vector("the result of random_start", sampler(rng), scenario.nx)
+            x = checks.vector("the result of random_start", sampler(rng), scenario.nx)
         elif sampler is not None:
             x = rng.uniform(*sampler)
         else:

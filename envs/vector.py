@@ -11,12 +11,13 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from envs import _checks, suites
-from envs._simulator import NOISE_BLOCK, Simulator, choose_draw
-from envs._types import Array
+from envs import suites
 from envs.env import make_spaces
 from envs.scenario import Scenario
 from envs.scenarios import in_force
+from envs.simulation.simulator import NOISE_BLOCK, Simulator, choose_draw
+from envs.utils import checks
+from envs.utils.types import Array
 
 MAX_ENVS = 65_536
 
@@ -36,7 +37,7 @@ class TrackingVectorEnv(VectorEnv):
         if render_mode is not None:
             raise ValueError("the native vector environment does not render; use vectorization_mode='sync'")
         self.scenario = in_force(scenario, suite)
-        self.num_envs = count = _checks.integer("num_envs", num_envs, 1, MAX_ENVS)
+        self.num_envs = count = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         self.terminate_on_violation = terminate_on_violation
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
@@ -75,7 +76,7 @@ class TrackingVectorEnv(VectorEnv):
         if not self._begun.all() or (self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any()):
             raise gymnasium.error.ResetNeeded("an episode has ended or not begun: call reset() before step()")
         simulator = self._simulator
-        commands = _checks.array("the actions", actions)
+        commands = checks.array("the actions", actions)
         if commands.shape != self.action_space.shape:
             raise ValueError(f"the actions must have shape {self.action_space.shape}, not {commands.shape}")
         simulator.field("command")[:] = commands

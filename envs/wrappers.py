@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from envs import _checks, _extras
-from envs._rl_scaling import Encoder, Scaling
-from envs._rl_task import Task
 from envs.env import TrackingEnv, make_spaces
+from envs.rl.scaling import Encoder, Scaling
+from envs.rl.task import Task
+from envs.utils import checks, extras
 from envs.vector import TrackingVectorEnv
 
 __all__ = ["SafetyStep", "for_rl", "for_sb3"]
@@ -36,8 +36,8 @@ def for_sb3(
             "for_sb3 takes the native vector environment, without wrappers, as from "
             f"gymnasium.make_vec('envs:SafeTrack/Mechanical-v0', num_envs=64), not {env!r}"
         )
-    _extras.require("stable_baselines3", "rl")
-    from envs._sb3 import NativeVecEnv
+    extras.require("stable_baselines3", "rl")
+    from envs.rl.sb3 import NativeVecEnv
 
     return NativeVecEnv(env, Task(env.scenario, penalty, episode_steps), Scaling.of(env.scenario))
 
@@ -77,7 +77,7 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         task = self._task
-        u = self._encode.scaling.to_input(_checks.vector("the action", action, task.scenario.nu))
+        u = self._encode.scaling.to_input(checks.vector("the action", action, task.scenario.nu))
         obs, reward, terminated, truncated, info = self.env.step(u)
         self._steps += 1
         reward = float(reward) - task.penalty * info["cost"]

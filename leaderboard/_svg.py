@@ -13,8 +13,8 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 
-from leaderboard._style import Style
 from leaderboard.figures import CONTROLLER_GID
+from leaderboard.style import Style
 
 # Without a date, the same results give the same bytes.
 _NO_METADATA = {"svg": dict.fromkeys(("Creator", "Date", "Format", "Type")), "pdf": {"CreationDate": None}}

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from envs._simulator import Metrics
 from envs.rendering.stage import Stage
+from envs.simulation.simulator import Metrics
 from leaderboard import _words as words
 from leaderboard import plots
-from leaderboard._style import styles
+from leaderboard.style import styles
 from leaderboard.trajectories import Trajectory
 
 FRAME_MS = 50

@@ -9,10 +9,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from envs.suites import SUITES
-from leaderboard import _best_known, trajectories
-from leaderboard._style import Style, styles
+from leaderboard import best_known, trajectories
 from leaderboard.merge import Merged
 from leaderboard.ranking import Ranking, Standing, overall, rankings
+from leaderboard.style import Style, styles
 
 MAX_TABLE_ROWS = 5000
 MAX_DRAWN_SCENARIOS = 12
@@ -91,7 +91,7 @@ def gather(merged: Merged) -> Board:
             f"these results have {size:,} combinations of scenario, suite and controller, and a leaderboard "
             f"holds {MAX_TABLE_ROWS:,}. Build it from fewer"
         )
-    tables = rankings(frame, _best_known.load(file.parent for file in merged.files))
+    tables = rankings(frame, best_known.load(file.parent for file in merged.files))
     drawn = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)
     machines = dict.fromkeys(frame.machine[frame.status == "ok"].sort_values())
     return Board(

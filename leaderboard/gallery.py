@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from leaderboard import _words as words
 from leaderboard import figures
-from leaderboard._files import slug
 from leaderboard._svg import Inliner, file_content
 from leaderboard.board import Board, Run
+from leaderboard.files import slug
 from leaderboard.plots import house_style
 from leaderboard.ranking import Ranking
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from leaderboard._files import PathLike
 from leaderboard._words import plural
 from leaderboard.columns import KEY
+from leaderboard.files import PathLike
 from leaderboard.results import EPISODES_FILE, as_frame, describe_key, read_numbered, read_run
 
 # Enough for a spreadsheet's rounding of one result, and too little to hide another.

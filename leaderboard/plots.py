@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from envs._types import Array
 from envs.rendering.drawing import ALARM, GREY, INK, draw_scene, house_style
-from leaderboard._style import Style, styles
+from envs.utils.types import Array
+from leaderboard.style import Style, styles
 from leaderboard.trajectories import Trajectory
 
 __all__ = ["draw_paths", "draw_scene", "house_style", "styles"]

@@ -17,7 +17,7 @@ import pandas as pd
 
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
-from leaderboard._best_known import BestKnown
+from leaderboard.best_known import BestKnown
 from leaderboard.columns import TYPES
 from leaderboard.results import as_frame
 from leaderboard.statistics import binomial_interval, bootstrap_interval, interquartile_mean

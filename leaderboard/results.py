@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envs import _checks
 from envs.scenarios import NAMES
+from envs.sheets import numbers
+from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
 from envs.suites import SUITES
-from leaderboard import _numbers
-from leaderboard._files import PathLike, write_atomically
-from leaderboard._sheet import Sheet, read_sheet, text_cell, unguard
-from leaderboard._style import BUILT_IN_CONTROLLERS
+from envs.utils import checks
 from leaderboard.columns import COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
+from leaderboard.files import PathLike, write_atomically
+from leaderboard.style import BUILT_IN_CONTROLLERS
 
 __all__ = [
     "COLUMNS",
@@ -113,14 +113,14 @@ def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
     if file.name == EPISODES_FILE:
         read_run(file.parent)  # which refuses a later format
     sheet = read_sheet(file, COLUMNS, [name for name in COLUMNS if name not in OPTIONAL])
-    mark = _numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])
+    mark = numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])
     columns: dict[str, Any] = {}
     for name, cells in sheet.columns.items():
         kind = TYPES.get(name, str)
         if kind is float:
-            columns[name] = _numbers.floats(sheet, name, mark)
+            columns[name] = numbers.floats(sheet, name, mark)
         elif kind is int:
-            columns[name] = pd.array(_numbers.integers(sheet, name, mark), dtype="Int64")
+            columns[name] = pd.array(numbers.integers(sheet, name, mark), dtype="Int64")
         else:
             trim = name in TYPES and name != "message"
             texts = {cell: unguard(cell.strip() if trim else cell) for cell in set(cells)}
@@ -157,7 +157,7 @@ def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
     for name, valid in (("status", STATUSES), ("suite", SUITES)):
         unknown = ~frame[name].isin(list(valid))
         if unknown.any():
-            refuse(unknown, _checks.unknown(name, frame[name][unknown].iloc[0], valid))
+            refuse(unknown, checks.unknown(name, frame[name][unknown].iloc[0], valid))
     ok = frame.status == "ok"
     refuse(ok & ~np.isfinite(frame.J_e), "the status is ok, but J_e is not a finite number")
     refuse(ok & frame.violations.isna(), "the status is ok, but violations is empty")

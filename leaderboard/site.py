@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from leaderboard import _best_known, page, results, tables, trajectories, typeset
 from leaderboard import _words as words
-from leaderboard._files import PathLike, write_atomically
+from leaderboard import best_known, page, results, tables, trajectories, typeset
 from leaderboard.board import Board, gather
+from leaderboard.files import PathLike, write_atomically
 from leaderboard.gallery import Gallery
 from leaderboard.merge import Merged, find_files, merge
 
@@ -81,7 +81,7 @@ def _write_merged(merged: Merged, board: Board, out: Path) -> None:
         (out / trajectories.FOLDER / Path(str(name)).name).unlink(missing_ok=True)
     for run in runs:
         trajectories.save(run.trajectory.for_figures(), out / run.file_name)
-    _best_known.carry_over([source.parent for source in merged.files], out)
+    best_known.carry_over([source.parent for source in merged.files], out)
     content = results.episodes_text(merged.frame).encode("utf-8", "backslashreplace")
     mark = {"sha256": _digest(content), "trajectories": [Path(run.file_name).name for run in runs]}
     write_atomically(file, content)

@@ -9,8 +9,8 @@ from typing import Any
 
 from envs.suites import SUITES
 from leaderboard import _words as words
-from leaderboard._files import slug
 from leaderboard.board import Board, Tally
+from leaderboard.files import slug
 from leaderboard.ranking import FULL_EPISODES, Ranking, Standing, Summary
 
 RULE = (

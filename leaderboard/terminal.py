@@ -9,9 +9,9 @@ import pandas as pd
 from rich.console import Console
 from rich.text import Text
 
-from leaderboard import _best_known
 from leaderboard import _words as words
-from leaderboard._files import PathLike
+from leaderboard import best_known
+from leaderboard.files import PathLike
 from leaderboard.ranking import Ranking, Summary, rankings
 
 _ASCII = str.maketrans({"–": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
@@ -24,7 +24,7 @@ def print_ranking(
 ) -> None:
     """Print a table for each scenario and suite. `folders` may hold users' best_known.json files."""
     console = console or Console(highlight=False)
-    for ranking in rankings(frame, _best_known.load(folders)):
+    for ranking in rankings(frame, best_known.load(folders)):
         console.print()
         console.print(_text(console, f"{ranking.scenario}, suite {ranking.suite}", "bold"))
         console.print(Text("\n").join(_lines(console, ranking)), soft_wrap=True)

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from envs import Scenario
-from envs._types import Array
 from envs.rendering.scene import TIME, Scene, scene_of
-from leaderboard._files import PathLike, slug, write_atomically
+from envs.utils.types import Array
+from leaderboard.files import PathLike, slug, write_atomically
 
 __all__ = ["Trajectory", "build", "file_name", "load", "save"]
 

@@ -59,7 +59,7 @@ def serve() -> None:
 
 
 def _attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Exception | None]:
-    from envs._extras import MissingExtra
+    from envs.utils.extras import MissingExtra
 
     try:
         return function(*arguments), None

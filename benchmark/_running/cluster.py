@@ -28,7 +28,7 @@ from benchmark._running.pool import TICK_SECONDS, run_task
 from benchmark._running.tasks import ControllerSource, Outcome, Task
 from benchmark._running.worker import Worker
 from controllers.text import ControllerText, parse
-from envs._extras import require
+from envs.utils.extras import require
 
 CONNECT_SECONDS = 10
 WAIT_FOR_WORKERS_SECONDS = 120.0

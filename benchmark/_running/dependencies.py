@@ -15,7 +15,7 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
-from benchmark._shadowing import PACKAGES, ROOT
+from benchmark._running.shadowing import PACKAGES, ROOT
 
 _DATA = (
     *(".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".pkl", ".pickle", ".joblib", ".zip"),

@@ -24,9 +24,9 @@ from benchmark._running.sources import GivenController, GivenScenario, controlle
 from benchmark._running.store import Store
 from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
-from envs import _checks
 from envs.scenarios import NAMES
 from envs.suites import MAX_SEED, SUITES
+from envs.utils import checks
 from leaderboard import results
 from leaderboard.trajectories import file_name
 
@@ -45,10 +45,10 @@ class Machines:
 
     @classmethod
     def checked(cls, jobs: int | None, timeout: float, scheduler: str | None) -> Machines:
-        if _checks.positive("timeout", timeout) > MAX_TIMEOUT:
+        if checks.positive("timeout", timeout) > MAX_TIMEOUT:
             raise ValueError(f"timeout must be at most {MAX_TIMEOUT:,.0f} seconds, not {timeout:g}")
         jobs = min(provenance.usable_cores(), MAX_JOBS) if jobs is None else jobs
-        return cls(_checks.integer("jobs", jobs, 1, MAX_JOBS), float(timeout), scheduler)
+        return cls(checks.integer("jobs", jobs, 1, MAX_JOBS), float(timeout), scheduler)
 
     @contextlib.contextmanager
     def runner(
@@ -114,7 +114,7 @@ def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
 def _suites(given: str | Sequence[str]) -> list[str]:
     names = [given] if isinstance(given, str) else list(given)
     for name in names or [""]:
-        _checks.choice("suite", name, [*SUITES, "all"])
+        checks.choice("suite", name, [*SUITES, "all"])
     return list(SUITES) if "all" in names else list(dict.fromkeys(names))
 
 
@@ -135,9 +135,9 @@ def execute(
 ) -> Report:
     """Run what `out` does not hold yet. The arguments are those of `run`."""
     suites = _suites(suite)
-    episodes = _checks.integer("episodes", episodes, 1, MAX_EPISODES)
-    seed = _checks.integer("seed", seed, 0, MAX_SEED)
-    _checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
+    seed = checks.integer("seed", seed, 0, MAX_SEED)
+    checks.choice("trajectories setting", trajectories, TRAJECTORIES)
     with Pool(machines.jobs) as pool:
         problems = scenario_sources(pool, scenarios, machines.timeout)
         methods = controller_sources(pool, controllers, problems, suites, machines.timeout)
@@ -243,7 +243,7 @@ def run(
     A controller that fails gives a row that says so. A mistake in the call raises a ValueError.
     """
     machines = Machines.checked(jobs, timeout, scheduler)
-    _checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    checks.choice("trajectories setting", trajectories, TRAJECTORIES)
     with contextlib.ExitStack() as stack:
         try:
             return execute(

@@ -11,7 +11,7 @@ import re
 from importlib import metadata
 from pathlib import Path
 
-from benchmark._shadowing import ROOT
+from benchmark._running.shadowing import ROOT
 
 _NUMERICAL = ("numpy", "scipy", "casadi", "numba", "llvmlite", "gymnasium", "osqp", "daqp", "cvxpy")
 _OPTIONAL = ("torch", "stable-baselines3")

@@ -22,8 +22,8 @@ from controllers import Controller, Unsupported, registry
 from controllers.text import parse
 from controllers.user_code import describe_error
 from envs import Scenario
-from envs._types import Array
 from envs.scenarios import in_force
+from envs.utils.types import Array
 from leaderboard import trajectories
 
 _MAX_MESSAGE = 1000

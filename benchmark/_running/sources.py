@@ -17,9 +17,9 @@ from benchmark._running import provenance, scoring
 from benchmark._running.dependencies import Dependencies
 from benchmark._running.pickling import pack
 from benchmark._running.pool import Pool, import_seconds
+from benchmark._running.shadowing import hidden_namesake
 from benchmark._running.tasks import ControllerSource, ScenarioSource, owner_of
 from benchmark._running.worker import Lost, Worker
-from benchmark._shadowing import hidden_namesake
 from benchmark.scenario_text import load_scenario
 from controllers import Unsupported, registry
 from controllers.text import parse

@@ -21,7 +21,7 @@ from benchmark._running import provenance
 from benchmark._running.dependencies import file_digest
 from benchmark._running.tasks import Outcome
 from leaderboard import results, trajectories
-from leaderboard._files import write_atomically
+from leaderboard.files import write_atomically
 
 JOURNAL = "pending.jsonl"
 JOURNAL_FORMAT = 1

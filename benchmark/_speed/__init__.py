@@ -12,13 +12,13 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running import provenance
-from benchmark._speed import _measure, _peers
-from benchmark._speed._measure import in_turns, median_step, step_timing
+from benchmark._speed import measure, peers
+from benchmark._speed.measure import in_turns, median_step, step_timing
 from benchmark.episode import Played, play
 from controllers.shield import Shielded
 from controllers.ssdre import SSDRE
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 _SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds
 
@@ -80,11 +80,11 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
 
     ssdre = SSDRE(scenario)
     riccati = play(scenario, ssdre)
-    problems = _measure.riccati_problems(ssdre, riccati)
+    problems = measure.riccati_problems(ssdre, riccati)
     solvers = {"SciPy's CARE (target 20×)": solve_continuous_are}
-    if slicot := _peers.slicot_care():
+    if slicot := peers.slicot_care():
         solvers["python-control with SLICOT"] = slicot
-    solves = [functools.partial(_measure.median_call, solver, problems) for solver in solvers.values()]
+    solves = [functools.partial(measure.median_call, solver, problems) for solver in solvers.values()]
     ours, *baselines = in_turns(step_timing(scenario, ssdre), *solves)
     yield "`ssdre` step", _time(ours)
     for name, baseline in zip(solvers, baselines, strict=True):
@@ -104,29 +104,29 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "its p99 (target: under the period)", _time(float(np.percentile(nmpc.step_seconds, 99)))
     yield "`nmpc[solver=ipopt]` (target 4×)", _against(median_step(nmpc), median_step(ipopt))
     yield "IPOPT's `J_e` (target ±2%)", _score(ipopt, nmpc)
-    if _peers.has_do_mpc():
+    if peers.has_do_mpc():
         with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
-            peer = play(scenario, _peers.DoMpc(scenario))
+            peer = play(scenario, peers.DoMpc(scenario))
         yield "do-mpc", _against(median_step(nmpc), median_step(peer))
         yield "do-mpc's `J_e`", _score(peer, nmpc)
 
-    ours, pendulum = _measure.env_steps(scenario, riccati.inputs, vector=False)
+    ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=False)
     yield "`Pendulum-v1` step", _time(pendulum)
     yield "`env.step` (target ≤ 1.5×)", _share(ours, pendulum)
-    ours, pendulum = _measure.env_steps(scenario, riccati.inputs, vector=True)
-    yield f"{_measure.VECTOR_SIZE} vector environments, one step", _time(ours)
-    yield f"{_measure.VECTOR_SIZE} × `Pendulum-v1` (target 5×)", _against(ours, pendulum)
+    ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=True)
+    yield f"{measure.VECTOR_SIZE} vector environments, one step", _time(ours)
+    yield f"{measure.VECTOR_SIZE} × `Pendulum-v1` (target 5×)", _against(ours, pendulum)
     tenfold = scenario.replace(duration=10 * scenario.duration)
-    usual, longer = in_turns(_measure.episode_timing(scenario), _measure.episode_timing(tenfold))
+    usual, longer = in_turns(measure.episode_timing(scenario), measure.episode_timing(tenfold))
     yield "an episode 10 times as long", f"{longer / usual:.1f}×"
 
 
 def _swarm_row(count: int) -> list[str]:
-    scenario = _measure.swarm(count)
+    scenario = measure.swarm(count)
     ssdre = SSDRE(scenario)
     played = play(scenario, ssdre)
-    problems = _measure.riccati_problems(ssdre, played, count=10)
-    scipy = _against(median_step(played), _measure.median_call(solve_continuous_are, problems))
+    problems = measure.riccati_problems(ssdre, played, count=10)
+    scipy = _against(median_step(played), measure.median_call(solve_continuous_are, problems))
     sizes = (count, len(scenario.constraint_names), len(problems[0][0]))
     return [*map(str, sizes), _time(median_step(played)), scipy, str(played.solver_failures)]
 
@@ -142,7 +142,7 @@ def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str
     _, machine = provenance.machine()
     yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}\n"
     if sys.platform != "win32":
-        peak = _measure.peak_megabytes(scenarios)
+        peak = measure.peak_megabytes(scenarios)
         yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)\n"
     columns = []
     for scenario in scenarios:
@@ -150,7 +150,7 @@ def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str
         columns.append(dict(_column(scenario)))
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     yield from _table(["median", *(scenario.name for scenario in scenarios)], rows)
-    if not (_peers.slicot_care() and _peers.has_do_mpc()):
+    if not (peers.slicot_care() and peers.has_do_mpc()):
         yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"\n'
     if robots:
         header = [

@@ -26,18 +26,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._contract import Finding, examine
+    from benchmark._checking.contract import Finding, examine
     from benchmark._running.job import Machines
     from benchmark._running.pool import Pool, make_ready
     from benchmark._running.sources import controller_sources, scenario_sources
     from benchmark._running.tasks import Task
     from benchmark._running.worker import Lost, Worker
-    from envs import _checks
     from envs.scenarios import NAMES
     from envs.suites import SUITES
+    from envs.utils import checks
 
     timeout = Machines.checked(1, args.timeout, None).timeout
-    suite = _checks.choice("suite", args.suite, SUITES)
+    suite = checks.choice("suite", args.suite, SUITES)
 
     def attempt(worker: Worker, task: Task) -> list[Finding]:
         try:

@@ -20,13 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._optimum import Optimiser
+    from benchmark._search.optimum import Optimiser
     from benchmark.scenario_text import load_scenario
     from envs.scenarios import NAMES
-    from leaderboard import _best_known
+    from leaderboard import best_known
 
     scenarios = [load_scenario(text, "paper") for text in args.scenario or NAMES]
-    _best_known.read(args.out)
+    best_known.read(args.out)
     args.out.mkdir(parents=True, exist_ok=True)
     missing = False
     for scenario in scenarios:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"  best known J_e: {best.J_e:.4g}" if best else "  no safe run was found")
             missing |= best is None
         _save(args.out, scenario, found)
-    print(f"These are the best known values, not proven bounds. Saved in {args.out / _best_known.FILE}")
+    print(f"These are the best known values, not proven bounds. Saved in {args.out / best_known.FILE}")
     return int(missing)
 
 
@@ -50,11 +50,11 @@ def _save(folder: Path, scenario: Any, found: list[Any]) -> None:
 
     from benchmark._running.sources import row_name
     from envs.registration import env_id
-    from leaderboard import _best_known
-    from leaderboard._files import slug, write_atomically
+    from leaderboard import best_known
+    from leaderboard.files import slug, write_atomically
     from leaderboard.results import read_json
 
-    name, file = row_name(scenario), folder / _best_known.FILE
+    name, file = row_name(scenario), folder / best_known.FILE
     inputs: dict[str, Any] = {f"start{i}": best.played.inputs for i, best in enumerate(found) if best}
     archive, archive_name = io.BytesIO(), f"best_known/{slug(name)}.npz"
     np.savez_compressed(archive, **inputs)
@@ -64,7 +64,7 @@ def _save(folder: Path, scenario: Any, found: list[Any]) -> None:
         "inputs": archive_name,
     }
     with FileLock(folder / ".lock"):
-        others = read_json(file, _best_known.FORMAT_VERSION)["scenarios"] if file.exists() else {}
+        others = read_json(file, best_known.FORMAT_VERSION)["scenarios"] if file.exists() else {}
         write_atomically(folder / archive_name, archive.getvalue())
-        record = {"format": _best_known.FORMAT_VERSION, "scenarios": others | {name: entry}}
+        record = {"format": best_known.FORMAT_VERSION, "scenarios": others | {name: entry}}
         write_atomically(file, json.dumps(record, indent=2) + "\n")

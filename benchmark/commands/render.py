@@ -36,14 +36,15 @@ def run(args: argparse.Namespace) -> int:
     from benchmark.scenario_text import load_scenario
     from controllers.registry import resolve
     from controllers.user_code import describe_error
-    from envs import _checks, suites
+    from envs import suites
+    from envs.utils import checks
     from leaderboard import animation, trajectories
-    from leaderboard._files import slug, write_atomically
+    from leaderboard.files import slug, write_atomically
 
     texts = list(dict.fromkeys(args.controller or _CONTROLLERS))
-    _checks.integer("the number of controllers", len(texts), 1, _MAX_CONTROLLERS)
-    _checks.integer("--width", args.width, 120, 1600)
-    if _checks.positive("--seconds", args.seconds) > _MAX_SECONDS:
+    checks.integer("the number of controllers", len(texts), 1, _MAX_CONTROLLERS)
+    checks.integer("--width", args.width, 120, 1600)
+    if checks.positive("--seconds", args.seconds) > _MAX_SECONDS:
         raise ValueError(f"--seconds must be at most {_MAX_SECONDS}, not {args.seconds:g}")
     if len(texts) * args.width**2 * animation.frame_count(args.seconds) > animation.MAX_PIXELS:
         raise ValueError(

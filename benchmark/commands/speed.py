@@ -26,13 +26,13 @@ def run(args: argparse.Namespace) -> int:
 
     from benchmark._speed import report
     from benchmark.scenario_text import load_scenario
-    from envs import _checks
     from envs.scenarios import NAMES
+    from envs.utils import checks
 
     scenarios = [load_scenario(text, "paper") for text in args.scenario or NAMES]
     if args.duration is not None:
         scenarios = [scenario.replace(duration=args.duration) for scenario in scenarios]
-    robots = [_checks.integer("--robots", count, 2, 24) for count in args.robots]
+    robots = [checks.integer("--robots", count, 2, 24) for count in args.robots]
     with threadpool_limits(1):
         for line in report(scenarios, robots):
             print(line, flush=True)

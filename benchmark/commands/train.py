@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     import filelock
 
     from benchmark.scenario_text import load_scenario
-    from envs._extras import require
+    from envs.utils.extras import require
 
     settings = _settings(args)
     scenario = load_scenario(settings.scenario, settings.suite)
@@ -90,9 +90,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _settings(args: argparse.Namespace) -> Settings:
-    from envs import _checks, suites
+    from envs import suites
+    from envs.utils import checks
 
-    algorithm = _checks.choice("algorithm", args.algorithm, DEFAULT_STEPS)
+    algorithm = checks.choice("algorithm", args.algorithm, DEFAULT_STEPS)
     if args.cost_limit is not None and algorithm != "ppo-lag":
         raise ValueError(f"--cost-limit is for ppo-lag; {algorithm} ignores violations")
     if args.cost_limit is not None and not 0 < args.cost_limit < 1:
@@ -105,13 +106,13 @@ def _settings(args: argparse.Namespace) -> Settings:
     return Settings(
         scenario=args.scenario,
         algorithm=algorithm,
-        steps=_checks.integer("--steps", steps, 1, MAX_STEPS),
-        seed=_checks.integer("--seed", args.seed, 0, suites.MAX_SEED),
+        steps=checks.integer("--steps", steps, 1, MAX_STEPS),
+        seed=checks.integer("--seed", args.seed, 0, suites.MAX_SEED),
         suite=args.suite,
         shield=args.shield,
         cost_limit=None if args.cost_limit == DEFAULT_COST_LIMIT else args.cost_limit,
         discount=args.discount,
-        checkpoints=_checks.integer("--checkpoints", args.checkpoints, 1, MAX_CHECKPOINTS),
+        checkpoints=checks.integer("--checkpoints", args.checkpoints, 1, MAX_CHECKPOINTS),
     )
 
 

@@ -36,17 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from benchmark._running.progress import progress_bar
-    from benchmark._tuning import Budget, tune
+    from benchmark._search.tuning import Budget, tune
     from benchmark.scenario_text import load_scenario
     from controllers import Unsupported
     from controllers.registry import resolve
-    from envs import _checks, suites
+    from envs import suites
     from envs.scenarios import NAMES
+    from envs.utils import checks
 
     budget = Budget(
-        trials=_checks.integer("--trials", args.trials, 1, _MAX_TRIALS),
-        episodes=_checks.integer("--episodes", args.episodes, 1, _MAX_EPISODES),
-        seed=_checks.integer("--seed", args.seed, 0, suites.MAX_SEED),
+        trials=checks.integer("--trials", args.trials, 1, _MAX_TRIALS),
+        episodes=checks.integer("--episodes", args.episodes, 1, _MAX_EPISODES),
+        seed=checks.integer("--seed", args.seed, 0, suites.MAX_SEED),
     )
     scenarios = {text: load_scenario(text, args.suite) for text in args.scenario or NAMES}
     texts = [resolve(text)[1] for text in args.controller or ("ssdre", "sdre", "nmpc", "cbf-qp")]
@@ -97,7 +98,7 @@ def _read(folder: Path) -> dict[str, Any]:
 def _record(folder: Path, controller: str, scenario: str, entry: dict[str, Any]) -> None:
     from filelock import FileLock
 
-    from leaderboard._files import write_atomically
+    from leaderboard.files import write_atomically
 
     with FileLock(folder / ".lock"):
         tuned = _read(folder)

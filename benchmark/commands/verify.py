@@ -23,18 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from benchmark._running.defaults import MAX_EPISODES
-    from envs import _checks
+    from envs.utils import checks
     from leaderboard.merge import find_files
 
     if args.sample is not None:
-        _checks.integer("sample", args.sample, 1, MAX_EPISODES)
+        checks.integer("sample", args.sample, 1, MAX_EPISODES)
     return max(_verify(file, args) for file in find_files(args.folders))
 
 
 def _verify(file: Path, args: argparse.Namespace) -> int:
-    from benchmark._rerun import rerun
+    from benchmark._checking.rerun import rerun
+    from benchmark._checking.verification import RELATIVE, contradictions
     from benchmark._running.job import FAILED, Machines
-    from benchmark._verification import RELATIVE, contradictions
     from leaderboard.results import read_episodes
 
     machines = Machines.checked(args.jobs, args.timeout, args.scheduler)

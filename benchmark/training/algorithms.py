@@ -10,8 +10,8 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.buffers import NStepReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
-from controllers.learned._network import Network
-from envs._rl_scaling import Scaling
+from controllers.learned.network import Network
+from envs.rl.scaling import Scaling
 
 # A step of the simulator costs less than one of the network, so PPO takes many copies and large batches.
 COPIES = {"ppo": 256, "ppo-lag": 256, "sac": 16}

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from benchmark.training.algorithms import ROLLOUT
 from benchmark.training.settings import DEFAULT_COST_LIMIT, Settings
 from envs import Scenario
-from envs._rl_scaling import Scaling
+from envs.rl.scaling import Scaling
 
 # The multiplier begins high: a policy that has learnt to dash through an obstacle does not unlearn it.
 _FIRST_MULTIPLIER = 10.0

@@ -23,12 +23,12 @@ from benchmark.training.objective import Objective, episode_steps
 from benchmark.training.settings import Settings
 from benchmark.training.validation import validate
 from envs import Scenario
-from envs._rl_scaling import SPACE_ATTRIBUTE, Scaling
-from envs._rl_task import Task
-from envs._sb3 import NativeVecEnv
+from envs.rl.sb3 import NativeVecEnv
+from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
+from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 from envs.wrappers import _ForRL
-from leaderboard._files import write_atomically
+from leaderboard.files import write_atomically
 
 CHECKPOINT = "checkpoint.bin"
 OUTPUTS = (CHECKPOINT, "model.zip", "policy.npz", "curve.csv", "curve.png")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from controllers.learned._network import Network, Policy
+from controllers.learned.network import Network, Policy
 from envs import Scenario, suites
-from envs._rl_scaling import Encoder
-from envs._simulator import Metrics
+from envs.rl.scaling import Encoder
+from envs.simulation.simulator import Metrics
 from envs.vector import TrackingVectorEnv
 
 EPISODES = 100

@@ -7,17 +7,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controllers._linearising import linearising_input, repeated_pole
-from controllers._plant import Plant
-from controllers._prediction import DelayLine
 from controllers._projection import project
 from controllers.base import Controller, Range, Unsupported
 from controllers.cbf_qp._solvers import CvxpySolver, OsqpSolver
-from envs import Scenario, _checks
-from envs._native import Compiled
-from envs._tracing import trace_vector
-from envs._types import Array, Expression
+from controllers.plant.analysis import Plant
+from controllers.plant.linearising import linearising_input, repeated_pole
+from controllers.plant.prediction import DelayLine
+from envs import Scenario
 from envs.scenarios import published_name
+from envs.symbolic.native import Compiled
+from envs.symbolic.tracing import trace_vector
+from envs.utils import checks
+from envs.utils.types import Array, Expression
 
 __all__ = ["CBFQP"]
 
@@ -57,15 +58,15 @@ class CBFQP(Controller):
         solver: str = "osqp",
     ) -> None:
         super().__init__(scenario)
-        _checks.choice("solver", solver, ("osqp", "cvxpy"))
+        checks.choice("solver", solver, ("osqp", "cvxpy"))
         plant = Plant(scenario)
         plant.require_affine("CBF-QP")
         defaults = _defaults(plant)
-        rates = _checks.per_item(
+        rates = checks.per_item(
             "alpha", defaults["alpha"] if alpha is None else alpha, len(plant.limit_names)
         )
-        bandwidth = _checks.positive("bandwidth", defaults["bandwidth"] if bandwidth is None else bandwidth)
-        backoff = _checks.positive(
+        bandwidth = checks.positive("bandwidth", defaults["bandwidth"] if bandwidth is None else bandwidth)
+        backoff = checks.positive(
             "backoff", defaults["backoff"] if backoff is None else backoff, or_zero=True
         )
         if not rates.all():

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers._projection import UNBOUNDED
-from envs._types import Array
+from envs.utils.types import Array
 
 # At its default of 1e-3, OSQP breaks constraints and calls slightly infeasible problems solved.
 TOLERANCE = 1e-8

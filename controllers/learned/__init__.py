@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from controllers.base import Controller, Unsupported
-from controllers.learned._network import Network, Policy
+from controllers.learned.network import Network, Policy
 from envs import Scenario
 from envs.scenarios import published_name
 

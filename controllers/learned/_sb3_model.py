@@ -13,11 +13,12 @@ import numpy as np
 from gymnasium import spaces
 
 from controllers.base import Controller, Unsupported
-from controllers.learned._network import Policy
+from controllers.learned.network import Policy
 from controllers.user_code import describe_error
-from envs import Scenario, _extras
-from envs._rl_scaling import SPACE_ATTRIBUTE, Encoder, Scaling
-from envs._types import Array
+from envs import Scenario
+from envs.rl.scaling import SPACE_ATTRIBUTE, Encoder, Scaling
+from envs.utils import extras
+from envs.utils.types import Array
 
 
 class SavedModel:
@@ -38,7 +39,7 @@ class SavedModel:
                 f"cannot load {path}, which is damaged or not a Stable-Baselines3 model: {error}"
             ) from error
         if importlib.util.find_spec("stable_baselines3") is None:
-            _extras.require("stable_baselines3", "rl")
+            extras.require("stable_baselines3", "rl")
 
     def controller(self, scenario: Scenario) -> Controller:
         policy, data = self._load_policy()
@@ -60,7 +61,7 @@ class SavedModel:
 
     def _load_policy(self) -> tuple[Any, dict[str, Any]]:
         """The policy and the model's attributes. The algorithm around them, and its buffer, are not built."""
-        save_util = _extras.require("stable_baselines3.common.save_util", "rl")
+        save_util = extras.require("stable_baselines3.common.save_util", "rl")
         try:
             data, parameters, _ = save_util.load_from_zip_file(io.BytesIO(self._content), device="cpu")
             keywords = {key: value for key, value in data["policy_kwargs"].items() if key != "device"}

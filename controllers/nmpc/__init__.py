@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from controllers._plant import Plant
-from controllers._prediction import DelayLine
 from controllers.base import Controller, Range
 from controllers.nmpc._problem import Problem, Settings
-from envs import Scenario, _checks
-from envs._types import Array
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import DelayLine
+from envs import Scenario
 from envs.scenarios import published_name
+from envs.utils import checks
+from envs.utils.types import Array
 
 __all__ = ["NMPC"]
 
@@ -33,11 +34,11 @@ def _settings(plant: Plant, **given: Any) -> Settings:
     values |= {name: value for name, value in given.items() if value is not None}
     longest = min(MAX_HORIZON, MAX_VARIABLES // scenario.nu)
     settings = Settings(
-        horizon=_checks.integer("horizon", values["horizon"], 1, longest),
-        cost=_checks.choice("cost", values["cost"], ("quadratic", "norm")),
-        **{name: _checks.positive(name, values[name]) for name in ("effort", "smoothing")},
+        horizon=checks.integer("horizon", values["horizon"], 1, longest),
+        cost=checks.choice("cost", values["cost"], ("quadratic", "norm")),
+        **{name: checks.positive(name, values[name]) for name in ("effort", "smoothing")},
         **{
-            name: _checks.positive(name, values[name], or_zero=True)
+            name: checks.positive(name, values[name], or_zero=True)
             for name in ("lookahead", "terminal", "lead", "backoff")
         },
     )
@@ -78,7 +79,7 @@ class NMPC(Controller):
         solver: str = "sqp",
     ) -> None:
         super().__init__(scenario)
-        _checks.choice("solver", solver, ("sqp", "ipopt"))
+        checks.choice("solver", solver, ("sqp", "ipopt"))
         plant = Plant(scenario)
         settings = _settings(
             plant, horizon=horizon, lookahead=lookahead, cost=cost, effort=effort,

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers._jit import jit, run_kernel
-from envs._types import Array
+from envs.utils.types import Array
 
 
 @jit("UniTuple(f8, 3)(i8, f8[:, ::1], f8[::1], f8[::1], f8[:, ::1])")

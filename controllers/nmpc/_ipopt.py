@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.nmpc._problem import SLACK_PRICE, Problem
-from envs._types import Array
+from envs.utils.types import Array
 
 # The costs are small numbers, and IPOPT's tolerances are absolute.
 _COST_SCALE = 1e3

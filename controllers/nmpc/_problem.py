@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 from scipy import optimize
 
-from controllers._plant import Plant
-from controllers._prediction import joint_rate, runge_kutta
-from envs._types import Array, Expression
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import joint_rate, runge_kutta
+from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
 SLACK_PRICE = 1e3

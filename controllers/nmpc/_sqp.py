@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from controllers._projection import UNBOUNDED
 from controllers.nmpc._condensing import condense, simulate
 from controllers.nmpc._problem import SLACK_PRICE, Problem
-from envs._native import Layout
-from envs._types import Array
+from envs.symbolic.native import Layout
+from envs.utils.types import Array
 
 _WARM_ITERATIONS = 5
 _COLD_ITERATIONS = 40

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.riccati._schur import RiccatiError, solve_cold
-from envs import _checks
-from envs._types import Array
+from controllers.riccati.schur import RiccatiError, solve_cold
+from envs.utils import checks
+from envs.utils.types import Array
 
 __all__ = ["RiccatiError", "solve_care"]
 
@@ -21,16 +21,16 @@ def solve_care(
     when it leads nowhere, a Schur solve is used. Raises `RiccatiError` with the cause when there is no
     solution, and `ValueError` when a matrix is malformed.
     """
-    a, b = np.atleast_2d(_checks.array("A", A)), _checks.array("B", B)
+    a, b = np.atleast_2d(checks.array("A", A)), checks.array("B", B)
     b = b.reshape(-1, 1) if b.ndim < 2 else b
     n = len(a)
     _check_shape("A", a, n, n)
     _check_shape("B", b, n, b.shape[-1])
     q, r = _symmetric("Q", Q, n), _symmetric("R", R, b.shape[1])
     if guess is not None and (np.linalg.eigvalsh(r) > 0).all():
-        from controllers.riccati._warm import solve_from
+        from controllers.riccati.warm import solve_from
 
-        start = np.atleast_2d(_checks.array("guess", guess))
+        start = np.atleast_2d(checks.array("guess", guess))
         _check_shape("guess", start, n, n)
         P = solve_from(a, b, q, r, start)
         if P is not None:
@@ -44,7 +44,7 @@ def _check_shape(name: str, matrix: Array, rows: int, columns: int) -> None:
 
 
 def _symmetric(name: str, value: ArrayLike, size: int) -> Array:
-    matrix = np.atleast_2d(_checks.array(name, value))
+    matrix = np.atleast_2d(checks.array(name, value))
     _check_shape(name, matrix, size, size)
     if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max():
         raise ValueError(f"{name} must be symmetric")

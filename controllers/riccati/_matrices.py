@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from controllers._jit import jit
-from envs._types import Array
+from envs.utils.types import Array
 
 STACK = "f8[:, :, ::1]"
 _TILE = 8

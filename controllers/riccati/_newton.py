@@ -11,7 +11,7 @@ import numpy as np
 
 from controllers._jit import jit, run_kernel
 from controllers.riccati._matrices import STACK, cayley, is_below, product
-from envs._types import Array
+from envs.utils.types import Array
 
 # The matrices in the stack. The problem, in ξ̇ = Aξ + Bu + Cw and ẇ = A_w·w, with G = −R⁻¹Bᵀ:
 A, B, G, Q, R, C, Q_CROSS, A_W = range(8)

@@ -11,7 +11,7 @@ import numpy as np
 from controllers.base import Controller
 from controllers.shield._filter import SafetyFilter
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 __all__ = ["ShieldWrapper", "Shielded"]
 

@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 from scipy import linalg
 
-from controllers._linearising import linearising_input, repeated_pole
-from controllers._plant import Plant
 from controllers.base import Unsupported
-from envs._scales import state_scale
-from envs._types import Array, Expression
+from controllers.plant.analysis import Plant
+from controllers.plant.linearising import linearising_input, repeated_pole
+from envs.definition.scales import state_scale
+from envs.utils.types import Array, Expression
 
 _DISCOUNT = 1 - 1e-4  # every equilibrium is as good as another, which leaves poles on the unit circle
 _MAX_PERIODS = 2000

@@ -5,10 +5,10 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from controllers._plant import Plant
-from controllers._prediction import runge_kutta
-from envs._native import Compiled
-from envs._types import Array, Expression
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import runge_kutta
+from envs.symbolic.native import Compiled
+from envs.utils.types import Array, Expression
 
 _MODEL_ERROR = 0.01  # per period, as a share of the noise bound: the box is only propagated to first order
 _PREDICTION_ERROR = 1e-4  # per period, as a share of each state's typical size

@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from controllers._plant import Plant
-from controllers._prediction import runge_kutta
 from controllers._projection import project
 from controllers.base import Unsupported
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import runge_kutta
 from controllers.shield._backup import braking_policy, braking_scale, longest_stop, states_that_matter
 from controllers.shield._estimators import BoxEstimator, GainEstimator
 from controllers.shield._rollout import assess, linearise
-from envs import Scenario, _checks
-from envs._native import Kernel, Layout
-from envs._tracing import trace_vector
-from envs._types import Array, Expression
+from envs import Scenario
+from envs.symbolic.native import Kernel, Layout
+from envs.symbolic.tracing import trace_vector
+from envs.utils import checks
+from envs.utils.types import Array, Expression
 
 _CORRECTIONS = 6
 _BISECTIONS = 6
@@ -49,8 +50,8 @@ def _period_kernel(plant: Plant, policy: Expression) -> tuple[Layout, Kernel]:
     u = ca.if_else(layout["braking"], backup, layout["u"])
     applied = layout["gain"] * (plant.middle_input + plant.scales.input * u)
     substeps = max(plant.substeps(2 * scenario.dt), min(math.ceil(scenario.dt / 0.02), 5))
-    checks = math.ceil(np.clip(round(scenario.dt / 1e-3), 4, 50) / substeps)
-    states = runge_kutta(lambda state: plant.model.dynamics(state, applied), x, scenario.dt, substeps, checks)
+    points = math.ceil(np.clip(round(scenario.dt / 1e-3), 4, 50) / substeps)
+    states = runge_kutta(lambda state: plant.model.dynamics(state, applied), x, scenario.dt, substeps, points)
     margins = ca.SX.inf(limits)
     for state in states:
         margins = ca.fmin(margins, ca.fmax(plant.limits(state), _UNDEFINED))
@@ -70,7 +71,7 @@ class SafetyFilter:
         jitter = (
             np.nan_to_num(plant.evaluate(plant.noise_allowance(plant.x), scenario.x0)).max(initial=0.0) / 10
         )
-        self._backoff = _checks.positive("backoff", backoff) + float(jitter)
+        self._backoff = checks.positive("backoff", backoff) + float(jitter)
         nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
         policy = braking_policy(plant) if backup is None else trace_vector("backup", backup, plant.x, size=nu)
         layout, self._kernel = _period_kernel(plant, policy)
@@ -110,7 +111,7 @@ class SafetyFilter:
             type(proposed) is np.ndarray and proposed.dtype.kind == "f" and proposed.shape == (scenario.nu,)
         )
         if not (usual and math.isfinite(sum(proposed.tolist()))):
-            proposed = _checks.vector("the action", proposed, scenario.nu)
+            proposed = checks.vector("the action", proposed, scenario.nu)
         u = np.minimum(np.maximum(proposed, scenario.u_min), scenario.u_max)
         self._observe(obs[: scenario.nx])
         wanted = self._judge((u - self._middle) / self._half)

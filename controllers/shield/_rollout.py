@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers._jit import jit, run_kernel
-from envs._types import Array
+from envs.utils.types import Array
 
 _AT_REST = 1e-5  # the motion per period, as a share of each state's typical size
 _EXTRA_PERIODS = 2  # a disturbed plant may need longer to stop

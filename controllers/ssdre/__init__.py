@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from controllers._plant import Plant
 from controllers.base import Controller, Range, Unsupported
+from controllers.plant.analysis import Plant
 from controllers.riccati import RiccatiError
-from controllers.riccati._warm import Tracker
+from controllers.riccati.warm import Tracker
 from controllers.ssdre._design import Design, Piece
 from controllers.ssdre._published import with_defaults
-from envs import Scenario, _checks
-from envs._types import Array
+from envs import Scenario
+from envs.utils import checks
+from envs.utils.types import Array
 
 __all__ = ["SDRE", "SSDRE"]
 
@@ -89,7 +90,7 @@ class SSDRE(Controller):
         it cannot be, and is left out. Raises `RiccatiError` where the method is undefined.
         """
         scenario, design = self.scenario, self._design
-        obs = _checks.vector("obs", obs, scenario.nx + scenario.nv)
+        obs = checks.vector("obs", obs, scenario.nx + scenario.nv)
         if self._inspector is None:
             self._inspector = Tracker(design.plant.obs, design.problem(with_barriers=True))
         if self._inspector.control(obs) is None:

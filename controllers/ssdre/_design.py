@@ -9,15 +9,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controllers._plant import Plant
 from controllers.base import Unsupported
-from controllers.riccati._schur import describe_mode, hidden_modes
-from controllers.riccati._warm import TrackingProblem
+from controllers.plant.analysis import Plant
+from controllers.riccati.schur import describe_mode, hidden_modes
+from controllers.riccati.warm import TrackingProblem
 from controllers.ssdre import _softening
 from controllers.ssdre._factorise import choose_anchor, factorise, finite_or_zero
-from envs import _checks
-from envs._tracing import trace, trace_vector
-from envs._types import Array, Expression
+from envs.symbolic.tracing import trace, trace_vector
+from envs.utils import checks
+from envs.utils.types import Array, Expression
 
 Piece = Callable[..., Any] | None
 
@@ -45,7 +45,7 @@ class Choices:
 
 def _matrix(name: str, piece: Any, shape: tuple[int, int], *symbols: Expression) -> Expression:
     matrix = (
-        trace(name, piece, *symbols) if callable(piece) else ca.SX(np.atleast_2d(_checks.array(name, piece)))
+        trace(name, piece, *symbols) if callable(piece) else ca.SX(np.atleast_2d(checks.array(name, piece)))
     )
     if shape[0] == 1 and matrix.shape == shape[::-1]:
         matrix = matrix.T
@@ -109,7 +109,7 @@ class Design:
         if self.choices.gamma is None:
             return float(1.2 * growth + 0.5 / scenario.duration)
         gamma = self.choices.gamma
-        if _checks.array("gamma", gamma).ndim or gamma <= growth * 1.001:
+        if checks.array("gamma", gamma).ndim or gamma <= growth * 1.001:
             raise ValueError(
                 f"gamma = {gamma} is too small: it must be above {growth:.3g}, the largest real part of an "
                 "eigenvalue of A_d along the reference, and above 0"
@@ -129,18 +129,18 @@ class Design:
 
     def _weight(self, name: str, given: Any, argument: Expression, size: int) -> Expression:
         if not callable(given):
-            return ca.sparsify(ca.SX(_checks.weight(name, given, size, definite=name == "R")))
+            return ca.sparsify(ca.SX(checks.weight(name, given, size, definite=name == "R")))
         symbol = ca.SX.sym(name, argument.numel())
         weight = ca.substitute(trace(name, given, symbol), symbol, argument)
         weight = weight * ca.SX.eye(size) if weight.is_scalar() else weight
         weight = ca.diag(weight) if weight.is_vector() else weight
-        _checks.weight(name, self.plant.evaluate(weight, self.plant.scenario.x0), size, definite=name == "R")
+        checks.weight(name, self.plant.evaluate(weight, self.plant.scenario.x0), size, definite=name == "R")
         return weight
 
     def _trim(self) -> Array:
         plant, scenario = self.plant, self.plant.scenario
         if self.choices.trim is not None:
-            return _checks.vector("trim", self.choices.trim, scenario.nu)
+            return checks.vector("trim", self.choices.trim, scenario.nu)
         if not plant.model.reference(scenario.v0).any():
             # About any other input, the cost of holding a set point would leave a steady error.
             return plant.equilibrium(plant.model.reference_output(scenario.v0))[1]
@@ -149,7 +149,7 @@ class Design:
     def _weight_scales(self) -> tuple[float, float]:
         """The factors on Q and on the default q_z. Barriers are not softened for the limits' sake."""
         plant, choices, scenario = self.plant, self.choices, self.plant.scenario
-        given = None if choices.q_scale is None else _checks.positive("q_scale", choices.q_scale)
+        given = None if choices.q_scale is None else checks.positive("q_scale", choices.q_scale)
         if any(w is not None for w in (choices.Q, choices.R, *map(scenario._keywords.get, "QR"))):
             return given or 1.0, 1.0
         nx, nv = scenario.nx, scenario.nv
@@ -164,7 +164,7 @@ class Design:
     def _add_barriers(self) -> None:
         plant, choices, scenario = self.plant, self.choices, self.plant.scenario
         x, v, margins = plant.x, plant.v, plant.model.margins(plant.x)
-        shared = _checks.choice("value of barriers", choices.barriers or "each", ("one", "each")) == "one"
+        shared = checks.choice("value of barriers", choices.barriers or "each", ("one", "each")) == "one"
         groups = [[i] for i in range(margins.numel())]
         groups = [list(range(margins.numel()))] if shared and groups else groups
         count = len(groups)
@@ -209,7 +209,7 @@ class Design:
             weight = self.period_scale * self.plant.scenario.Q(scales.output / 20)
             given = 1e-3 * scales.output @ weight @ scales.output
         if not callable(given):
-            return ca.SX(_checks.per_item("q_z", given, count)) if count else ca.SX(0, 1)
+            return ca.SX(checks.per_item("q_z", given, count)) if count else ca.SX(0, 1)
         z = ca.SX.sym("z", count)
         weights = trace_vector("q_z", given, z)
         if weights.numel() not in (1, count):

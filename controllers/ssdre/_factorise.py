@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from envs._types import Array, Expression
+from envs.utils.types import Array, Expression
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 

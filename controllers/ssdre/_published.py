@@ -12,8 +12,8 @@ import casadi as ca
 
 from controllers.ssdre._design import Choices
 from envs import Scenario
-from envs._types import Expression
 from envs.scenarios import mechanical, published_name
+from envs.utils.types import Expression
 
 
 def _damping(speed: Expression) -> Expression:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.riccati._schur import RiccatiError, solve_cold
+from controllers.riccati.schur import RiccatiError, solve_cold
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 _SATURATION = 1.5  # of half an input's range: a brief, mild overrun does no harm
 

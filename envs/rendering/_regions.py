@@ -6,8 +6,8 @@ import casadi as ca
 import contourpy
 import numpy as np
 
-from envs._types import Array
 from envs.scenario import Scenario
+from envs.utils.types import Array
 
 _GRID = 201
 _LINE = 1001

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from envs._simulator import Metrics
-from envs._types import Array
 from envs.rendering.scene import scene_of
 from envs.scenario import Scenario
+from envs.simulation.simulator import Metrics
+from envs.utils.types import Array
 
 _WINDOW_FPS = 30
 

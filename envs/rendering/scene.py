@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from envs._types import Array
 from envs.rendering import _regions
 from envs.scenario import Scenario
 from envs.scenarios import cable_robot, mechanical, published_name, two_robots
+from envs.utils.types import Array
 
 TIME = -1  # in place of an output's index: this axis is the time
 _MAX_BREACHES = 50

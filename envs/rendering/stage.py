@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from envs._types import Array
 from envs.rendering.drawing import ALARM, GREY, INK, RULE, draw_scene, house_style
 from envs.rendering.scene import Scene
 from envs.scenarios import cable_robot
+from envs.utils.types import Array
 
 _INCHES = 4.0
 _HEADER = 0.56

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 
-from envs import _checks, suites
+from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import cable_robot, mechanical, two_robots
+from envs.utils import checks
 
 _FACTORIES = {
     "mechanical": mechanical.plain,
@@ -26,7 +27,7 @@ def _built(name: str) -> Scenario:
 def in_force(scenario: Scenario | str, suite: str | None = None) -> Scenario:
     """A scenario, or the built-in one of that name, under `suite`; by default, under the one it has."""
     if not isinstance(scenario, Scenario):
-        scenario = _built(_checks.choice("scenario", scenario, NAMES))
+        scenario = _built(checks.choice("scenario", scenario, NAMES))
     return suites.under(scenario, scenario.suite if suite is None else suite)
 
 

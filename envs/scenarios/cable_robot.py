@@ -9,8 +9,8 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from envs._types import Array, Expression
 from envs.scenario import Scenario
+from envs.utils.types import Array, Expression
 
 MASS = 0.2
 GRAVITY = 9.81

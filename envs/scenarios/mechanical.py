@@ -8,8 +8,8 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from envs._types import Array, Expression
 from envs.scenario import Scenario
+from envs.utils.types import Array, Expression
 
 WALL = 3.0
 RING_RADIUS = 0.5

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_are
 
 from controllers.riccati import RiccatiError, solve_care
-from controllers.riccati._warm import solve_from
+from controllers.riccati.warm import solve_from
 
 PROPERTY = settings(derandomize=True, deadline=None, max_examples=60)
 SEEDS = st.integers(0, 2**32 - 1)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from envs._native import OPERATIONS, Compiled, Kernel, Layout
+from envs.symbolic.native import OPERATIONS, Compiled, Kernel, Layout
 
 X = ca.SX.sym("x", 2)
 UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf sqrt"

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from leaderboard import _best_known
+from leaderboard import best_known
 from leaderboard.ranking import overall, rankings
 from leaderboard.results import as_frame
 
@@ -60,11 +60,11 @@ def test_there_is_no_multiple_without_a_matching_reference(row, change):
 
 
 def test_a_folder_adds_references_for_its_own_scenarios_only(tmp_path):
-    shipped = _best_known.load()
+    shipped = best_known.load()
     entries = {name: {"env_id": env_id, "J_e": [99.0]} for name, env_id in shipped}
     entries["own"] = {"env_id": "SafeTrackUser/Own-v0", "J_e": [0.5]}
     (tmp_path / "best_known.json").write_text(json.dumps({"format": 1, "scenarios": entries}))
-    assert _best_known.load([tmp_path]) == shipped | {("own", "safetrackuser/own-v0"): (0.5,)}
+    assert best_known.load([tmp_path]) == shipped | {("own", "safetrackuser/own-v0"): (0.5,)}
 
 
 @pytest.mark.parametrize("kept", [[0, 1, 2], [0, 1, 3, 4], [1, 2, 3, 4]])

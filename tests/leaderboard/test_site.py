@@ -14,9 +14,9 @@ from controllers.registry import ALL
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
 from leaderboard import board, results, site, trajectories
-from leaderboard._style import BUILT_IN_CONTROLLERS, styles
 from leaderboard._words import one_line, short_names
 from leaderboard.merge import find_files, merge
+from leaderboard.style import BUILT_IN_CONTROLLERS, styles
 from leaderboard.tables import share_cell
 
 

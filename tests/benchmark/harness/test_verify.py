@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import benchmark
-from benchmark._verification import difference, rounding_may_explain
+from benchmark._checking.verification import difference, rounding_may_explain
 from leaderboard.results import write_episodes
 
 UNSAFE = "mine.py:Constant[u=2]"

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
-from benchmark._speed._measure import riccati_problems, swarm
+from benchmark._speed.measure import riccati_problems, swarm
 from benchmark.episode import play
 from controllers.ssdre import SSDRE
 

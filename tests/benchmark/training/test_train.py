@@ -15,8 +15,8 @@ from benchmark.episode import play
 from benchmark.scenario_text import load_scenario
 from benchmark.training.checkpoint import Checkpoint
 from benchmark.training.settings import Settings
-from controllers.learned._network import Network
-from envs._rl_scaling import Scaling
+from controllers.learned.network import Network
+from envs.rl.scaling import Scaling
 from envs.vector import TrackingVectorEnv
 from envs.wrappers import for_rl, for_sb3
 

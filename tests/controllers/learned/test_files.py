@@ -15,8 +15,8 @@ import controllers
 import envs
 from controllers import Unsupported
 from controllers.learned import from_file
-from envs._extras import MissingExtra
 from envs.scenarios import in_force
+from envs.utils.extras import MissingExtra
 from envs.wrappers import for_rl
 
 SAMPLE = Path(__file__).with_name("policy_format_1.npz")

@@ -6,7 +6,7 @@ import pytest
 
 import controllers
 from benchmark.episode import play
-from controllers.learned._network import Network
+from controllers.learned.network import Network
 from envs.scenarios import NAMES, in_force
 
 SHIPPED = [(name, algorithm) for name in NAMES for algorithm in ("ppo", "ppo-lag")]

@@ -11,11 +11,11 @@ import casadi as ca
 import numpy as np
 
 from controllers import Controller
-from controllers._plant import Plant
 from controllers.nmpc import _settings
 from controllers.nmpc._problem import SLACK_PRICE, Problem
+from controllers.plant.analysis import Plant
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 
 def slicot_care() -> Callable[..., Any] | None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from envs._types import Array
 from envs.model import Model
+from envs.utils.types import Array
 
 _REFERENCE_SAMPLES = 2000
 

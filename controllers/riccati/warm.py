@@ -10,9 +10,9 @@ from scipy import linalg
 
 from controllers.riccati import _newton
 from controllers.riccati._matrices import new_stack
-from controllers.riccati._schur import RiccatiError, solve_cold
-from envs._native import Layout
-from envs._types import Array, Expression
+from controllers.riccati.schur import RiccatiError, solve_cold
+from envs.symbolic.native import Layout
+from envs.utils.types import Array, Expression
 
 
 def _shift(*matrices: Array) -> float:

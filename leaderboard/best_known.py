@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
 
-from leaderboard._files import PathLike, write_atomically
+from leaderboard.files import PathLike, write_atomically
 from leaderboard.results import read_json
 
 FILE = "best_known.json"

@@ -10,10 +10,10 @@ import numpy as np
 
 import controllers
 from benchmark.episode import Played, play
-from controllers._plant import Plant
-from controllers._prediction import joint_rate, runge_kutta
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import joint_rate, runge_kutta
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 
 MAX_STEPS = 20_000
 _BACKOFFS = (1e-4, 1e-3, 1e-2)  # the next is tried when the replay is not safe

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from controllers._plant import Plant
-from envs._integrator import hermite
-from envs._native import Compiled
-from envs._types import Array, Expression
+from controllers.plant.analysis import Plant
+from envs.simulation.integrator import hermite
+from envs.symbolic.native import Compiled
+from envs.utils.types import Array, Expression
 
 
 def runge_kutta(

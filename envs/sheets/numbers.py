@@ -8,8 +8,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from envs._types import Array
-from leaderboard._sheet import Sheet
+from envs.sheets.reader import Sheet
+from envs.utils.types import Array
 
 _EMPTY = frozenset({"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—"})
 _NEUTRAL = str.maketrans({"−": "-", **dict.fromkeys("\xa0\u202f\u2009'’", " ")})

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from envs import _checks, suites
-from envs._integrator import period_kernel
-from envs._types import Array
+from envs import suites
 from envs.scenario import Scenario
+from envs.simulation.integrator import period_kernel
+from envs.utils import checks
+from envs.utils.types import Array
 
 NOISE_BLOCK = 128
 _OPTIONS = ("x0", "v0", "episode", "purpose")
@@ -108,12 +109,12 @@ def choose_draw(
     """The episode that `reset` was asked for."""
     options = options or {}
     for name in options:
-        _checks.choice("reset option", name, _OPTIONS)
+        checks.choice("reset option", name, _OPTIONS)
     overrides: dict[str, Any] = {}
     if "x0" in options:
         overrides["x0"] = scenario.check_start(options["x0"])
     if "v0" in options:
-        overrides["v0"] = _checks.vector("v0", options["v0"], scenario.nv)
+        overrides["v0"] = checks.vector("v0", options["v0"], scenario.nv)
     if "episode" in options:
         draw = suites.numbered_draw(scenario, seed, options["episode"], options.get("purpose", "evaluation"))
     elif "purpose" in options:

@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from envs._types import Array, Expression
+from envs.utils.types import Array, Expression
 
 _ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from envs._types import Array
+from envs.utils.types import Array
 
 _GOOD_RESIDUAL = 1e-12
 _WORST_RESIDUAL = 1e-6

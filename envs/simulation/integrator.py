@@ -7,9 +7,9 @@ import math
 import casadi as ca
 import numpy as np
 
-from envs._native import Kernel, Layout
-from envs._types import Expression
 from envs.scenario import Scenario
+from envs.symbolic.native import Kernel, Layout
+from envs.utils.types import Expression
 
 _LONGEST_STEP = 0.01
 _CHECKS_PER_STEP = 10  # with the longest step, a check every millisecond

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from envs._types import Array
+from envs.utils.types import Array
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> str:

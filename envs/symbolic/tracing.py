@@ -10,8 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from envs._native import OPERATIONS
-from envs._types import Expression
+from envs.symbolic.native import OPERATIONS
+from envs.utils.types import Expression
 
 _USE_CASADI = "Use CasADi's functions (casadi.sin, casadi.sqrt) instead of those in math"
 _USE_IF_ELSE = "Use casadi.if_else, casadi.fmin or casadi.fmax instead of if, min or max"

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import casadi as ca
 import numpy as np
 
-from controllers._plant import Plant
-from envs._types import Expression
+from controllers.plant.analysis import Plant
+from envs.utils.types import Expression
 
 
 def linearising_input(

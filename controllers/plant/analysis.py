@@ -11,7 +11,7 @@ from scipy import optimize
 
 from controllers.base import Unsupported
 from envs import Scenario
-from envs._types import Array, Expression
+from envs.utils.types import Array, Expression
 
 _SAMPLES = 24
 

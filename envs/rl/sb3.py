@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from envs._rl_scaling import Encoder, Scaling
-from envs._rl_task import Task
+from envs.rl.scaling import Encoder, Scaling
+from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 
 

@@ -6,17 +6,18 @@ import dataclasses
 
 import numpy as np
 
-from envs import _checks, suites
+from envs import suites
 from envs.scenario import MAX_STEPS, Scenario
+from envs.utils import checks
 
 
 class Task:
     def __init__(self, scenario: Scenario, penalty: float, episode_steps: int | None) -> None:
         self.scenario = suites.under(scenario, "starts") if scenario.suite == "paper" else scenario
-        self.penalty = _checks.positive("penalty", penalty, or_zero=True)
+        self.penalty = checks.positive("penalty", penalty, or_zero=True)
         self.episode_steps = scenario.steps
         if episode_steps is not None:
-            asked = _checks.integer("episode_steps", episode_steps, 1, MAX_STEPS)
+            asked = checks.integer("episode_steps", episode_steps, 1, MAX_STEPS)
             self.episode_steps = min(asked, scenario.steps)
         self.is_short = self.episode_steps < scenario.steps
 

@@ -18,7 +18,7 @@ from controllers.registry import resolve
 from controllers.text import ControllerText
 from controllers.user_code import describe_error
 from envs import Scenario
-from envs._extras import require
+from envs.utils.extras import require
 
 _RANDOM_TRIALS = 12
 _DIGITS = 3  # values are rounded before they are tried, so the printed text is exactly what was scored

@@ -14,10 +14,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from envs import _checks, suites
-from envs._native import Compiled
-from envs._types import Array, Expression
+from envs import suites
 from envs.scenario import Scenario
+from envs.symbolic.native import Compiled
+from envs.utils import checks
+from envs.utils.types import Array, Expression
 
 FORMAT = 1
 #: The attribute of an RL observation space that holds its scaling. RL libraries save spaces with models.
@@ -82,7 +83,7 @@ class Scaling:
         if stored["format"] != FORMAT:
             raise ValueError(f"its scaling has format {stored['format']!r}, which needs a newer SafeTrack")
         names = [field.name for field in dataclasses.fields(cls)][1:]
-        return cls(str(stored["scenario"]), *(_checks.array(name, stored[name]) for name in names))
+        return cls(str(stored["scenario"]), *(checks.array(name, stored[name]) for name in names))
 
     def mismatch(self, scenario: Scenario) -> str | None:
         """Why a policy with this scaling is not one for `scenario`. Starts, limits and suite may differ."""

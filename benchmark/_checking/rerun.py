@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmark import _verification
+from benchmark._checking import verification
+from benchmark._checking.verification import Row
 from benchmark._running.job import Machines
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import controller_sources, scenario_sources
 from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
-from benchmark._verification import Row
 from controllers.registry import POLICY_SUFFIXES
 from controllers.text import parse
 from envs.scenarios import NAMES
@@ -46,20 +46,20 @@ def rerun(rows: list[Row], folder: Path, given: list[str], machines: Machines) -
                         runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
                         advance()
                 claims = [claim for claim in claims if not _settle(claim[1], runs[claim[0].key], verdict)]
-                nudges = range(nudges.stop, nudges.stop + _verification.ROUND)
+                nudges = range(nudges.stop, nudges.stop + verification.ROUND)
     return verdict
 
 
 def _settle(stored: Row, runs: list[Row], verdict: Verdict) -> bool:
     """Enter the row in the verdict, unless it takes more runs to tell."""
-    problem = _verification.difference(stored, runs)
+    problem = verification.difference(stored, runs)
     if problem is None:
         verdict.reproduced += 1
         if len(runs) > 1:
             verdict.sensitive.append(
-                f"{results.describe_key(stored)}: {_verification.difference(stored, runs[:1])}"
+                f"{results.describe_key(stored)}: {verification.difference(stored, runs[:1])}"
             )
-    elif _verification.rounding_may_explain(stored, runs):
+    elif verification.rounding_may_explain(stored, runs):
         return False
     else:
         verdict.problems.append(f"{results.describe_key(stored)}: {problem}")

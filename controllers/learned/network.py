@@ -11,9 +11,10 @@ from typing import IO, Any
 import numpy as np
 
 from controllers.base import Controller, Unsupported
-from envs import Scenario, _checks
-from envs._rl_scaling import Encoder, Scaling
-from envs._types import Array
+from envs import Scenario
+from envs.rl.scaling import Encoder, Scaling
+from envs.utils import checks
+from envs.utils.types import Array
 
 FORMAT = 1
 MAX_BYTES = 2**28
@@ -74,7 +75,7 @@ class Network:
             (
                 _finite(arrays, f"weights_{k}"),
                 _finite(arrays, f"bias_{k}"),
-                _checks.choice("activation", name, _ACTIVATIONS),
+                checks.choice("activation", name, _ACTIVATIONS),
             )
             for k, name in enumerate(header["activations"])
         ]

@@ -20,7 +20,7 @@ from controllers import Controller
 from controllers.registry import ALL
 from controllers.ssdre import SSDRE
 from envs import Scenario
-from envs._types import Array
+from envs.utils.types import Array
 from envs.vector import TrackingVectorEnv
 
 VECTOR_SIZE = 256

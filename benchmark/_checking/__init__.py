@@ -1,0 +1,1 @@
+"""Checking claims: a controller's `contract`, and stored rows by `rerun` and `verification`."""

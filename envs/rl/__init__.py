@@ -1,0 +1,1 @@
+"""What stands behind `envs.wrappers`: the features in `scaling`, the episodes in `task`, and `sb3`."""

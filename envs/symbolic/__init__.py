@@ -1,0 +1,1 @@
+"""From Python functions to machine code: `tracing` gives CasADi expressions, and `native` compiles them."""
