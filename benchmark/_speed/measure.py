@@ -54,7 +54,7 @@ def riccati_problems(
     controller: SSDRE, played: Played, count: int = _RICCATI_SAMPLES
 ) -> list[tuple[Array, ...]]:
     """The method's whole equation in [x; z; v], as (A, B, Q, R), at states along an episode."""
-    design, nv = controller._design, controller.scenario.nv
+    design, nv = controller.design, controller.scenario.nv
     part = design.problem(with_barriers=True)
     n, nu = part.B.shape
     cross = part.Q_cross[:, :nv]

@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from controllers import Controller
-from controllers.nmpc import _settings
-from controllers.nmpc._problem import SLACK_PRICE, Problem
+from controllers.nmpc.controller import settings_for
+from controllers.nmpc.problem import SLACK_PRICE, Problem
 from controllers.plant.analysis import Plant
 from envs import Scenario
 from envs.utils.types import Array
@@ -38,7 +38,7 @@ class DoMpc(Controller):
         import do_mpc
 
         plant = Plant(scenario)
-        problem = Problem(plant, _settings(plant))
+        problem = Problem(plant, settings_for(plant))
         final = ca.if_else(problem.last, problem.final_margins, 1.0)
         stage = ca.Function(
             "stage",

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
-    from benchmark._speed import report
+    from benchmark._speed.report import report
     from benchmark.scenario_text import load_scenario
     from envs.scenarios import NAMES
     from envs.utils import checks

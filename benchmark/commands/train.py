@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     from benchmark.scenario_text import load_scenario
     from envs.utils.extras import require
 
-    settings = _settings(args)
+    settings = settings_for(args)
     scenario = load_scenario(settings.scenario, settings.suite)
     require("stable_baselines3", "rl")
     from benchmark.training.trainer import CHECKPOINT, Trainer
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _settings(args: argparse.Namespace) -> Settings:
+def settings_for(args: argparse.Namespace) -> Settings:
     from envs import suites
     from envs.utils import checks
 

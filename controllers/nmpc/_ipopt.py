@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc._problem import SLACK_PRICE, Problem
+from controllers.nmpc.problem import SLACK_PRICE, Problem
 from envs.utils.types import Array
 
 # The costs are small numbers, and IPOPT's tolerances are absolute.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from controllers._projection import UNBOUNDED
 from controllers.nmpc._condensing import condense, simulate
-from controllers.nmpc._problem import SLACK_PRICE, Problem
+from controllers.nmpc.problem import SLACK_PRICE, Problem
 from envs.symbolic.native import Layout
 from envs.utils.types import Array
 

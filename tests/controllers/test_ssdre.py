@@ -50,7 +50,7 @@ def test_the_simulated_cost_is_what_the_riccati_solution_predicts(cart):
 
 
 def assert_identities(controller, *, barriers=True):
-    design, scenario, rng = controller._design, controller.scenario, np.random.default_rng(0)
+    design, scenario, rng = controller.design, controller.scenario, np.random.default_rng(0)
     plant, model, scales = design.plant, scenario.model, scenario._scales
     change = plant.u - design.trim
     pieces = ca.Function(
@@ -91,7 +91,7 @@ def test_derived_factorisations_are_exact(awkward):
 def test_without_drift_A_times_x_is_f(example, name):
     controller = SSDRE(example(name), barriers="one")
     assert_identities(controller)
-    assert np.abs(controller._design.plant.sample(controller._design.drift)).max() < 1e-12
+    assert np.abs(controller.design.plant.sample(controller.design.drift)).max() < 1e-12
 
 
 def test_gamma_is_derived_above_the_growth_of_the_reference(cart):

@@ -10,7 +10,7 @@ from typing import Any
 
 import casadi as ca
 
-from controllers.ssdre._design import Choices
+from controllers.ssdre.design import Choices
 from envs import Scenario
 from envs.scenarios import mechanical, published_name
 from envs.utils.types import Expression

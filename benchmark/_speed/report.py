@@ -1,0 +1,164 @@
+"""The speed report: ratios against baselines that are timed in the same run, as Markdown tables."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import solve_continuous_are
+
+import controllers
+from benchmark._running import provenance
+from benchmark._speed import measure, peers
+from benchmark._speed.measure import in_turns, median_step, step_timing
+from benchmark.episode import Played, play
+from controllers.shield import Shielded
+from controllers.ssdre import SSDRE
+from envs import Scenario
+from envs.utils.types import Array
+
+_SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds
+
+
+class _Replay(controllers.Controller):
+    """Proposes recorded inputs at next to no cost, so that a step's time is the filter's own."""
+
+    def __init__(self, inputs: Array) -> None:
+        self._inputs = inputs
+
+    def reset(self, seed: int | None = None) -> None:
+        self._remaining = iter(self._inputs)
+
+    def act(self, obs: Array) -> Array:
+        return next(self._remaining)
+
+
+class _Recorder(controllers.Controller):
+    def __init__(self, controller: controllers.Controller) -> None:
+        self._controller = controller
+        self.inputs: list[Array] = []
+
+    def act(self, obs: Array) -> Array:
+        self.inputs.append(self._controller.act(obs))
+        return self.inputs[-1]
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds * 1e6:.3g} µs" if seconds < 0.999e-3 else f"{seconds * 1e3:,.3g} ms"
+
+
+def _against(ours: float, baseline: float) -> str:
+    ratio = baseline / ours
+    return f"{_time(baseline)}, **{ratio:.{0 if ratio >= 20 else 1}f}×**"
+
+
+def _share(ours: float, baseline: float) -> str:
+    return f"{_time(ours)}, **{ours / baseline:.2g}×**"
+
+
+def _score(played: Played, ours: Played) -> str:
+    flaws = ", unsafe" * bool(played.metrics.violations or played.metrics.diverged)
+    flaws += f", {played.solver_failures} failures" * bool(played.solver_failures)
+    return f"{played.metrics.J_e / ours.metrics.J_e - 1:+.2%}{flaws}"
+
+
+def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
+    recorder = _Recorder(controllers.make(text, scenario))
+    play(scenario, Shielded(recorder, scenario))
+    return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario))
+
+
+def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    def run(text: str) -> Played:
+        return play(scenario, controllers.make(text, scenario))
+
+    def timing(text: str) -> Callable[[], float]:
+        return step_timing(scenario, controllers.make(text, scenario))
+
+    ssdre = SSDRE(scenario)
+    riccati = play(scenario, ssdre)
+    problems = measure.riccati_problems(ssdre, riccati)
+    solvers = {"SciPy's CARE (target 20×)": solve_continuous_are}
+    if slicot := peers.slicot_care():
+        solvers["python-control with SLICOT"] = slicot
+    solves = [functools.partial(measure.median_call, solver, problems) for solver in solvers.values()]
+    ours, *baselines = in_turns(step_timing(scenario, ssdre), *solves)
+    yield "`ssdre` step", _time(ours)
+    for name, baseline in zip(solvers, baselines, strict=True):
+        yield name, _against(ours, baseline)
+
+    filters = {text: _filter_timing(scenario, text) for text in ("ssdre", "sdre")}
+    qp, cvxpy, *filtered = in_turns(
+        timing("cbf-qp"), timing("cbf-qp[solver=cvxpy]"), *filters.values(), rounds=_SLOW_ROUNDS
+    )
+    yield "`cbf-qp` step", _time(qp)
+    yield "`cbf-qp[solver=cvxpy]` (target 20×)", _against(qp, cvxpy)
+    for text, seconds in zip(filters, filtered, strict=True):
+        yield f"the shield's own step around `{text}` (target ≤ 5×)", _share(seconds, qp)
+
+    nmpc, ipopt = run("nmpc"), run("nmpc[solver=ipopt]")
+    yield "`nmpc` step", _time(median_step(nmpc))
+    yield "its p99 (target: under the period)", _time(float(np.percentile(nmpc.step_seconds, 99)))
+    yield "`nmpc[solver=ipopt]` (target 4×)", _against(median_step(nmpc), median_step(ipopt))
+    yield "IPOPT's `J_e` (target ±2%)", _score(ipopt, nmpc)
+    if peers.has_do_mpc():
+        with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
+            peer = play(scenario, peers.DoMpc(scenario))
+        yield "do-mpc", _against(median_step(nmpc), median_step(peer))
+        yield "do-mpc's `J_e`", _score(peer, nmpc)
+
+    ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=False)
+    yield "`Pendulum-v1` step", _time(pendulum)
+    yield "`env.step` (target ≤ 1.5×)", _share(ours, pendulum)
+    ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=True)
+    yield f"{measure.VECTOR_SIZE} vector environments, one step", _time(ours)
+    yield f"{measure.VECTOR_SIZE} × `Pendulum-v1` (target 5×)", _against(ours, pendulum)
+    tenfold = scenario.replace(duration=10 * scenario.duration)
+    usual, longer = in_turns(measure.episode_timing(scenario), measure.episode_timing(tenfold))
+    yield "an episode 10 times as long", f"{longer / usual:.1f}×"
+
+
+def _swarm_row(count: int) -> list[str]:
+    scenario = measure.swarm(count)
+    ssdre = SSDRE(scenario)
+    played = play(scenario, ssdre)
+    problems = measure.riccati_problems(ssdre, played, count=10)
+    scipy = _against(median_step(played), measure.median_call(solve_continuous_are, problems))
+    sizes = (count, len(scenario.constraint_names), len(problems[0][0]))
+    return [*map(str, sizes), _time(median_step(played)), scipy, str(played.solver_failures)]
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, cells)) for cells in zip(header, *rows, strict=True)]
+    for row in (header, ["-" * width for width in widths], *rows):
+        yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
+    yield ""
+
+
+def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str]:
+    _, machine = provenance.machine()
+    yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}\n"
+    if sys.platform != "win32":
+        peak = measure.peak_megabytes(scenarios)
+        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)\n"
+    columns = []
+    for scenario in scenarios:
+        print(f"measuring {scenario.name}", file=sys.stderr)
+        columns.append(dict(_column(scenario)))
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    yield from _table(["median", *(scenario.name for scenario in scenarios)], rows)
+    if not (peers.slicot_care() and peers.has_do_mpc()):
+        yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"\n'
+    if robots:
+        header = [
+            "robots",
+            "barrier states",
+            "size of A_z",
+            "`ssdre` step",
+            "SciPy's CARE",
+            "solver failures",
+        ]
+        yield from _table(header, [_swarm_row(count) for count in robots])

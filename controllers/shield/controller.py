@@ -1,0 +1,115 @@
+"""The safety filter around a controller, and around an environment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from controllers.base import Controller
+from controllers.shield._filter import SafetyFilter
+from envs import Scenario
+from envs.utils.types import Array
+
+_BACKOFF = 1e-3
+
+
+class Shielded(Controller):
+    """`controller` behind the safety filter.
+
+    `backoff` is the margin to keep, as a share of each constraint's typical size. `backup` is a function
+    of x, written with CasADi, that brings the plant to rest; by default it is derived from the scenario.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        scenario: Scenario,
+        *,
+        backoff: float = _BACKOFF,
+        backup: Callable[..., Any] | None = None,
+    ) -> None:
+        super().__init__(scenario)
+        self.controller = controller
+        self._filter = SafetyFilter(scenario, backoff, backup)
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._filter.reset()
+        if hasattr(self.controller, "reset"):
+            self.controller.reset(seed)
+
+    def act(self, obs: Array) -> Array:
+        before = self._failures()
+        # A copy, because the filter must not see what the controller may have done to its observation.
+        u = self._filter.filter(obs, self.controller.act(np.array(obs, dtype=np.float64)))
+        self.solver_failures += self._failures() > before
+        return u
+
+    def _failures(self) -> int:
+        return getattr(self.controller, "solver_failures", 0) + self._filter.failures
+
+    @property
+    def interventions(self) -> int:
+        """The steps of this episode in which the input was changed."""
+        return self._filter.interventions
+
+    @property
+    def intervention_effort(self) -> float:
+        """∫‖u − proposed‖dt over this episode."""
+        return self._filter.intervention_effort
+
+    @property
+    def shield_failures(self) -> int:
+        """The steps of this episode in which no safe input was found."""
+        return self._filter.failures
+
+
+class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.utils.RecordConstructorArgs):
+    """Filters every action. Wrap the raw environment with it, inside any wrapper that rescales.
+
+    A step's `info` gains `intervention`, the distance ‖u − action‖ after clipping, and `shield_failure`.
+    The keywords are those of `Shielded`.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any],
+        *,
+        backoff: float = _BACKOFF,
+        backup: Callable[..., Any] | None = None,
+    ) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self, backoff=backoff, backup=backup)
+        gymnasium.Wrapper.__init__(self, env)
+        raw: Any = env.unwrapped
+        if not isinstance(getattr(raw, "scenario", None), Scenario):
+            raise TypeError(f"ShieldWrapper needs a SafeTrack environment, not {raw}")
+        if (env.observation_space, env.action_space) != (raw.observation_space, raw.action_space):
+            raise ValueError(
+                "ShieldWrapper needs physical units: apply it first, as in for_rl(ShieldWrapper(env))"
+            )
+        self._filter, self._dt = SafetyFilter(raw.scenario, backoff, backup), raw.scenario.dt
+        self._obs: Array | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        self._obs = obs.copy()
+        self._filter.reset()
+        return obs, info
+
+    def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+        if self._obs is None:
+            raise gymnasium.error.ResetNeeded(
+                "the episode has ended or not begun: call reset() before step()"
+            )
+        shield = self._filter
+        effort, failures = shield.intervention_effort, shield.failures
+        obs, reward, terminated, truncated, info = self.env.step(shield.filter(self._obs, action))
+        self._obs = None if terminated or truncated else obs.copy()
+        info["intervention"] = (shield.intervention_effort - effort) / self._dt
+        info["shield_failure"] = shield.failures > failures
+        return obs, reward, terminated, truncated, info
