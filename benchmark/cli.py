@@ -48,13 +48,15 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         epilog="Start with the command `all`. Every command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"safetrack {metadata.version('safetrack')}")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", dest="_name", required=True)
+    subparsers = parser.add_subparsers(
+        title="commands", metavar="COMMAND", dest="command_name", required=True
+    )
     for name in filter(found.__contains__, names):
         module = importlib.import_module(f"benchmark.commands.{name}")
         summary = (module.__doc__ or "").strip().partition("\n")[0]
         subparser = subparsers.add_parser(name, help=summary.replace("%", "%%"), description=summary)
         module.add_arguments(subparser)
-        subparser.set_defaults(_run=module.run)
+        subparser.set_defaults(run_command=module.run)
     if not argv:
         parser.print_help()
         parser.exit(WRONG_CALL)
@@ -62,8 +64,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"unknown command {argv[0]!r}{_nearest(argv[0], names)}")
     args, unknown = parser.parse_known_args(argv)
     if unknown:
-        subparser = subparsers.choices[args._name]
-        flags = [flag for action in subparser._actions for flag in action.option_strings]
+        subparser = subparsers.choices[args.command_name]
+        flags = [flag for action in subparser._actions for flag in action.option_strings]  # noqa: SLF001
         subparser.error(f"unknown argument {unknown[0]!r}{_nearest(unknown[0].partition('=')[0], flags)}")
     return args
 
@@ -88,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            code: int = args._run(args)
+            code: int = args.run_command(args)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt as stop:

@@ -93,10 +93,10 @@ class Model:
         self.workspace = equation("workspace", trace_vector("workspace", workspace, x), x=x)
 
         parts = (self.dynamics, self.reference, self.error, self.margins, self.workspace)
-        self._digest = hashlib.sha256("".join(p.function.serialize() for p in parts).encode()).hexdigest()
+        self.digest = hashlib.sha256("".join(p.function.serialize() for p in parts).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._digest == other._digest
+        return isinstance(other, Model) and self.digest == other.digest
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)

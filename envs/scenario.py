@@ -12,11 +12,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from envs.definition.actuator import idle_equation
+from envs.definition.boxes import workspace_margins
 from envs.definition.scales import derive_scales, reference_path
-from envs.model import Model, equation
-from envs.symbolic.tracing import trace, trace_vector
+from envs.definition.score import derive_score
+from envs.definition.stress import derive_stress
+from envs.model import Model
 from envs.utils import checks
-from envs.utils.types import Array, Expression
+from envs.utils.types import Array
 
 MAX_STEPS = 1_000_000
 MAX_DURATION = 100_000.0
@@ -64,7 +67,7 @@ class Scenario:
         gain_error: float = 0.2,
         idle_input: Callable[..., Any] | None = None,
     ) -> None:
-        self._keywords = {key: value for key, value in locals().items() if key != "self"}
+        self.keywords = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
             raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
         if not isinstance(constraints, Mapping):
@@ -84,16 +87,18 @@ class Scenario:
             reference_dynamics=reference_dynamics,
             reference_output=reference_output,
             constraints=constraints,
-            workspace=workspace if callable(workspace) else self._box_margins(workspace),
+            workspace=workspace_margins(workspace, self.nx),
         )
         self.ny = self.model.error.size
         for start in self.starts:
             self.check_start(start)
-        self._reference_path = reference_path(self.model, self.v0, self.duration)
+        self.reference_path = reference_path(self.model, self.v0, self.duration)
         limits = (self.u_min, self.u_max)
-        self._scales = derive_scales(self.model, self.starts, self._reference_path, limits, self.duration)
-        self._set_score(Q, R, tolerance)
-        self._set_stress(random_start, noise_std, gain_error, idle_input)
+        self.scales = derive_scales(self.model, self.starts, self.reference_path, limits, self.duration)
+        self.score = derive_score(self.scales, self.model.error(self.x0, self.v0), Q, R, tolerance)
+        self.stress = derive_stress(self.scales, random_start, noise_std, gain_error)
+        self.R, self.tolerance = self.score.R, self.score.tolerance
+        self.idle_input = idle_equation(idle_input, self.nx, limits)
 
     def _set_timing(self, duration: float, dt: float) -> None:
         self.duration, self.dt = checks.positive("duration", duration), checks.positive("dt", dt)
@@ -118,57 +123,7 @@ class Scenario:
         for values in (self.starts, self.v0, self.u_min, self.u_max):
             values.flags.writeable = False
         self.x0: Array = self.starts[0]
-        self._state_limit = np.maximum(STATE_LIMIT, 1e3 * np.abs(self.starts).max(axis=0))
-
-    def _box(self, name: str, box: Any) -> tuple[Array, Array]:
-        try:
-            low, high = np.array(box, dtype=np.float64).reshape(2, self.nx)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name} must be a function or (low, high), each of {self.nx} numbers") from None
-        if not (low <= high).all():
-            raise ValueError(f"{name}: low {low} must not exceed high {high}")
-        return low, high
-
-    def _box_margins(self, box: Any) -> Callable[[Expression], list[Expression]]:
-        if box is None:
-            return lambda x: []
-        low, high = self._box("workspace", box)
-        return lambda x: [
-            *(x[i] - low[i] for i in range(self.nx) if np.isfinite(low[i])),
-            *(high[i] - x[i] for i in range(self.nx) if np.isfinite(high[i])),
-        ]
-
-    def _set_score(self, Q: Any, R: ArrayLike | None, tolerance: float | None) -> None:
-        scales = self._scales
-        e = ca.SX.sym("e", self.ny)
-        if callable(Q):
-            weight = trace("Q", Q, e)
-            weight = weight * ca.SX.eye(self.ny) if weight.is_scalar() else weight
-            first_error = self.model.error(self.x0, self.v0)
-            weight = ca.diag(weight) if weight.is_vector() else weight
-            checks.weight("Q", ca.Function("Q", [e], [weight])(first_error).full(), self.ny, definite=False)
-        else:
-            matrix = checks.weight("Q", 100 / scales.output**2 if Q is None else Q, self.ny, definite=False)
-            weight = ca.sparsify(ca.SX(matrix))
-        self._Q = ca.Function("Q", [e], [weight])
-        self.R = checks.weight("R", 1 / scales.input**2 if R is None else R, self.nu, definite=True)
-        self.R.flags.writeable = False
-        default_tolerance = 0.02 * float(np.linalg.norm(scales.output))
-        self.tolerance = checks.positive("tolerance", default_tolerance if tolerance is None else tolerance)
-
-    def _set_stress(self, random_start: Any, noise_std: Any, gain_error: float, idle_input: Any) -> None:
-        self._random_start = random_start
-        if random_start is not None and not callable(random_start):
-            self._random_start = self._box("random_start", checks.array("random_start", random_start))
-        std = 0.002 * self._scales.state if noise_std is None else noise_std
-        per_state = checks.per_item("noise_std", std, self.nx)
-        self._noise_std: float | Array = per_state if np.ndim(std) else float(per_state[0])
-        self._gain_error = checks.positive("gain_error", gain_error, or_zero=True)
-        if self._gain_error >= 1:
-            raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
-        x = ca.SX.sym("x", self.nx)
-        idle = trace_vector("idle_input", idle_input or (lambda x: [0.0] * self.nu), x, size=self.nu)
-        self.idle_input = equation("idle_input", ca.fmin(ca.fmax(idle, self.u_min), self.u_max), x=x)
+        self.state_limit = np.maximum(STATE_LIMIT, 1e3 * np.abs(self.starts).max(axis=0))
 
     @property
     def steps(self) -> int:
@@ -176,7 +131,7 @@ class Scenario:
 
     def Q(self, e: Any) -> Any:
         """The error weight at `e`, as a NumPy matrix, or as an expression when `e` is symbolic."""
-        weight = self._Q(e)
+        weight = self.score.Q(e)
         return weight.full() if isinstance(weight, ca.DM) else weight
 
     def split(self, obs: Any) -> tuple[Any, Any]:
@@ -192,12 +147,12 @@ class Scenario:
 
     def replace(self, **keywords: Any) -> Scenario:
         """A new scenario with some keywords changed, such as `replace(name="short", duration=1.0)`."""
-        return Scenario(**{**self._keywords, **keywords})
+        return Scenario(**{**self.keywords, **keywords})
 
     def check_start(self, x0: ArrayLike) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""
         x = checks.vector("x0", x0, self.nx)
-        if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self._state_limit).any():
+        if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self.state_limit).any():
             raise ValueError(f"x0 = {x.tolist()} is outside the workspace")
         for name, margin in zip(self.constraint_names, self.model.margins(x), strict=True):
             if not margin > 0:
@@ -214,12 +169,6 @@ class Scenario:
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        from envs.scenarios import in_force, is_published
-
-        # By name, because plain pickle cannot take the lambdas that the equations are written with.
-        return (in_force, (self.name, self.suite)) if is_published(self) else super().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
         # Gymnasium deep-copies an id's keywords. Sharing the model lets the copies share compiled code.

@@ -34,11 +34,11 @@ def under(scenario: Scenario, suite: str) -> Scenario:
     checks.choice("suite", suite, SUITES)
     result = copy.copy(scenario)
     result.suite = suite
-    result.dt = float(scenario._keywords["dt"]) * (5 if suite == "slow" else 1)
+    result.dt = float(scenario.keywords["dt"]) * (5 if suite == "slow" else 1)
     result.uncertainty = Uncertainty(
         delay=2 if suite == "delay" else 0,
-        noise=_NOISE_CLIP * scenario._noise_std if suite == "noise" else 0.0,
-        gain=scenario._gain_error if suite == "mismatch" else 0.0,
+        noise=_NOISE_CLIP * scenario.stress.noise_std if suite == "noise" else 0.0,
+        gain=scenario.stress.gain_error if suite == "mismatch" else 0.0,
     )
     return result
 
@@ -87,12 +87,13 @@ def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) 
 
 def sensor_noise(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
     """The errors of the next `count` observations."""
-    return scenario._noise_std * rng.standard_normal((count, scenario.nx)).clip(-_NOISE_CLIP, _NOISE_CLIP)
+    draws = rng.standard_normal((count, scenario.nx))
+    return scenario.stress.noise_std * draws.clip(-_NOISE_CLIP, _NOISE_CLIP)
 
 
 def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
     """A safe start from the scenario's sampler or box; by default, one near the published start."""
-    sampler, model = scenario._random_start, scenario.model
+    sampler, model = scenario.stress.random_start, scenario.model
     for _ in range(_START_TRIES):
         keep = 0.0
         if callable(sampler):
@@ -100,7 +101,7 @@ def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
         elif sampler is not None:
             x = rng.uniform(*sampler)
         else:
-            x = scenario.x0 + 0.1 * scenario._scales.state * rng.uniform(-1, 1, scenario.nx)
+            x = scenario.x0 + 0.1 * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
             keep = 0.5  # of each margin, so that a default start is not doomed
         if all((s(x) > keep * s(scenario.x0)).all() for s in (model.margins, model.workspace)):
             return x

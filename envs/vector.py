@@ -44,7 +44,7 @@ class TrackingVectorEnv(VectorEnv):
         self.single_observation_space, self.single_action_space = make_spaces(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
-        self._simulator = Simulator(self.scenario, count)
+        self.simulator = Simulator(self.scenario, count)
         self._rngs = [np.random.default_rng() for _ in range(count)]
         self._seeds = [0] * count
         self._begun = np.zeros(count, dtype=bool)
@@ -69,13 +69,13 @@ class TrackingVectorEnv(VectorEnv):
             chosen.append((i, rng, number, choose_draw(self.scenario, rng, number, options)))
         for i, rng, number, draw in chosen:
             self._rngs[i], self._seeds[i] = rng, number
-            self._restart(i, draw)
-        return self._observe(), self._info(mask)
+            self.restart(i, draw)
+        return self.observe(), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
         if not self._begun.all() or (self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any()):
             raise gymnasium.error.ResetNeeded("an episode has ended or not begun: call reset() before step()")
-        simulator = self._simulator
+        simulator = self.simulator
         commands = checks.array("the actions", actions)
         if commands.shape != self.action_space.shape:
             raise ValueError(f"the actions must have shape {self.action_space.shape}, not {commands.shape}")
@@ -92,15 +92,15 @@ class TrackingVectorEnv(VectorEnv):
         for i in terminated.nonzero()[0].tolist():
             rewards[i] -= simulator.ending_penalty(i)
         self._ended = terminated | truncated
-        obs, info = self._observe(), self._info(self._begun)
+        obs, info = self.observe(), self._info(self._begun)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             final = self._final_info(obs)
             self._restart_ended()
-            obs, info = self._observe(), self._info(self._begun) | final
+            obs, info = self.observe(), self._info(self._begun) | final
         return obs, rewards, terminated, truncated, info
 
-    def _restart(self, index: int, draw: suites.Draw) -> None:
-        self._simulator.restart(index, draw)
+    def restart(self, index: int, draw: suites.Draw) -> None:
+        self.simulator.restart(index, draw)
         self._begun[index], self._ended[index] = True, False
         self._noise_rngs[index] = draw.noise
         if self._noise is not None and draw.noise is not None:
@@ -108,24 +108,24 @@ class TrackingVectorEnv(VectorEnv):
 
     def _restart_ended(self) -> None:
         for i in self._ended.nonzero()[0].tolist():
-            self._restart(i, suites.training_draw(self.scenario, self._rngs[i]))
+            self.restart(i, suites.training_draw(self.scenario, self._rngs[i]))
 
     def _noise_rows(self) -> Any:
-        return self._simulator.field("steps")[:, 0].astype(int) % NOISE_BLOCK
+        return self.simulator.field("steps")[:, 0].astype(int) % NOISE_BLOCK
 
     def _refill_noise(self) -> None:
         if self._noise is not None:
             for i in np.flatnonzero(self._noise_rows() == 0):
                 self._noise[i] = suites.sensor_noise(self.scenario, self._noise_rngs[i], NOISE_BLOCK)
 
-    def _observe(self) -> Array:
-        obs = self._simulator.field("state").copy()
+    def observe(self) -> Array:
+        obs = self.simulator.field("state").copy()
         if self._noise is not None:
             obs[:, : self.scenario.nx] += self._noise[np.arange(self.num_envs), self._noise_rows()]
         return obs
 
     def _info(self, mask: Any) -> dict[str, Any]:
-        margin = self._simulator.field("margin")[:, 0]
+        margin = self.simulator.field("margin")[:, 0]
         cost = ((margin <= 0) & mask).astype(np.float64)
         return {
             "cost": cost,

@@ -97,7 +97,7 @@ def numbers_of(scenario: Scenario) -> str:
     """What a scenario's file made of it, in case that came from elsewhere, such as the environment."""
     arrays = (scenario.starts, scenario.v0, scenario.u_min, scenario.u_max, scenario.R)
     timing = (scenario.duration, scenario.dt, scenario.tolerance)
-    return repr([scenario.model._digest, scenario._Q.serialize(), timing, [a.tolist() for a in arrays]])
+    return repr([scenario.model.digest, scenario.score.Q.serialize(), timing, [a.tolist() for a in arrays]])
 
 
 def controller_sources(

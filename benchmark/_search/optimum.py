@@ -72,7 +72,7 @@ class Optimiser:
         x, u = ca.SX.sym("x", nx), ca.SX.sym("u", scenario.nu)
         start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * u)
-        points = runge_kutta(rate, start, scenario.dt, plant.substeps(3 * scenario.dt), _POINTS)
+        points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
         size = np.linalg.norm(plant.scales.output)
         errors = [plant.model.error(*scenario.split(point)) / size for point in (start, *points)]
         simpson = np.array([1, *[4, 2] * (len(points) // 2 - 1), 4, 1]) / (3 * len(points))
@@ -97,7 +97,7 @@ class Optimiser:
 
     def guesses(self) -> list[str]:
         """Controllers that differ in foresight and in caution, and so in the side on which they pass."""
-        response = self._plant.response_time
+        response = self._plant.timing.response_time
         looks = [
             f"nmpc[cost=norm,effort=1e-4,horizon=20,lookahead={factor * response:.2g}]"
             for factor in (1, 2, 5)

@@ -66,7 +66,7 @@ def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, se
 
 def set_learning_rate(model: Any, share_left: float) -> None:
     model.learning_rate = _FIRST_LEARNING_RATE * share_left
-    model._setup_lr_schedule()
+    model._setup_lr_schedule()  # noqa: SLF001
 
 
 def export(model: Any, scaling: Scaling) -> Network:
@@ -86,7 +86,7 @@ def export(model: Any, scaling: Scaling) -> Network:
 
 def end_episodes(model: Any) -> None:
     """Make the next `learn` begin new episodes."""
-    model._last_obs = None
+    model._last_obs = None  # noqa: SLF001
     if isinstance(model, SAC) and model.num_timesteps:
         # A multi-step return must not run on from the old episodes into the new ones.
         buffer: Any = model.replay_buffer

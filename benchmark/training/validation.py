@@ -30,15 +30,15 @@ def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metr
     env = TrackingVectorEnv(scenario, EPISODES)
     encode = Encoder(scenario, network.scaling, EPISODES)
     for k in range(EPISODES):
-        env._restart(k, suites.numbered_draw(scenario, 0, k, "validation"))
-    obs, returns = env._observe(), np.zeros(EPISODES)
+        env.restart(k, suites.numbered_draw(scenario, 0, k, "validation"))
+    obs, returns = env.observe(), np.zeros(EPISODES)
     outcomes: dict[int, tuple[float, Metrics]] = {}
     while len(outcomes) < EPISODES:
         obs, rewards, terminated, truncated, _ = env.step(network.scaling.to_input(network(encode(obs))))
         returns += rewards
         for k in (terminated | truncated).nonzero()[0].tolist():
             # A copy that ended early plays on, and only its first episode counts.
-            outcomes.setdefault(k, (returns[k], env._simulator.metrics(k)))
+            outcomes.setdefault(k, (returns[k], env.simulator.metrics(k)))
     return [outcomes[k] for k in range(EPISODES)]
 
 

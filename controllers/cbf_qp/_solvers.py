@@ -70,7 +70,7 @@ class OsqpSolver:
             rho=0.1, alpha=1.0, check_termination=5, adaptive_rho_interval=10, check_dualgap=False,
         )  # fmt: skip
         # The Python wrapper's bookkeeping takes several times as long as the solve.
-        self._solver = self._owner._solver
+        self._solver = self._owner._solver  # noqa: SLF001
         self._solved = int(osqp.SolverStatus.OSQP_SOLVED)
 
     def solve(self) -> Array | None:

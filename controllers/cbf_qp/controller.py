@@ -30,8 +30,8 @@ def _defaults(plant: Plant) -> dict[str, float]:
         return _PAPER_ROBOTS
     sampled = 0.5 / scenario.dt
     return {
-        "bandwidth": min(3 / plant.response_time, sampled),
-        "alpha": min(5 / plant.response_time, sampled),
+        "bandwidth": min(3 / plant.timing.response_time, sampled),
+        "alpha": min(5 / plant.timing.response_time, sampled),
         "backoff": 2e-3,
     }
 
@@ -58,7 +58,7 @@ class CBFQP(Controller):
         super().__init__(scenario)
         checks.choice("solver", solver, ("osqp", "cvxpy"))
         plant = Plant(scenario)
-        plant.require_affine("CBF-QP")
+        plant.affine.require("CBF-QP")
         defaults = _defaults(plant)
         rates = checks.per_item(
             "alpha", defaults["alpha"] if alpha is None else alpha, len(plant.limit_names)
@@ -71,7 +71,7 @@ class CBFQP(Controller):
             raise ValueError("alpha must be positive")
 
         self._middle, self._half = plant.middle_input, plant.scales.input
-        self._metric = plant.input_metric
+        self._metric = plant.timing.input_metric
         self._tracker: Controller | None = None
         given = ca.SX.sym("given", scenario.nu)
         if nominal is not None:
@@ -103,7 +103,7 @@ class CBFQP(Controller):
             else CvxpySolver(self._metric, self._nominal, self._rows, self._lower)
         )
         self._delay = DelayLine(plant)
-        self._at_rest = plant.trim(scenario.x0)
+        self._at_rest = plant.equilibria.trim(scenario.x0)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
@@ -162,7 +162,7 @@ def _conditions(plant: Plant, rates: Array, backoff: float) -> tuple[Expression,
     for i, (name, margin) in enumerate(
         zip(plant.limit_names, ca.vertsplit(plant.limits(plant.x)), strict=True)
     ):
-        chain = plant.derivatives(margin)
+        chain = plant.affine.derivatives(margin)
         if chain is None:
             raise Unsupported(f"no input acts on constraint {name!r}, so it has no relative degree")
         chain[0] = chain[0] - allowances[i]

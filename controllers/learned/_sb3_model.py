@@ -97,7 +97,7 @@ class SavedModel:
         if self._scaling is not None:
             encode = Encoder(scenario, self._scaling, len(observations))
             return np.abs(encode(encode.invert(observations)) - observations).max(axis=1) < 0.01
-        path, scale = scenario._reference_path, scenario._scales.reference
+        path, scale = scenario.reference_path, scenario.scales.reference
         reach = 0.01 + np.abs(np.diff(path, axis=0) / scale).max()
         return np.array(
             [np.abs((path - v) / scale).max(axis=1).min() < reach for v in scenario.split(observations)[1]]

@@ -25,7 +25,7 @@ _DESIGNS: dict[str, dict[str, Any]] = {
 
 
 def settings_for(plant: Plant, **given: Any) -> Settings:
-    scenario, response = plant.scenario, plant.response_time
+    scenario, response = plant.scenario, plant.timing.response_time
     values: dict[str, Any] = {"horizon": 12, "lookahead": 1.5 * response, "cost": "quadratic", "effort": 1e-5}
     values |= {"terminal": response / 2, "lead": response / 4, "smoothing": 3e-3, "backoff": 2e-3}
     values |= _DESIGNS.get(published_name(scenario) or "", {})
@@ -118,7 +118,7 @@ class NMPC(Controller):
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> dict[str, Any]:
-        response = Plant(scenario).response_time
+        response = Plant(scenario).timing.response_time
         return {
             "horizon": Range(6, 20),
             "lookahead": Range(response / 3, response * 4, log=True),

@@ -52,11 +52,11 @@ class Problem:
         scenario = plant.scenario
         self.plant, self.settings = plant, settings
         self.lengths = stage_lengths(scenario.dt, settings.horizon, settings.lookahead)
-        self.rest_input = (plant.rest[1] - plant.middle_input) / plant.scales.input
+        self.rest_input = (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
         self.u, self.h, self.last = ca.SX.sym("u", scenario.nu), ca.SX.sym("h"), ca.SX.sym("last")
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
-        substeps = plant.substeps(self.lengths[-1])
+        substeps = plant.timing.substeps(self.lengths[-1])
         checks = np.clip(round(scenario.dt / _CHECK_SPACING), 3, 10)
         start = plant.obs + np.concatenate([plant.nudge, np.zeros(scenario.nv)])
         points = runge_kutta(rate, start, self.h, substeps, math.ceil(checks / substeps))

@@ -18,9 +18,9 @@ def linearising_input(
 
     None unless the outputs can be steered independently and, without `partial`, leave no internal dynamics.
     """
-    if not plant.is_affine:
+    if not plant.affine.holds:
         return None
-    chains = [plant.derivatives(y) or [] for y in ca.vertsplit(outputs)]
+    chains = [plant.affine.derivatives(y) or [] for y in ca.vertsplit(outputs)]
     if not all(chains) or not (partial or sum(len(chain) - 1 for chain in chains) == plant.scenario.nx):
         return None
     law = ca.vertcat(*(ca.dot(ca.DM(weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))

@@ -53,7 +53,7 @@ class DelayLine:
         self.reset()
         if self.periods:
             queue = ca.SX.sym("queue", self.inputs.size)
-            obs, substeps = plant.obs, plant.substeps(scenario.dt)
+            obs, substeps = plant.obs, plant.timing.substeps(scenario.dt)
             for u in ca.vertsplit(queue, scenario.nu):
                 obs = runge_kutta(joint_rate(plant, u), obs, scenario.dt, substeps)[-1]
             self._ahead = Compiled({"obs": plant.obs, "queue": queue}, {"ahead": obs})

@@ -22,7 +22,7 @@ def braking_policy(plant: Plant) -> Expression:
     dt = plant.scenario.dt
 
     def weights(order: int) -> list[float]:
-        rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.response_time)
+        rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.timing.response_time)
         return [0.0, *repeated_pole(rate, order - 1)]
 
     outputs = plant.model.output(plant.x)
@@ -39,22 +39,22 @@ def braking_policy(plant: Plant) -> Expression:
 
 def longest_stop(plant: Plant, policy: Expression) -> int:
     """How many periods the policy may take to reach rest."""
-    usual = 20 * plant.response_time / plant.scenario.dt
+    usual = 20 * plant.timing.response_time / plant.scenario.dt
     return int(np.clip(_settling_periods(plant, policy).max(initial=usual), 100, _MAX_PERIODS))
 
 
 def _settling_periods(plant: Plant, policy: Expression) -> Array:
     """The periods that each mode under the policy takes to die out, for those that do so in time."""
     slopes = ca.jacobian(plant.model.dynamics(plant.x, policy), plant.x)
-    poles = np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.rest[0] + plant.nudge)))
+    poles = np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.equilibria.rest[0] + plant.nudge)))
     decay = -poles.real * plant.scenario.dt
     return _TIME_CONSTANTS / decay[decay > _TIME_CONSTANTS / _MAX_PERIODS]
 
 
 def braking_scale(plant: Plant) -> Array:
     """The size of each state in a brisk manoeuvre, rather than at the reference's pace."""
-    scenario, pace = plant.scenario, 1.5 / plant.response_time
-    return state_scale(plant.model, scenario.starts, plant.rest[1], plant.scales.output, pace)
+    scenario, pace = plant.scenario, 1.5 / plant.timing.response_time
+    return state_scale(plant.model, scenario.starts, plant.equilibria.rest[1], plant.scales.output, pace)
 
 
 def _regulator(plant: Plant) -> Expression:
@@ -62,7 +62,7 @@ def _regulator(plant: Plant) -> Expression:
     nx, nu = plant.scenario.nx, plant.scenario.nu
     scale = braking_scale(plant)
     units = np.concatenate([scale, plant.scales.input])
-    rates = np.hstack(plant.linearisation[:2]) * units / scale[:, None]
+    rates = np.hstack(plant.equilibria.linearisation[:2]) * units / scale[:, None]
     held = linalg.expm(np.vstack([rates, np.zeros((nu, nx + nu))]) * plant.scenario.dt)
     A, B = _DISCOUNT * held[:nx, :nx], _DISCOUNT * held[:nx, nx:]
     equilibria = linalg.null_space(rates, rcond=1e-7)
@@ -75,7 +75,7 @@ def _regulator(plant: Plant) -> Expression:
             "the shield found no feedback that brings this plant to rest; pass backup="
         ) from error
     gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + cross.T)
-    x, u = plant.rest
+    x, u = plant.equilibria.rest
     return u - ca.DM(gain * plant.scales.input[:, None] / scale) @ (plant.x - x)
 
 

@@ -17,9 +17,8 @@ _LEAST_SPREAD = 1e-3  # of the declared bound on the gain
 
 def _next_state(plant: Plant, u: Expression) -> Expression:
     dt = plant.scenario.dt
-    return runge_kutta(lambda x: plant.model.dynamics(x, u), plant.x + plant.nudge, dt, plant.substeps(dt))[
-        -1
-    ]
+    substeps = plant.timing.substeps(dt)
+    return runge_kutta(lambda x: plant.model.dynamics(x, u), plant.x + plant.nudge, dt, substeps)[-1]
 
 
 class BoxEstimator:

@@ -49,7 +49,7 @@ def _period_kernel(plant: Plant, policy: Expression) -> tuple[Layout, Kernel]:
     backup = ca.fmin(ca.fmax((backup - plant.middle_input) / plant.scales.input, -1), 1)
     u = ca.if_else(layout["braking"], backup, layout["u"])
     applied = layout["gain"] * (plant.middle_input + plant.scales.input * u)
-    substeps = max(plant.substeps(2 * scenario.dt), min(math.ceil(scenario.dt / 0.02), 5))
+    substeps = max(plant.timing.substeps(2 * scenario.dt), min(math.ceil(scenario.dt / 0.02), 5))
     points = math.ceil(np.clip(round(scenario.dt / 1e-3), 4, 50) / substeps)
     states = runge_kutta(lambda state: plant.model.dynamics(state, applied), x, scenario.dt, substeps, points)
     margins = ca.SX.inf(limits)
@@ -76,7 +76,11 @@ class SafetyFilter:
         policy = braking_policy(plant) if backup is None else trace_vector("backup", backup, plant.x, size=nu)
         layout, self._kernel = _period_kernel(plant, policy)
         self._record = np.zeros(self._kernel.size)
-        self._middle, self._half, self._metric = plant.middle_input, plant.scales.input, plant.input_metric
+        self._middle, self._half, self._metric = (
+            plant.middle_input,
+            plant.scales.input,
+            plant.timing.input_metric,
+        )
         self._gain, self._spread = (layout.view(self._record, name) for name in ("estimate", "spread"))
         self._gain[:], self._spread[:] = 1.0, scenario.uncertainty.gain
         self._estimator: BoxEstimator | GainEstimator | None = None

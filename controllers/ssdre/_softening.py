@@ -54,6 +54,6 @@ def for_limits(problem: FrozenProblem, scenario: Scenario, scale: float) -> floa
     start = np.concatenate([scenario.x0, scenario.v0, [1.0]])
 
     def is_within(gain: Array) -> bool:
-        return bool((np.abs(gain @ start) <= _SATURATION * scenario._scales.input).all())
+        return bool((np.abs(gain @ start) <= _SATURATION * scenario.scales.input).all())
 
     return _first_fit(problem, scale * 0.5 ** np.arange(11), is_within) or scale

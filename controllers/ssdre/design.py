@@ -65,7 +65,7 @@ class Design:
     """
 
     def __init__(self, plant: Plant, choices: Choices) -> None:
-        plant.require_affine("SDRE")
+        plant.affine.require("SDRE")
         self.plant, self.choices = plant, choices
         scenario, model, x, v = plant.scenario, plant.model, plant.x, plant.v
         self.trim = self._trim()
@@ -102,7 +102,7 @@ class Design:
 
     def _discount(self) -> float:
         plant, scenario = self.plant, self.plant.scenario
-        path = scenario._reference_path if ca.depends_on(self.A_d, plant.v) else scenario.v0[None]
+        path = scenario.reference_path if ca.depends_on(self.A_d, plant.v) else scenario.v0[None]
         matrices = ca.Function("A_d", [plant.v], [ca.densify(self.A_d).T])(path.T).full().T
         poles = np.linalg.eigvals(matrices.reshape(-1, scenario.nv, scenario.nv))
         self.growth = growth = max(poles.real.max(), 0.0)  # the appended constant has rate 0
@@ -118,7 +118,7 @@ class Design:
 
     def _check_stabilisable(self) -> None:
         plant = self.plant
-        A, g = (plant.evaluate(matrix, plant.scenario.x0) for matrix in (self.A, plant.g))
+        A, g = (plant.evaluate(matrix, plant.scenario.x0) for matrix in (self.A, plant.affine.g))
         if not np.isfinite(np.hstack([A, g])).all():
             raise Unsupported("A(x) or g(x) is not finite at the start")
         for pole in hidden_modes(A, g):
@@ -143,20 +143,22 @@ class Design:
             return checks.vector("trim", self.choices.trim, scenario.nu)
         if not plant.model.reference(scenario.v0).any():
             # About any other input, the cost of holding a set point would leave a steady error.
-            return plant.equilibrium(plant.model.reference_output(scenario.v0))[1]
-        return plant.trim(choose_anchor(ca.horzcat(plant.f, plant.g)[:], plant.x, scenario.x0))
+            return plant.equilibria.nearest(plant.model.reference_output(scenario.v0))[1]
+        return plant.equilibria.trim(
+            choose_anchor(ca.horzcat(plant.affine.f, plant.affine.g)[:], plant.x, scenario.x0)
+        )
 
     def _weight_scales(self) -> tuple[float, float]:
         """The factors on Q and on the default q_z. Barriers are not softened for the limits' sake."""
         plant, choices, scenario = self.plant, self.choices, self.plant.scenario
         given = None if choices.q_scale is None else checks.positive("q_scale", choices.q_scale)
-        if any(w is not None for w in (choices.Q, choices.R, *map(scenario._keywords.get, "QR"))):
+        if any(w is not None for w in (choices.Q, choices.R, *map(scenario.keywords.get, "QR"))):
             return given or 1.0, 1.0
         nx, nv = scenario.nx, scenario.nv
         moving = ca.horzcat(ca.diagcat(self.A, self.A_d), ca.vertcat(self.drift, self.reference_drift))
         A = ca.vertcat(moving, ca.SX(1, nx + nv + 1)) - self.gamma * ca.SX.eye(nx + nv + 1)
         H = ca.horzcat(self.H, -self.H_d, self.offset)
-        matrices = (A, ca.vertcat(plant.g, ca.SX(nv + 1, scenario.nu)), H.T @ self.Q @ H, self.R)
+        matrices = (A, ca.vertcat(plant.affine.g, ca.SX(nv + 1, scenario.nu)), H.T @ self.Q @ H, self.R)
         problem = _softening.FrozenProblem(*(plant.evaluate(matrix, scenario.x0) for matrix in matrices))
         slow_enough = _softening.for_period(problem, scenario)
         return given or _softening.for_limits(problem, scenario, slow_enough), slow_enough
@@ -185,7 +187,7 @@ class Design:
         slope, slope_v = finite_or_zero(ca.jacobian(z, x)), finite_or_zero(ca.jacobian(z, v))
         self.alpha = self._barrier_piece("alpha", slope @ self.A)
         self.alpha_d = self._barrier_piece("alpha_d", slope_v @ self.A_d)
-        self.beta = self._barrier_piece("beta", slope @ plant.g)
+        self.beta = self._barrier_piece("beta", slope @ plant.affine.g)
         self.barrier_drift = slope @ self.drift + slope_v @ self.reference_drift
         self.q_z = self._barrier_weights(count)
         # A barrier state with no weight has no effect, so it need not be defined either.
@@ -232,7 +234,7 @@ class Design:
         coupling = ca.horzcat(rows(self.alpha_d), rows(self.barrier_drift))
         return TrackingProblem(
             A=A - self.gamma * ca.SX.eye(nx + nz),
-            B=ca.vertcat(plant.g, rows(self.beta)),
+            B=ca.vertcat(plant.affine.g, rows(self.beta)),
             Q=H.T @ self.Q @ H + ca.diag(ca.vertcat(ca.SX(nx, 1), rows(self.q_z))),
             R=self.R,
             C=ca.vertcat(ca.horzcat(ca.SX(nx, nv), self.drift), coupling),

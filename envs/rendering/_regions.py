@@ -32,7 +32,7 @@ def unsafe_outlines(scenario: Scenario, low: Array, high: Array) -> tuple[list[A
         across, up = np.meshgrid(*np.linspace(low, high, _GRID).T)
         points = np.column_stack([across.ravel(), up.ravel()])
     states, reached = _states_at(scenario, points, 1e-6 * (high - low))
-    margins = scenario.model.margins.function(states.T).full().T / scenario._scales.margin
+    margins = scenario.model.margins.function(states.T).full().T / scenario.scales.margin
     least = np.where(reached, margins[:, drawn].min(axis=1), np.nan).reshape(across.shape)
     tracer = contourpy.contour_generator(across, up, np.ma.masked_invalid(least), fill_type="OuterOffset")
     outlines: list[Array] = []
@@ -50,7 +50,7 @@ def _without_straight_runs(outline: Array) -> Array:
 
 def _set_by_outputs(scenario: Scenario, count: int) -> np.ndarray:
     """For each constraint, whether moving the state without moving these outputs leaves it as it is."""
-    x, scale = ca.SX.sym("x", scenario.nx), scenario._scales.state
+    x, scale = ca.SX.sym("x", scenario.nx), scenario.scales.state
     outputs, margins = scenario.model.output(x)[:count], scenario.model.margins(x)
     slopes = ca.Function("slopes", [x], [ca.jacobian(outputs, x), ca.jacobian(margins, x)])
     result = np.ones(len(scenario.constraint_names), dtype=bool)
@@ -65,7 +65,7 @@ def _set_by_outputs(scenario: Scenario, count: int) -> np.ndarray:
 
 def _states_at(scenario: Scenario, points: Array, tolerance: Array) -> tuple[Array, np.ndarray]:
     """A state whose first outputs are each point, by Newton's method from x0, and whether it was found."""
-    x, y, scale = ca.SX.sym("x", scenario.nx), ca.SX.sym("y", points.shape[1]), scenario._scales.state
+    x, y, scale = ca.SX.sym("x", scenario.nx), ca.SX.sym("y", points.shape[1]), scenario.scales.state
     miss = (y - scenario.model.output(x)[: y.numel()]) / tolerance
     slope = -ca.jacobian(miss, x) @ ca.diag(scale)
     move = slope.T @ ca.solve(slope @ slope.T + 1e-3 * ca.SX.eye(y.numel()), miss)

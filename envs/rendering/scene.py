@@ -108,10 +108,10 @@ def _built_in(name: str) -> Scene:
 def _derived(scenario: Scenario) -> Scene:
     """The plane of the first two outputs, or the only output against time."""
     model, count = scenario.model, min(scenario.ny, 2)
-    targets = model.reference_output.function(scenario._reference_path.T).full()
+    targets = model.reference_output.function(scenario.reference_path.T).full()
     visited = np.hstack([targets, model.output.function(scenario.starts.T).full()])[:count]
     centre = (visited.min(axis=1) + visited.max(axis=1)) / 2
-    half = 0.8 * np.maximum(np.ptp(visited, axis=1), scenario._scales.output[:count])
+    half = 0.8 * np.maximum(np.ptp(visited, axis=1), scenario.scales.output[:count])
     # Outputs of like size are most likely a position, whose circles should look round.
     equal_axes = count == 2 and half.max() < 20 * half.min()
     if equal_axes:

@@ -36,11 +36,11 @@ class NativeVecEnv(VecEnv):
         if self._task.is_short:
             # Copies in lockstep would fill each batch with one phase of the episode.
             self._steps_left = self._rng.integers(1, self._steps_left + 1)
-        return self._encode(self.env._observe())
+        return self._encode(self.env.observe())
 
     def _restart(self, indices: Any) -> None:
         for i in indices:
-            self.env._restart(i, self._task.draw(self._rng))
+            self.env.restart(i, self._task.draw(self._rng))
             self._steps_left[i] = self._task.episode_steps
 
     def step_async(self, actions: Any) -> None:
@@ -57,7 +57,7 @@ class NativeVecEnv(VecEnv):
             for i in ended:
                 infos[i] |= {"terminal_observation": obs[i], "TimeLimit.truncated": not terminated[i]}
             self._restart(ended)
-            obs = self._encode(self.env._observe())
+            obs = self._encode(self.env.observe())
         return obs, (rewards - self._task.penalty * info["cost"]).astype(np.float32), done, infos
 
     def close(self) -> None:

@@ -51,7 +51,7 @@ class Scaling:
 
     @classmethod
     def of(cls, scenario: Scenario) -> Scaling:
-        model, rough, path = scenario.model, scenario._scales, scenario._reference_path
+        model, rough, path = scenario.model, scenario.scales, scenario.reference_path
         rng = np.random.default_rng(0)
         starts = np.array([suites.random_start(scenario, rng) for _ in range(_SAMPLED_STARTS)])
         outputs = (

@@ -25,6 +25,6 @@ class Task:
         """A training episode. Short ones would never meet the later reference if all began at `v0`."""
         draw = suites.training_draw(self.scenario, rng)
         if self.is_short and rng.random() < 0.5:
-            path = self.scenario._reference_path
+            path = self.scenario.reference_path
             return dataclasses.replace(draw, v0=path[rng.integers(len(path))])
         return draw

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copyreg
 import functools
+from typing import Any
 
 from envs import suites
 from envs.scenario import Scenario
@@ -40,8 +42,18 @@ def is_published(scenario: Scenario) -> bool:
     """Whether this is a built-in scenario with nothing replaced, so that its scores are comparable."""
     if published_name(scenario) is None:
         return False
-    original = _built(scenario.name)._keywords
+    original = _built(scenario.name).keywords
     return all(
         value is original[key] or repr(value) == repr(original[key])
-        for key, value in scenario._keywords.items()
+        for key, value in scenario.keywords.items()
     )
+
+
+def _reduce(scenario: Scenario) -> Any:
+    """A built-in scenario is pickled by name, so that it is still the published one afterwards."""
+    if is_published(scenario):
+        return in_force, (scenario.name, scenario.suite)
+    return scenario.__reduce_ex__(2)
+
+
+copyreg.pickle(Scenario, _reduce)

@@ -85,7 +85,7 @@ def _attempt(scenario: Scenario, now: Layout, longest: float) -> str:
     for row in _TABLEAU:
         end = start + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
         slopes.append(h * rate(end))
-    scale = np.concatenate([scenario._scales.state, scenario._scales.reference]) + ca.fabs(start)
+    scale = np.concatenate([scenario.scales.state, scenario.scales.reference]) + ca.fabs(start)
     error = sum(weight * slope for weight, slope in zip(_ERROR_WEIGHTS, slopes, strict=True))
     error = ca.sumsqr(error / scale) / _RELATIVE_ERROR**2
 
@@ -111,7 +111,7 @@ def _score(
     fields = ("period_error", "J", "margin", "violation_time", "unsettled_until")
     new = {name: now[name] for name in fields}
     began, gap = now["steps"] * scenario.dt + now["elapsed"], h / _CHECKS_PER_STEP
-    inside = ca.logic_all(ca.fabs(checks[-1][: scenario.nx]) < scenario._state_limit)
+    inside = ca.logic_all(ca.fabs(checks[-1][: scenario.nx]) < scenario.state_limit)
     for k, (state, weight) in enumerate(zip(checks, _SIMPSON, strict=True)):
         x, v = scenario.split(state)
         e = model.error(x, v)

@@ -99,7 +99,7 @@ class Simulator:
         """More than the rest of the episode would cost, even with an error ten times the outputs' range."""
         scenario = self.scenario
         periods = scenario.steps - self.field("steps")[index, 0] + 1
-        error = max(10 * np.linalg.norm(scenario._scales.output), 2 * self.field("error_norm")[index, 0])
+        error = max(10 * np.linalg.norm(scenario.scales.output), 2 * self.field("error_norm")[index, 0])
         return float(error * periods * scenario.dt)
 
 

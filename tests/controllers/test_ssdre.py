@@ -51,13 +51,13 @@ def test_the_simulated_cost_is_what_the_riccati_solution_predicts(cart):
 
 def assert_identities(controller, *, barriers=True):
     design, scenario, rng = controller.design, controller.scenario, np.random.default_rng(0)
-    plant, model, scales = design.plant, scenario.model, scenario._scales
+    plant, model, scales = design.plant, scenario.model, scenario.scales
     change = plant.u - design.trim
     pieces = ca.Function(
         "pieces",
         [plant.x, plant.v, plant.u],
         [
-            design.A @ plant.x + design.drift + plant.g @ change,
+            design.A @ plant.x + design.drift + plant.affine.g @ change,
             design.A_d @ plant.v + design.reference_drift,
             design.H @ plant.x - design.H_d @ plant.v + design.offset,
             design.alpha @ plant.x + design.alpha_d @ plant.v + design.barrier_drift + design.beta @ change,

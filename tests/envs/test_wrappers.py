@@ -188,7 +188,7 @@ class TestStableBaselinesAdapter:
         adapter.seed(0)
         obs = adapter.reset()
         singles = [for_rl(envs.make(scenario, suite=suite), penalty=0.5) for _ in range(3)]
-        for single, state, features in zip(singles, native._observe(), obs, strict=True):
+        for single, state, features in zip(singles, native.observe(), obs, strict=True):
             np.testing.assert_array_equal(single.reset(options={"x0": state[:4]})[0], features)
         rng, costs = np.random.default_rng(0), 0
         for _ in range(native.scenario.steps):

@@ -70,8 +70,8 @@ def test_a_controller_cannot_touch_its_score_or_the_next_ones(line, capfd):
         def __init__(self, scenario):
             assert scenario.constraint_names == ("wall",) and scenario.starts[0, 0] == 1
             scenario.starts = 0 * scenario.starts
-            scenario._state_limit[:] = 0
-            scenario._keywords["dt"] = scenario.dt = 0.1
+            scenario.state_limit[:] = 0
+            scenario.keywords["dt"] = scenario.dt = 0.1
             scenario.model.error = scenario.model.margins = scenario.model.reference
             scenario.constraint_names = ()
 

@@ -1,0 +1,66 @@
+"""The dynamics as ẋ = f(x) + g(x)u, and the relative degrees that follow from it."""
+
+from __future__ import annotations
+
+import functools
+
+import casadi as ca
+import numpy as np
+
+from controllers.base import Unsupported
+from controllers.plant.symbols import Symbols
+from envs.utils.types import Expression
+
+# Shares of a term's size below which a difference is rounding.
+_KINK = 1e-9
+_CANCELLED = 1e-10
+
+
+class AffineForm:
+    def __init__(self, plant: Symbols) -> None:
+        self._plant = plant
+
+    @functools.cached_property
+    def holds(self) -> bool:
+        plant = self._plant
+        return (
+            plant.vanishes(ca.jacobian(ca.vec(ca.jacobian(plant.rate, plant.u)), plant.u))
+            and not (
+                # A kink, as in fabs(u), has no curvature to find.
+                np.nan_to_num(np.abs(plant.sample(plant.rate - self.f - self.g @ plant.u)))
+                > _KINK * np.nan_to_num(np.abs(plant.sample(plant.rate))).max(axis=0)
+            ).any()
+        )
+
+    def require(self, method: str) -> None:
+        if not self.holds:
+            raise Unsupported(
+                f"{method} needs dynamics of the form f(x) + g(x)u, but these are not affine in u"
+            )
+
+    @functools.cached_property
+    def g(self) -> Expression:
+        plant = self._plant
+        return ca.substitute(ca.jacobian(plant.rate, plant.u), plant.u, ca.SX(plant.middle_input))
+
+    @functools.cached_property
+    def f(self) -> Expression:
+        plant = self._plant
+        return plant.model.dynamics(plant.x, ca.SX.zeros(plant.scenario.nu))
+
+    def derivatives(self, value: Expression) -> list[Expression] | None:
+        """A scalar and its time derivatives, up to the first that holds the input; None if none does.
+
+        The length less one is the relative degree.
+        """
+        plant = self._plant
+        chain = [value]
+        for _ in range(plant.scenario.nx):
+            slope = ca.jacobian(chain[-1], plant.x)
+            drift = slope @ self.f + ca.jtimes(chain[-1], plant.v, plant.model.reference(plant.v))
+            effect = slope @ self.g
+            cancelled = _CANCELLED * plant.sample(ca.fabs(slope) @ ca.fabs(self.g))
+            if (np.abs(plant.sample(effect)) > cancelled).any():
+                return [*chain, drift + effect @ plant.u]
+            chain.append(drift)
+        return None

@@ -1,0 +1,76 @@
+"""Where the plant can stand still, and its linearisation there."""
+
+from __future__ import annotations
+
+import functools
+
+import casadi as ca
+import numpy as np
+from scipy import optimize
+
+from controllers.plant.affine import AffineForm
+from controllers.plant.symbols import Symbols
+from envs.utils.types import Array
+
+# An equilibrium's weights: the drift over many periods first, then the outputs, the states and the inputs.
+_DRIFT_PERIODS = 100
+_LOOSE_OUTPUTS = 1e-3
+_STATE_PULL = 1e-4
+_INPUT_PULL = 1e-6
+
+
+class Equilibria:
+    def __init__(self, plant: Symbols, affine: AffineForm) -> None:
+        self._plant, self._affine = plant, affine
+
+    def trim(self, x: Array) -> Array:
+        """The input within the limits that comes closest to holding the plant still at `x`."""
+        plant = self._plant
+        scenario, half = plant.scenario, plant.scales.input
+        idle = np.clip(0.0, scenario.u_min, scenario.u_max) if self._affine.holds else plant.middle_input
+        rate = plant.model.dynamics(x, idle) / plant.scales.state
+        effect = np.nan_to_num(plant.evaluate(ca.jacobian(plant.rate, plant.u), x, idle)) * half
+        effect /= plant.scales.state[:, None]
+        if not np.isfinite(rate).all() or not (effect.T @ rate).any():
+            return idle
+        bounds = ((scenario.u_min - idle) / half, (scenario.u_max - idle) / half)
+        return idle + half * optimize.lsq_linear(effect, -rate, bounds, method="bvls").x
+
+    @functools.cached_property
+    def rest(self) -> tuple[Array, Array]:
+        """The equilibrium `(x, u)` nearest to the start."""
+        plant = self._plant
+        return self.nearest(plant.model.output(plant.scenario.x0), weight=_LOOSE_OUTPUTS)
+
+    def nearest(self, y: Array, weight: float = 1.0) -> tuple[Array, Array]:
+        """The equilibrium `(x, u)` whose outputs are nearest to `y`, or as nearly one as can be found."""
+        plant = self._plant
+        scenario, nx = plant.scenario, plant.scenario.nx
+        units = np.concatenate([plant.scales.state, plant.scales.input])
+        start = np.concatenate([scenario.x0, plant.middle_input])
+        pull = np.concatenate([np.full(nx, _STATE_PULL), np.full(scenario.nu, _INPUT_PULL)])
+
+        def residual(step: Array) -> Array:
+            x, u = np.split(start + units * step, [nx])
+            rate = plant.model.dynamics(x, u) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
+            return np.concatenate(
+                [rate, weight * (plant.model.output(x) - y) / plant.scales.output, pull * step]
+            )
+
+        bound = np.concatenate([np.full(nx, np.inf), np.ones(scenario.nu)])
+        found = optimize.least_squares(residual, np.zeros(len(units)), bounds=(-bound, bound), gtol=1e-14)
+        x, u = np.split(start + units * found.x, [nx])
+        return x, u
+
+    @functools.cached_property
+    def linearisation(self) -> tuple[Array, Array, Array]:
+        """A, B and the output matrix C at `rest`."""
+        plant = self._plant
+        x, u = self.rest
+        pairs = (
+            (plant.rate, plant.x),
+            (plant.rate, plant.u),
+            (plant.error, plant.x),
+        )
+        A, B, C = (np.nan_to_num(plant.evaluate(ca.jacobian(*pair), x + plant.nudge, u)) for pair in pairs)
+        return A, B, C

@@ -1,0 +1,62 @@
+"""A scenario's equations on one set of symbols, and their values at chosen and at generic points."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from envs import Scenario
+from envs.utils.types import Array, Expression
+
+_SAMPLES = 24
+_SAMPLE_SPREAD = 0.2  # of each state's size: generic, yet where the model still holds
+_NUDGE = 1e-11  # of each state's size: above rounding, and far below any tolerance
+_WORKSPACE_CAUTION = 10
+
+
+class Symbols:
+    """A scenario's model on the symbols `x`, `v` and `u`."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.model, self.scales = scenario, scenario.model, scenario.scales
+        self.x, self.v = ca.SX.sym("x", scenario.nx), ca.SX.sym("v", scenario.nv)
+        self.u = ca.SX.sym("u", scenario.nu)
+        self.obs = ca.vertcat(self.x, self.v)
+        self.rate = self.model.dynamics(self.x, self.u)
+        self.error = self.model.error(self.x, self.v)
+        self.middle_input = (scenario.u_min + scenario.u_max) / 2
+        # Derivatives are taken this far from the state, because that of ‖x‖ is NaN at exactly zero.
+        self.nudge = _NUDGE * self.scales.state * np.cos(np.arange(1, scenario.nx + 1))
+        self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
+
+    def limits(self, x: Expression) -> Expression:
+        """The constraints and then the workspace, each divided by its typical size.
+
+        The workspace's size is overstated, which widens every back-off from its edge: a model is often
+        singular there, as the cable robot's is at its anchors.
+        """
+        room = _WORKSPACE_CAUTION * self.model.workspace(self.scenario.x0)
+        return ca.vertcat(self.model.margins(x) / self.scales.margin, self.model.workspace(x) / room)
+
+    def noise_allowance(self, x: Expression) -> Expression:
+        """How far sensor noise can move each of `limits`, to first order."""
+        bound = np.broadcast_to(self.scenario.uncertainty.noise, self.scenario.nx)
+        slopes = ca.fabs(ca.jacobian(self.limits(self.x), self.x))
+        return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.x, x)
+
+    def evaluate(self, expression: Expression, x: Array, u: Array | None = None) -> Array:
+        """The value at `x`, with the reference at its start."""
+        function = ca.Function("value", [self.x, self.v, self.u], [expression])
+        return function(x, self.scenario.v0, self.middle_input if u is None else u).full()
+
+    def sample(self, expression: Expression) -> Array:
+        """The values at generic points near the start, flattened, one row per point."""
+        scenario, rng = self.scenario, np.random.default_rng(0)
+        x = scenario.x0 + _SAMPLE_SPREAD * self.scales.state * rng.uniform(-1, 1, (_SAMPLES, scenario.nx))
+        v = scenario.reference_path[rng.integers(len(scenario.reference_path), size=_SAMPLES)]
+        u = rng.uniform(scenario.u_min, scenario.u_max, (_SAMPLES, scenario.nu))
+        function = ca.Function("value", [self.x, self.v, self.u], [ca.densify(ca.vec(expression))])
+        return function(x.T, v.T, u.T).full().reshape(-1, _SAMPLES).T
+
+    def vanishes(self, expression: Expression) -> bool:
+        return not np.nan_to_num(self.sample(expression)).any()

@@ -1,0 +1,36 @@
+"""How hard the suites press a scenario: its random starts, noise and gain error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from envs.definition.boxes import checked_box
+from envs.definition.scales import Scales
+from envs.utils import checks
+from envs.utils.types import Array
+
+_NOISE = 0.002  # of each state's size: a good sensor, whose 3σ is well inside the settling band
+
+
+@dataclass(frozen=True)
+class Stress:
+    random_start: Callable[[np.random.Generator], ArrayLike] | tuple[Array, Array] | None
+    noise_std: float | Array
+    gain_error: float
+
+
+def derive_stress(scales: Scales, random_start: Any, noise_std: Any, gain_error: float) -> Stress:
+    nx = len(scales.state)
+    if random_start is not None and not callable(random_start):
+        random_start = checked_box("random_start", checks.array("random_start", random_start), nx)
+    std = _NOISE * scales.state if noise_std is None else noise_std
+    per_state = checks.per_item("noise_std", std, nx)
+    bound = checks.positive("gain_error", gain_error, or_zero=True)
+    if bound >= 1:
+        raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
+    return Stress(random_start, per_state if np.ndim(std) else float(per_state[0]), bound)
