@@ -1,4 +1,5 @@
 import casadi as ca
+import numpy as np
 import pytest
 
 import controllers
@@ -71,6 +72,45 @@ AWKWARD = {
     },
     "no constraint": {"constraints": {}},
 }
+
+
+def in_other_units(scenario, seed):
+    """The same task with seeded units and origins for its states and inputs, and another unit of time.
+
+    The outputs keep their unit. Returns the scenario, and the factor by which its J_e is larger.
+    """
+    rng, model = np.random.default_rng(seed), scenario.model
+    a, c = 10 ** rng.uniform(-2, 2, scenario.nx), 10 ** rng.uniform(-2, 2, scenario.nu)
+    b = a * scenario.scales.state * rng.uniform(-20, 20, scenario.nx)
+    d = c * scenario.scales.input * rng.uniform(-20, 20, scenario.nu)
+    tick = 10 ** rng.uniform(-2, 2)
+
+    def old(x):
+        return (x - b) / a
+
+    keywords = {
+        "name": scenario.name,  # it seeds the draws
+        "dynamics": lambda x, u: a * model.dynamics(old(x), (u - d) / c) / tick,
+        "output": lambda x: model.output(old(x)),
+        "reference_dynamics": lambda v: model.reference(v) / tick,
+        "reference_output": model.reference_output,
+        "v0": scenario.v0,
+        "constraints": {
+            name: lambda x, i=i: model.margins(old(x))[i] for i, name in enumerate(scenario.constraint_names)
+        },
+        "x0": a * scenario.starts + b,
+        "u_min": c * scenario.u_min + d,
+        "u_max": c * scenario.u_max + d,
+        "idle_input": lambda x: c * scenario.idle_input(old(x)) + d,
+        "duration": scenario.duration * tick,
+        "dt": scenario.dt * tick,
+    }
+    return Scenario(**keywords), tick
+
+
+@pytest.fixture(name="in_other_units", scope="session")
+def units_changer():
+    return in_other_units
 
 
 @pytest.fixture(name="cart", scope="session")

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+from benchmark.episode import play
+from controllers import Controller, Unsupported, _cache
+from controllers.rehearsal import BUDGET, STEPS, rehearse
+from envs import suites
+
+
+class Spring(Controller):
+    """Pulls the cart to `goal`, and notes what it was shown."""
+
+    def __init__(self, scenario, seen, goal):
+        if goal is None:
+            raise Unsupported("no goal")
+        super().__init__(scenario)
+        self.seen, self.goal = seen, goal
+
+    def act(self, obs):
+        self.seen.append(obs)
+        return np.array([9 * (self.goal - obs[0]) - 6 * obs[1]])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("SAFETRACK_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(_cache, "_memory", {})
+    return tmp_path / "cache"
+
+
+@pytest.fixture(scope="module")
+def scenario(cart):
+    return cart(dt=0.05)
+
+
+def choose(scenario, goals, method="spring", **given):
+    seen = []
+    candidates = [{"goal": goal} for goal in goals]
+    return rehearse(method, scenario, candidates, lambda c: Spring(scenario, seen, **c), given), seen
+
+
+def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
+    choice, _ = choose(scenario, [2.0, 0.5, None, 0.9, 1.5, np.nan])
+    assert (choice.settings, choice.safe) == ({"goal": 0.9}, True)
+    played = [play(scenario, Spring(scenario, [], 0.9), episode=k, purpose="tuning") for k in range(3)]
+    assert choice.J_e == pytest.approx(np.mean([p.metrics.J_e for p in played]))
+    assert choice.trials[2].error == "no goal"
+
+
+def test_an_earlier_candidate_wins_a_near_tie(scenario):
+    assert choose(scenario, [0.9, 0.91])[0].index == 0
+
+
+def test_with_no_safe_candidate_it_says_so(scenario):
+    choice, _ = choose(scenario, [2.0, 1.5])
+    assert not choice.safe
+    assert "safe in 0 of 3" in str(choice)
+    with pytest.raises(Unsupported, match="no goal"):
+        choose(scenario, [None])
+
+
+def test_no_evaluation_start_is_played(scenario):
+    _, seen = choose(scenario, [0.9])
+    starts = suites.under(scenario, "starts")
+    scored = {tuple(suites.numbered_draw(starts, 0, k).x0) for k in range(20)}
+    assert not scored & {tuple(obs[:2]) for obs in seen}
+
+
+def test_the_work_is_bounded_and_a_loser_is_stopped(cart):
+    choice, seen = choose(cart(duration=1000.0), [0.9] + [-5.0] * (BUDGET - 1))
+    assert len(seen) < STEPS / 4
+    assert "the first 2% of each" in str(choice)
+    with pytest.raises(ValueError, match="1 to 16 candidates"):
+        choose(cart(), [0.9] * (BUDGET + 1))
+
+
+def test_a_choice_is_remembered_until_anything_that_made_it_changes(scenario, monkeypatch):
+    first, _ = choose(scenario, [0.5, 0.9])
+    _cache._memory.clear()
+    assert choose(scenario.replace(), [0.5, 0.9]) == (first, [])
+    for changed in (scenario.replace(u_max=[9]), *(suites.under(scenario, s) for s in ("slow", "delay"))):
+        assert choose(changed, [0.5, 0.9])[1]
+    assert choose(scenario, [0.5, 0.8])[1]
+    assert choose(scenario, [0.5, 0.9], method="other")[1]
+    assert choose(scenario, [0.5, 0.9], gain=np.ones(2))[1]
+    assert all(choose(scenario, [0.5, 0.9], law=abs)[1] for _ in range(2))
+    monkeypatch.setattr(_cache, "_software", lambda: ["a later release"])
+    assert choose(scenario, [0.5, 0.9])[1]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:40], lambda b: b"\xff\x00", lambda b: b.replace(b'"index": 1', b'"index": 0')]
+)
+def test_a_damaged_entry_is_redone(scenario, folder, damage):
+    first, _ = choose(scenario, [0.5, 0.9])
+    (entry,) = folder.iterdir()
+    whole = entry.read_bytes()
+    entry.write_bytes(damage(whole))
+    _cache._memory.clear()
+    assert choose(scenario, [0.5, 0.9])[0] == first
+    assert entry.read_bytes() == whole
+
+
+def test_it_works_where_nothing_can_be_written(scenario, folder):
+    folder.write_text("a file is in the way")
+    first, _ = choose(scenario, [0.5, 0.9])
+    assert choose(scenario, [0.5, 0.9]) == (first, [])
