@@ -33,7 +33,14 @@ TYPES: dict[str, type] = {
     "machine": str,
     "fingerprint": str,
     "message": str,
+    "warnings": str,
+    "reset_s": float,
+    "definition": str,
+    "controller_version": str,
+    "draw": str,
 }
 COLUMNS = tuple(TYPES)
+#: The first release did not write these.
+ADDED = ("warnings", "reset_s", "definition", "controller_version", "draw")
 #: A file may leave these out.
-OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerprint")
+OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerprint", *ADDED)

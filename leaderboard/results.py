@@ -16,7 +16,7 @@ from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
 from envs.suites import SUITES
 from envs.utils import checks
-from leaderboard.columns import COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
+from leaderboard.columns import ADDED, COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
 from leaderboard.files import PathLike, write_atomically
 from leaderboard.style import BUILT_IN_CONTROLLERS
 
@@ -66,6 +66,9 @@ def _each(text: pd.Series, change: Callable[[str], str]) -> pd.Series:
 
 def episodes_text(frame: pd.DataFrame) -> str:
     frame = as_frame(frame)
+    added = frame[list(ADDED)]
+    if len(frame) and (added.isna() | (added == "")).all(axis=None):
+        frame = frame.drop(columns=list(ADDED))  # an older file is written back as it was
     columns = []
     for name in frame.columns:
         kind, values = TYPES.get(name, str), frame[name].tolist()
