@@ -2,14 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Pinned, so that the tests and the shipped policies meet the same torch.
 TORCH ?= torch==2.13.0
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: bench test lint
+.PHONY: bench test quick lint
 
 bench: .venv/.base
 	$(BIN)/python -m benchmark all
 
 test: lint
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+quick: lint
+	$(PYTEST) -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from envs import Scenario
 from envs.utils.types import Array
@@ -39,6 +42,22 @@ class Controller:
     def act(self, obs: Array) -> Array:
         """The input `u` for the observation `[x, v]`."""
         raise NotImplementedError(f"{type(self).__name__} must define act(self, obs)")
+
+    def check_observation(self, obs: Any) -> Array:
+        """`obs` as a flat array, or a ValueError if it is not one `[x, v]`, which NumPy might broadcast."""
+        if type(obs) is np.ndarray and obs.shape == self._observation_shape:
+            return obs
+        scenario, values = self.scenario, np.asarray(obs, dtype=np.float64)
+        if np.atleast_1d(values.squeeze()).shape != self._observation_shape:
+            raise ValueError(
+                f"an observation of {scenario.name} is [x, v], {scenario.nx} + {scenario.nv} numbers, "
+                f"but this one has shape {values.shape}"
+            )
+        return values.ravel()
+
+    @functools.cached_property
+    def _observation_shape(self) -> tuple[int]:
+        return (self.scenario.nx + self.scenario.nv,)
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> Mapping[str, Range | tuple[float, float] | Sequence[Any]]:
