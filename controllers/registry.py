@@ -7,7 +7,7 @@ import importlib
 import inspect
 from collections.abc import Callable
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 from controllers.base import Controller
 from controllers.text import ControllerText, parse
@@ -34,8 +34,21 @@ BUILT_IN = {
         "a policy trained with PPO and a Lagrange multiplier on violations",
     ),
 }
+
+
+class Wrapper(NamedTuple):
+    """A class that is built as `Class(controller, scenario, **parameters)`."""
+
+    place: str
+    summary: str
+    functions: tuple[str, ...] = ()  # the parameters that name a user's function, as `file.py:name`
+
+
+WRAPPERS = {
+    "shield": Wrapper("controllers.shield:Shielded", "any of these behind the safety filter", ("backup",)),
+}
 #: What `python -m benchmark all` runs.
-ALL = (*BUILT_IN, "ssdre+shield")
+ALL = (*BUILT_IN, "ssdre+shield", "nmpc+shield", "cbf-qp+shield")
 POLICY_SUFFIXES = (".zip", ".npz")
 
 
@@ -73,23 +86,51 @@ def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
     factory = _find(parsed.target)
     if not callable(factory) or (inspect.isclass(factory) and not hasattr(factory, "act")):
         raise ValueError(f"{parsed.target} is not a controller: it must be a class with an act(obs) method")
-    signature = inspect.signature(factory)
-    declared = list(signature.parameters.values())[1:]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
-        for name in parsed.parameters:
-            checks.choice(f"{parsed.target} parameter", name, [parameter.name for parameter in declared])
-    try:
-        signature.bind(None, **parsed.parameters)
-    except TypeError as error:
-        raise ValueError(
-            f"{parsed.target} cannot be built from a scenario and its parameters: {error}"
-        ) from None
+    _check_parameters(parsed.target, factory, 1, parsed.parameters)
+    for name, parameters in parsed.wrappers.items():
+        _check_parameters(name, _own(WRAPPERS[name].place), 2, parameters)
     return factory, parsed
+
+
+def _check_parameters(name: str, factory: Any, positional: int, parameters: dict[str, Any]) -> None:
+    signature = inspect.signature(factory)
+    declared = list(signature.parameters.values())[positional:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
+        for key in parameters:
+            checks.choice(f"{name} parameter", key, [parameter.name for parameter in declared])
+    try:
+        signature.bind(*[None] * positional, **parameters)
+    except TypeError as error:
+        raise ValueError(f"{name} cannot be built from a scenario and its parameters: {error}") from None
+
+
+def wrapper_functions(parsed: ControllerText) -> dict[tuple[str, str], str]:
+    """The user's functions that a text gives its wrappers, as {(wrapper, parameter): "file.py:name"}."""
+    return {
+        (name, key): str(parameters[key])
+        for name, parameters in parsed.wrappers.items()
+        for key in WRAPPERS[name].functions
+        if parameters.get(key) is not None
+    }
+
+
+def builder(text: str) -> Callable[[Scenario], Controller]:
+    """What builds `text`'s controller, with its wrappers. All its code is loaded now, and never again."""
+    factory, parsed = resolve(text)
+    functions = {where: load_object(target) for where, target in wrapper_functions(parsed).items()}
+
+    def build(scenario: Scenario) -> Controller:
+        given = parse(text)  # anew, because a controller may change a list that it is given
+        for (name, key), function in functions.items():
+            given.wrappers[name][key] = function
+        controller = factory(scenario, **given.parameters)
+        for name, parameters in given.wrappers.items():
+            controller = _own(WRAPPERS[name].place)(controller, scenario, **parameters)
+        return controller
+
+    return build
 
 
 def make(text: str, scenario: Scenario | str) -> Controller:
     """Build a controller from the text that the command line takes, such as `"ssdre[q_z=1e4]"`."""
-    factory, parsed = resolve(text)
-    scenario = in_force(scenario)
-    controller = factory(scenario, **parsed.parameters)
-    return _own("controllers.shield:Shielded")(controller, scenario) if parsed.shielded else controller
+    return builder(text)(in_force(scenario))

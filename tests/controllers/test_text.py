@@ -33,13 +33,30 @@ VALUES = st.one_of(
 )
 
 
+VALUES |= st.sampled_from(["+shield", "a+shield[k=1", "]+shield[k=1]"])
+PARAMETERS = st.dictionaries(st.sampled_from(["a", "q_z", "K1"]), VALUES | st.tuples(VALUES, VALUES))
+
+
 @settings(derandomize=True, deadline=None)
 @given(
-    st.dictionaries(st.sampled_from(["a", "q_z", "K1"]), VALUES | st.tuples(VALUES, VALUES)), st.booleans()
+    st.sampled_from(["mine.py:Mine", "bob's [2]/a+shield/mine.py:Mine"]),
+    PARAMETERS,
+    st.dictionaries(st.just("shield"), PARAMETERS),
 )
-def test_what_is_written_reads_back(parameters, shielded):
-    text = ControllerText("mine.py:Mine", parameters, shielded)
+def test_what_is_written_reads_back(target, parameters, wrappers):
+    text = ControllerText(target, parameters, wrappers=wrappers)
     assert parse(str(text)) == text
+
+
+def test_the_shield_takes_its_parameters_from_the_text(cart, run, tmp_path):
+    (tmp_path / "mine.py").write_text("def brake(x): return [-2 * x[1]]")
+    scenario = cart(duration=3.0)
+    plain, wide, gentle = (
+        run(scenario, f"sdre+shield[{given}]").states
+        for given in ("", "backoff=0.1", f"backup={str(tmp_path / 'mine.py:brake')!r}")
+    )
+    assert 1 - wide[:, 0].max() == pytest.approx(0.1 * scenario.scales.margin[0], rel=0.3)
+    assert gentle[:, 1].max() < 0.9 * plain[:, 1].max()
 
 
 @pytest.mark.parametrize(
@@ -52,6 +69,12 @@ def test_what_is_written_reads_back(parameters, shielded):
         ("ssdre[100]", "write parameters as"),
         ("ssdre[q_z=1,q_z=2]", "given twice"),
         ("ssdre[q_z=abs(-1)]", "a literal or a bare word"),
+        ("sdre+shield[backof=1]", "Did you mean 'backoff'"),
+        ("sdre+shield[0.01]", "write key=value"),
+        ("sdre+shield[backup=missing.py:brake]", "no file 'missing.py'"),
+        ("sdre+shield[backup=3]", "as in path/file.py:Name"),
+        ("sdre+shield[backup=math:pi]", "backup must be a function"),
+        ("sdre+shield+shield", "may come once"),
         ("nmpc-tuned[horizn=3]", "Did you mean 'horizon'"),
         ("missing.py:Mine", "no file 'missing.py'"),
         ("missing.py", "as in path/file.py:Name"),
