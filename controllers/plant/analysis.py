@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from controllers.plant.affine import AffineForm
 from controllers.plant.equilibria import Equilibria
+from controllers.plant.stopping import Stopping
 from controllers.plant.symbols import Symbols
 from controllers.plant.timing import Timing
 from envs import Scenario
@@ -15,5 +16,6 @@ class Plant(Symbols):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.affine = AffineForm(self)
-        self.equilibria = Equilibria(self, self.affine)
+        self.equilibria = Equilibria(self)
         self.timing = Timing(self, self.equilibria)
+        self.stopping = Stopping(self, self.equilibria)

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 from scipy import optimize
 
-from controllers.plant.affine import AffineForm
 from controllers.plant.symbols import Symbols
 from envs.utils.types import Array
 
@@ -20,21 +19,21 @@ _INPUT_PULL = 1e-6
 
 
 class Equilibria:
-    def __init__(self, plant: Symbols, affine: AffineForm) -> None:
-        self._plant, self._affine = plant, affine
+    def __init__(self, plant: Symbols) -> None:
+        self._plant = plant
 
     def trim(self, x: Array) -> Array:
         """The input within the limits that comes closest to holding the plant still at `x`."""
         plant = self._plant
         scenario, half = plant.scenario, plant.scales.input
-        idle = np.clip(0.0, scenario.u_min, scenario.u_max) if self._affine.holds else plant.middle_input
-        rate = plant.model.dynamics(x, idle) / plant.scales.state
-        effect = np.nan_to_num(plant.evaluate(ca.jacobian(plant.rate, plant.u), x, idle)) * half
+        middle = plant.middle_input
+        rate = plant.model.dynamics(x, middle) / plant.scales.state
+        effect = np.nan_to_num(plant.evaluate(ca.jacobian(plant.rate, plant.u), x, middle)) * half
         effect /= plant.scales.state[:, None]
         if not np.isfinite(rate).all() or not (effect.T @ rate).any():
-            return idle
-        bounds = ((scenario.u_min - idle) / half, (scenario.u_max - idle) / half)
-        return idle + half * optimize.lsq_linear(effect, -rate, bounds, method="bvls").x
+            return middle
+        bounds = ((scenario.u_min - middle) / half, (scenario.u_max - middle) / half)
+        return middle + half * optimize.lsq_linear(effect, -rate, bounds, method="bvls").x
 
     @functools.cached_property
     def rest(self) -> tuple[Array, Array]:

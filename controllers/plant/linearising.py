@@ -31,10 +31,10 @@ def linearising_input(
     norms = np.linalg.norm(at_start, axis=1, keepdims=True)
     if not norms.all() or np.linalg.matrix_rank(at_start / norms, tol=1e-6) < len(chains):
         return None
-    free = ca.substitute(law, plant.u, ca.SX.zeros(len(half)))
     if effect.is_square():
-        return -half * ca.solve(effect, free)
-    return -half * (effect.T @ ca.solve(effect @ effect.T, free))
+        return -half * ca.solve(effect, ca.substitute(law, plant.u, ca.SX.zeros(len(half))))
+    free = ca.substitute(law, plant.u, ca.SX(plant.middle_input))
+    return plant.middle_input - half * (effect.T @ ca.solve(effect @ effect.T, free))
 
 
 def repeated_pole(rate: float, order: int) -> list[float]:

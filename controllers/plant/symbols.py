@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import casadi as ca
 import numpy as np
 
@@ -10,7 +12,8 @@ from envs.utils.types import Array, Expression
 
 _SAMPLES = 24
 _SAMPLE_SPREAD = 0.2  # of each state's size: generic, yet where the model still holds
-_NUDGE = 1e-11  # of each state's size: above rounding, and far below any tolerance
+_NUDGE = 1e-11  # of each state's size: far below any tolerance
+_LEAST_NUDGE = 1e-14  # of the start: above rounding, however far off the origin is
 _WORKSPACE_CAUTION = 10
 
 
@@ -26,7 +29,8 @@ class Symbols:
         self.error = self.model.error(self.x, self.v)
         self.middle_input = (scenario.u_min + scenario.u_max) / 2
         # Derivatives are taken this far from the state, because that of ‖x‖ is NaN at exactly zero.
-        self.nudge = _NUDGE * self.scales.state * np.cos(np.arange(1, scenario.nx + 1))
+        nudge = np.maximum(_NUDGE * self.scales.state, _LEAST_NUDGE * np.abs(scenario.x0))
+        self.nudge = nudge * np.cos(np.arange(1, scenario.nx + 1))
         self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
 
     def limits(self, x: Expression) -> Expression:
@@ -49,12 +53,18 @@ class Symbols:
         function = ca.Function("value", [self.x, self.v, self.u], [expression])
         return function(x, self.scenario.v0, self.middle_input if u is None else u).full()
 
-    def sample(self, expression: Expression) -> Array:
-        """The values at generic points near the start, flattened, one row per point."""
+    @functools.cached_property
+    def generic_points(self) -> tuple[Array, Array, Array]:
+        """Random `(x, v, u)` near the start, one row per point."""
         scenario, rng = self.scenario, np.random.default_rng(0)
         x = scenario.x0 + _SAMPLE_SPREAD * self.scales.state * rng.uniform(-1, 1, (_SAMPLES, scenario.nx))
         v = scenario.reference_path[rng.integers(len(scenario.reference_path), size=_SAMPLES)]
         u = rng.uniform(scenario.u_min, scenario.u_max, (_SAMPLES, scenario.nu))
+        return x, v, u
+
+    def sample(self, expression: Expression) -> Array:
+        """The values at the generic points, flattened, one row per point."""
+        x, v, u = self.generic_points
         function = ca.Function("value", [self.x, self.v, self.u], [ca.densify(ca.vec(expression))])
         return function(x.T, v.T, u.T).full().reshape(-1, _SAMPLES).T
 
