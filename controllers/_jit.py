@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,16 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:10]
 
 
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "Numba cannot write its cache, so each process compiles the controllers again, which is slow. "
+        "Set NUMBA_CACHE_DIR to a folder that can be written.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
 def jit(signature: str) -> Any:
     """Compile at import, once per installation. With a signature, a constant argument makes no extra copy."""
 
@@ -26,9 +37,13 @@ def jit(signature: str) -> Any:
         # Its files are named after the function, so a digest in the name closes that gap.
         function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
         # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-        return numba.njit(signature, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(
-            function
-        )
+        options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+        try:
+            return numba.njit(signature, cache=True, **options)(function)
+        except (RuntimeError, OSError):  # no folder can be written, or the disk is full
+            compiled = numba.njit(signature, **options)(function)  # any other error comes again
+            _warn_of_no_cache()
+            return compiled
 
     return compile_function
 

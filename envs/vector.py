@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from envs.utils import checks
 from envs.utils.types import Array
 
 MAX_ENVS = 65_536
+_NO_TIME_LIMIT = -1  # as `gymnasium.make` spells it
 
 
 class TrackingVectorEnv(VectorEnv):
@@ -33,25 +35,41 @@ class TrackingVectorEnv(VectorEnv):
         terminate_on_violation: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError("the native vector environment does not render; use vectorization_mode='sync'")
         self.scenario = in_force(scenario, suite)
         self.num_envs = count = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         self.terminate_on_violation = terminate_on_violation
+        self._episode_steps = self.scenario.steps
+        if max_episode_steps not in (None, _NO_TIME_LIMIT):
+            limit = checks.integer("max_episode_steps", max_episode_steps, 1, sys.maxsize)
+            self._episode_steps = min(limit, self.scenario.steps)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_observation_space, self.single_action_space = make_spaces(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
         self.simulator = Simulator(self.scenario, count)
-        self._rngs = [np.random.default_rng() for _ in range(count)]
+        self._np_random, self._np_random_seed = seeding.np_random()
+        self._rngs = [self._np_random, *self._np_random.spawn(count - 1)]
         self._seeds = [0] * count
         self._begun = np.zeros(count, dtype=bool)
         self._ended = np.zeros(count, dtype=bool)
         self._noise_rngs: list[Any] = [None] * count
         noisy = np.any(self.scenario.uncertainty.noise)
         self._noise = np.zeros((count, NOISE_BLOCK, self.scenario.nx)) if noisy else None
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The first copy's generator. Assigning one reseeds every copy."""
+        return self._rngs[0]
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._rngs = [rng, *rng.spawn(self.num_envs - 1)]
+        self._np_random, self._np_random_seed = rng, -1  # Gymnasium's mark for an unknown seed
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -70,6 +88,8 @@ class TrackingVectorEnv(VectorEnv):
         for i, rng, number, draw in chosen:
             self._rngs[i], self._seeds[i] = rng, number
             self.restart(i, draw)
+        if mask[0] and seeds[0] is not None:
+            self._np_random, self._np_random_seed = self._rngs[0], self._seeds[0]
         return self.observe(), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
@@ -85,7 +105,7 @@ class TrackingVectorEnv(VectorEnv):
         self._restart_ended()
 
         rewards = 0.0 - simulator.field("period_error")[:, 0]
-        truncated = simulator.field("steps")[:, 0] >= self.scenario.steps
+        truncated = simulator.field("steps")[:, 0] >= self._episode_steps
         terminated = simulator.field("left")[:, 0] != 0
         if self.terminate_on_violation:
             terminated |= simulator.field("margin")[:, 0] <= 0

@@ -28,9 +28,17 @@ def for_rl(
 
 
 def for_sb3(
-    env: gymnasium.vector.VectorEnv, penalty: float = 0.0, *, episode_steps: int | None = None
+    env: gymnasium.vector.VectorEnv,
+    penalty: float = 0.0,
+    *,
+    episode_steps: int | None = None,
+    stagger: bool = False,
 ) -> Any:
-    """`for_rl` for the native vector environment, as a Stable-Baselines3 `VecEnv` that takes it over."""
+    """`for_rl` for the native vector environment, as a Stable-Baselines3 `VecEnv` that takes it over.
+
+    `stagger` cuts each copy's first episode at random, so that a training batch holds every phase of an
+    episode. Leave it off to evaluate.
+    """
     if not isinstance(env, TrackingVectorEnv):
         raise TypeError(
             "for_sb3 takes the native vector environment, without wrappers, as from "
@@ -39,7 +47,8 @@ def for_sb3(
     extras.require("stable_baselines3", "rl")
     from envs.rl.sb3 import NativeVecEnv
 
-    return NativeVecEnv(env, Task(env.scenario, penalty, episode_steps), Scaling.of(env.scenario))
+    task = Task(env.scenario, penalty, episode_steps)
+    return NativeVecEnv(env, task, Scaling.of(env.scenario), stagger=stagger)
 
 
 class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -61,18 +70,29 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
         self._encode = Encoder(raw.scenario, scaling or Scaling.of(raw.scenario))
         self.observation_space, self.action_space = self._encode.spaces()
         self._start_rng = np.random.default_rng()
+        self._seeded_from: np.random.Generator | None = None
         self._steps = 0
+
+    @property
+    def penalty(self) -> float:
+        """It may be changed between steps, as a Lagrangian method does."""
+        return self._task.penalty
+
+    @penalty.setter
+    def penalty(self, value: float) -> None:
+        self._task.penalty = value
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        rng = self._start_rng if seed is None else gymnasium.utils.seeding.np_random(seed)[0].spawn(1)[0]
+        source = self.np_random if seed is None else gymnasium.utils.seeding.np_random(seed)[0]
+        rng = self._start_rng if source is self._seeded_from else source.spawn(1)[0]
         options = options or {}
         if "episode" not in options:
             draw = self._task.draw(rng)
             options = {"x0": draw.x0, "v0": draw.v0} | options
         obs, info = self.env.reset(seed=seed, options=options)
-        self._start_rng, self._steps = rng, 0
+        self._start_rng, self._seeded_from, self._steps = rng, self.np_random, 0
         return self._encode(obs), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmark._running import provenance, sources
+from benchmark._search.journal import open_study
 from benchmark.episode import play
 from controllers import Range, make
-from controllers.registry import resolve
+from controllers.registry import resolve, wrapper_functions
 from controllers.text import ControllerText
 from controllers.user_code import describe_error
 from envs import Scenario
@@ -103,9 +104,8 @@ def _evaluate(
 
 def _study_name(scenario_text: str, scenario: Scenario, text: ControllerText, budget: Budget) -> str:
     """Trials are resumed only if everything that their scores depend on is unchanged."""
-    files = [
-        sources.files_of(target).finish().digest() for target in (text.target, scenario_text) if ":" in target
-    ]
+    targets = (text.target, scenario_text, *wrapper_functions(text).values())
+    files = [sources.files_of(target).finish().digest() for target in targets if ":" in target]
     parts = [
         provenance.installation_digest(),
         files,
@@ -125,8 +125,7 @@ def tune(
     advance: Callable[[], None],
 ) -> list[Outcome]:
     """Every trial's outcome, the first being that of the controller as given. `advance` counts episodes."""
-    optuna = require("optuna", "tune")
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    require("optuna", "tune")
     factory, text = resolve(controller)
     try:
         make(controller, scenario)
@@ -135,13 +134,19 @@ def tune(
         raise
     except Exception as error:
         raise ValueError(f"cannot tune {controller} on {scenario.name}: {describe_error(error)}") from error
-    folder.mkdir(parents=True, exist_ok=True)
-    name = _study_name(scenario_text, scenario, text, budget)
-    journal = optuna.storages.journal.JournalFileBackend(str(folder / f"{name}.log"))
-    study = optuna.create_study(
-        storage=optuna.storages.JournalStorage(journal), study_name=name, load_if_exists=True
-    )
+    with open_study(folder, _study_name(scenario_text, scenario, text, budget)) as study:
+        return _search(study, scenario, text, space, budget, advance)
 
+
+def _search(
+    study: Any,
+    scenario: Scenario,
+    text: ControllerText,
+    space: Mapping[str, Range | list[Any]],
+    budget: Budget,
+    advance: Callable[[], None],
+) -> list[Outcome]:
+    optuna = require("optuna", "tune")
     outcomes: list[Outcome] = []
     for trial in study.get_trials(states=[optuna.trial.TrialState.COMPLETE])[: budget.trials]:
         stored = json.loads(trial.user_attrs["outcome"])

@@ -95,7 +95,8 @@ class Trainer:
             copies = DummyVecEnv([shielded] * _SHIELDED_COPIES)
         else:
             native = TrackingVectorEnv(scenario, algorithms.COPIES[settings.algorithm])
-            copies = NativeVecEnv(native, Task(scenario, 0.0, length), self.scaling)
+            task = Task(scenario, 0.0, length)
+            copies = NativeVecEnv(native, task, self.scaling, stagger=task.is_short)
         return Objective(copies, scenario, self.scaling, settings, multiplier)
 
     def _seed_at(self, steps: int) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from controllers.base import Controller, Unsupported
-from controllers.learned.network import Policy
+from controllers.learned.network import Policy, require_finite
 from controllers.user_code import describe_error
 from envs import Scenario
 from envs.rl.scaling import SPACE_ATTRIBUTE, Encoder, Scaling
@@ -42,12 +42,8 @@ class SavedModel:
             extras.require("stable_baselines3", "rl")
 
     def controller(self, scenario: Scenario) -> Controller:
-        policy, data = self._load_policy()
-
-        def predict(obs: Any) -> Any:
-            return policy.predict(obs, deterministic=True)[0]
-
-        observations, actions = policy.observation_space, policy.action_space
+        predict = _Predictor(self)
+        observations, actions = predict.policy.observation_space, predict.policy.action_space
         controller: Controller
         if self._scaling is None:
             self._check_raw(scenario, observations, actions)
@@ -56,10 +52,10 @@ class SavedModel:
             controller = Policy(scenario, predict, self._scaling, str(self._path))
             if actions != spaces.Box(-1.0, 1.0, (scenario.nu,), np.float32):
                 raise Unsupported(f"{self._path} acts in {actions}: a wrapper on for_rl changed the actions")
-        self._check_not_normalised(scenario, data)
+        self._check_not_normalised(scenario, predict.attributes)
         return controller
 
-    def _load_policy(self) -> tuple[Any, dict[str, Any]]:
+    def load_policy(self) -> tuple[Any, dict[str, Any]]:
         """The policy and the model's attributes. The algorithm around them, and its buffer, are not built."""
         save_util = extras.require("stable_baselines3.common.save_util", "rl")
         try:
@@ -86,11 +82,29 @@ class SavedModel:
         seen, original = data.get("_last_obs"), data.get("_last_original_obs")
         if seen is None or original is None:
             return
-        if self._are_genuine(scenario, original).all() and not self._are_genuine(scenario, seen).all():
+        advice = "Train on for_rl(env) with norm_obs=False, or score it through a Controller class"
+        if self._scaling is None and original.dtype == np.float64:
+            normalised = seen.dtype != original.dtype  # whatever it normalises becomes float32
+        else:
+            normalised = self._are_genuine(scenario, original).all() > self._are_genuine(scenario, seen).all()
+            # An on-policy algorithm, which has no replay buffer, keeps originals only behind VecNormalize.
+            if not normalised and "buffer_size" not in data and not self._can_tell(scenario, original):
+                raise ValueError(
+                    f"{self._path} was trained behind VecNormalize, and the file does not show whether that "
+                    f"changed the observations. {advice}"
+                )
+        if normalised:
             raise ValueError(
                 f"{self._path} was trained behind VecNormalize, whose statistics are not in the file. "
-                "Train on for_rl(env) with norm_obs=False, or score it through a Controller class"
+                + advice
             )
+
+    def _can_tell(self, scenario: Scenario, original: Any) -> bool:
+        """A raw `v` shows nothing if it was of another reference, or if a centred one looks genuine too."""
+        if self._scaling is not None:
+            return True
+        centred = np.zeros_like(original)
+        return self._are_genuine(scenario, original).all() and not self._are_genuine(scenario, centred).any()
 
     def _are_genuine(self, scenario: Scenario, observations: Any) -> Any:
         """Features must be those of the state that they describe, and a raw `v` must be on the reference."""
@@ -122,10 +136,24 @@ class SavedModel:
             )
 
 
+class _Predictor:
+    """A saved model's deterministic action. A copy loads the model again, as not all of torch is copyable."""
+
+    def __init__(self, model: SavedModel) -> None:
+        self._model = model
+        self.policy, self.attributes = model.load_policy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Predictor, (self._model,)
+
+    def __call__(self, obs: Any) -> Any:
+        return self.policy.predict(obs, deterministic=True)[0]
+
+
 class _RawPolicy(Controller):
     def __init__(self, scenario: Scenario, predict: Any) -> None:
         super().__init__(scenario)
         self._predict = predict
 
     def act(self, obs: Array) -> Array:
-        return np.asarray(self._predict(obs), dtype=np.float64)
+        return np.asarray(self._predict(require_finite(self.check_observation(obs))), dtype=np.float64)

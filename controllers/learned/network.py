@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -11,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from controllers.base import Controller, Unsupported
+from controllers.copying import Copyable
 from envs import Scenario
 from envs.rl.scaling import Encoder, Scaling
 from envs.utils import checks
@@ -92,7 +94,14 @@ def _finite(arrays: Any, name: str) -> Any:
     return values
 
 
-class Policy(Controller):
+def require_finite(obs: Array) -> Array:
+    """Features are clipped, so a network would answer a NaN as it does a state that is far away."""
+    if not math.isfinite(sum(obs.tolist())):
+        raise ValueError(f"a policy needs a finite observation, not {obs.tolist()}")
+    return obs
+
+
+class Policy(Copyable, Controller):
     """A function from features to actions, between the scaling that it was trained with."""
 
     def __init__(self, scenario: Scenario, function: Any, scaling: Scaling, name: str) -> None:
@@ -103,4 +112,5 @@ class Policy(Controller):
         self._middle, self._half_range = scaling.to_input(0.0), (scaling.u_max - scaling.u_min) / 2
 
     def act(self, obs: Array) -> Array:
+        obs = require_finite(self.check_observation(obs))
         return self._middle + self._half_range * self._function(self._encode(obs))

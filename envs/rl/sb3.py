@@ -16,11 +16,12 @@ from envs.vector import TrackingVectorEnv
 class NativeVecEnv(VecEnv):
     """Each info has `cost` and `margin`, and an episode's last has what Stable-Baselines3 expects."""
 
-    def __init__(self, env: TrackingVectorEnv, task: Task, scaling: Scaling) -> None:
+    def __init__(self, env: TrackingVectorEnv, task: Task, scaling: Scaling, *, stagger: bool) -> None:
         env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED
-        self.env, self._task = env, task
+        self.env, self._task, self._stagger = env, task, stagger
         self._encode = Encoder(env.scenario, scaling, env.num_envs)
-        self._rng = np.random.default_rng()
+        # What `set_attr` may change, and the object that reads it at each step.
+        self._holders: dict[str, Any] = {"penalty": task, "terminate_on_violation": env}
         self._steps_left = np.zeros(env.num_envs, dtype=int)
         self._actions: Any = None
         super().__init__(env.num_envs, *self._encode.spaces())
@@ -30,26 +31,30 @@ class NativeVecEnv(VecEnv):
             self._reset_options()
             raise ValueError("for_sb3 deals its own starts and takes no reset options; for_rl takes them")
         if self._seeds[0] is not None:
-            self._rng = np.random.default_rng(self._seeds[0])
+            self.env.np_random = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
         self._restart(range(self.num_envs))
-        if self._task.is_short:
-            # Copies in lockstep would fill each batch with one phase of the episode.
-            self._steps_left = self._rng.integers(1, self._steps_left + 1)
+        if self._stagger:
+            self._steps_left = self.env.np_random.integers(1, self._steps_left + 1)
         return self._encode(self.env.observe())
 
     def _restart(self, indices: Any) -> None:
         for i in indices:
-            self.env.restart(i, self._task.draw(self._rng))
+            self.env.restart(i, self._task.draw(self.env.np_random))
             self._steps_left[i] = self._task.episode_steps
 
     def step_async(self, actions: Any) -> None:
+        if np.shape(actions) != self.env.action_space.shape:
+            shape = self.env.action_space.shape
+            raise ValueError(f"the actions must have shape {shape}, not {np.shape(actions)}")
         self._actions = actions
 
     def step_wait(self) -> Any:
-        raw, rewards, terminated, _, info = self.env.step(self._encode.scaling.to_input(self._actions))
+        raw, rewards, terminated, truncated, info = self.env.step(
+            self._encode.scaling.to_input(self._actions)
+        )
         self._steps_left -= 1
-        done = terminated | (self._steps_left == 0)
+        done = terminated | truncated | (self._steps_left == 0)
         obs = self._encode(raw)
         pairs = zip(info["cost"].tolist(), info["margin"].tolist(), strict=True)
         infos = [{"cost": cost, "margin": margin} for cost, margin in pairs]
@@ -64,12 +69,18 @@ class NativeVecEnv(VecEnv):
         self.env.close()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+        holder = self._holders.get(attr_name, self.env)
+        return [getattr(holder, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if attr_name not in self._holders:
+            raise AttributeError(
+                f"setting {attr_name!r} would not change the copies: set_attr takes "
+                f"{' and '.join(self._holders)}; for anything else, make a new environment"
+            )
         if sorted(self._get_indices(indices)) != list(range(self.num_envs)):
             raise ValueError("the copies share their attributes, so set_attr must set all of them")
-        setattr(self.env, attr_name, value)
+        setattr(self._holders[attr_name], attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
         raise NotImplementedError(

@@ -14,12 +14,20 @@ from envs.utils import checks
 class Task:
     def __init__(self, scenario: Scenario, penalty: float, episode_steps: int | None) -> None:
         self.scenario = suites.under(scenario, "starts") if scenario.suite == "paper" else scenario
-        self.penalty = checks.positive("penalty", penalty, or_zero=True)
+        self.penalty = penalty
         self.episode_steps = scenario.steps
         if episode_steps is not None:
             asked = checks.integer("episode_steps", episode_steps, 1, MAX_STEPS)
             self.episode_steps = min(asked, scenario.steps)
         self.is_short = self.episode_steps < scenario.steps
+
+    @property
+    def penalty(self) -> float:
+        return self._penalty
+
+    @penalty.setter
+    def penalty(self, value: float) -> None:
+        self._penalty = checks.positive("penalty", value, or_zero=True)
 
     def draw(self, rng: np.random.Generator) -> suites.Draw:
         """A training episode. Short ones would never meet the later reference if all began at `v0`."""

@@ -45,6 +45,30 @@ def test_same_numbers_as_single_environments(short_id, suite, mode):
     assert endings.all()
 
 
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("limit", [1, 4, -1, 10**6])
+def test_a_time_limit_is_gymnasiums_own(short_id, limit, mode):
+    keywords = {"suite": "noise", "max_episode_steps": limit}
+    native = gymnasium.make_vec(short_id, 2, autoreset_mode=mode, **keywords)
+    single = gymnasium.make_vec(short_id, 2, "sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
+    assert_equal(native.reset(seed=4), single.reset(seed=4))
+    for _ in range(12):
+        assert_equal(native.step(np.ones((2, 2))), single.step(np.ones((2, 2))))
+
+
+def test_the_seed_is_reported_and_an_assigned_generator_is_used():
+    def starts(seed):
+        env = gymnasium.make_vec("SafeTrack/Mechanical-v0", 3, suite="starts")
+        env.reset(seed=3)
+        env.reset()
+        assert env.np_random_seed == 3
+        env.np_random = np.random.default_rng(seed)
+        return env.reset()[0][:, 0]
+
+    assert_equal(starts(0), starts(0))
+    assert len({*starts(0), *starts(1)}) == 6
+
+
 def test_a_bad_action_moves_no_environment():
     env, twin = (gymnasium.make_vec("SafeTrack/Mechanical-v0", 3) for _ in range(2))
     with pytest.raises(gymnasium.error.ResetNeeded):

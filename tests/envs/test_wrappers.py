@@ -112,6 +112,16 @@ def test_starts_are_random_seeded_and_never_those_of_evaluation(suite):
     assert not starts(0) & evaluation
 
 
+def test_the_starts_follow_a_generator_that_is_assigned():
+    def start(seed):
+        env = for_rl(envs.make("mechanical"))
+        env.reset(seed=9)
+        env.np_random = np.random.default_rng(seed)
+        return env.reset()[0].tolist()
+
+    assert start(0) == start(0) != start(1)
+
+
 def test_a_numbered_episode_is_still_the_harness_episode():
     env, raw = for_rl(envs.make("two-robots", suite="starts")), envs.make("two-robots", suite="starts")
     env.reset(seed=3, options={"episode": 5})
@@ -119,7 +129,8 @@ def test_a_numbered_episode_is_still_the_harness_episode():
 
 
 def test_the_return_is_minus_the_error_and_the_penalties():
-    env = for_rl(envs.make(in_force("mechanical").replace(duration=0.5)), penalty=2.0)
+    env = for_rl(envs.make(in_force("mechanical").replace(duration=0.5)), penalty=7.0)
+    env.penalty = 2.0
     env.reset(options=AT_THE_WALL)
     total = sum(env.step(np.float32([-1, 0]))[1] for _ in range(50))
     metrics = env.unwrapped.metrics()
@@ -218,7 +229,7 @@ class TestStableBaselinesAdapter:
     @pytest.mark.parametrize("suite", SUITES)
     def test_a_seed_repeats_a_run_of_short_episodes_that_end_at_different_times(self, suite):
         def run(seed):
-            adapter = for_sb3(TrackingVectorEnv("mechanical", 8, suite), episode_steps=10)
+            adapter = for_sb3(TrackingVectorEnv("mechanical", 8, suite), episode_steps=10, stagger=True)
             adapter.seed(seed)
             adapter.reset()
             steps = [adapter.step(np.ones((8, 2))) for _ in range(30)]
@@ -229,6 +240,41 @@ class TestStableBaselinesAdapter:
         assert not np.array_equal(run(1)[0], obs)
         assert (done.sum(axis=0) == 3).all()
         assert done.sum(axis=1).max() < 8
+
+    @pytest.mark.parametrize(("limit", "episode_steps"), [(None, 7), (7, None), (7, 9), (9, 7)])
+    def test_every_episode_is_whole_up_to_the_shorter_limit(self, limit, episode_steps):
+        native = gymnasium.make_vec("SafeTrack/Mechanical-v0", 8, max_episode_steps=limit)
+        adapter = for_sb3(native, episode_steps=episode_steps)
+        adapter.reset()
+        for k in range(1, 22):
+            _, _, done, infos = adapter.step(np.zeros((8, 2)))
+            assert done.tolist() == [k % 7 == 0] * 8
+        assert all(info["TimeLimit.truncated"] for info in infos)
+
+    def test_set_attr_acts_or_refuses(self):
+        adapter = for_sb3(TrackingVectorEnv(cart(), 2))
+        adapter.seed(0)
+        adapter.reset()
+        adapter.set_attr("penalty", 100.0)
+        adapter.set_attr("terminate_on_violation", True)
+        assert adapter.get_attr("penalty") == [100.0, 100.0]
+        steps = (adapter.step(np.ones((2, 1))) for _ in range(200))
+        _, rewards, done, infos = next(step for step in steps if step[3][0]["cost"])
+        assert done[0] and not infos[0]["TimeLimit.truncated"]
+        assert rewards[0] < -100
+        for name in ("scenario", "suite", "episode_steps", "penalti"):
+            with pytest.raises(AttributeError, match="would not change"):
+                adapter.set_attr(name, 1)
+        with pytest.raises(ValueError, match="all of them"):
+            adapter.set_attr("penalty", 1.0, indices=0)
+        with pytest.raises(ValueError, match="penalty"):
+            adapter.set_attr("penalty", -1.0)
+
+    def test_an_action_is_not_broadcast_over_the_inputs(self):
+        adapter = for_sb3(TrackingVectorEnv("mechanical", 3))
+        adapter.reset()
+        with pytest.raises(ValueError, match=r"shape \(3, 2\)"):
+            adapter.step(np.zeros((3, 1)))
 
     def test_it_serves_the_librarys_monitor_and_evaluation(self):
         from stable_baselines3 import PPO

@@ -1,6 +1,8 @@
 import json
 import shlex
 import shutil
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -56,6 +58,65 @@ def test_it_resumes_to_the_same_answer_unless_the_code_has_changed(command):
     file.write_text(file.read_text().replace("kp=4.0", "kp=5.0"))
     command(TUNE("parts", 1))
     assert len(episodes_run()) == 3
+
+
+# Dies while it holds the journal's lock, with half of the record that completes the fifth trial written.
+KILLED_WHILE_WRITING = """
+import json, os, signal, sys
+from optuna.storages.journal import JournalFileBackend
+from benchmark.cli import main
+
+append, completed = JournalFileBackend.append_logs, []
+
+def append_or_die(self, logs):
+    completed.extend(log for log in logs if log.get("values"))
+    if len(completed) == 5:
+        self._lock.acquire()
+        with open(self._file_path, "a") as file:
+            file.write(json.dumps(logs[0])[:40])
+        os.kill(os.getpid(), signal.SIGKILL)
+    append(self, logs)
+
+JournalFileBackend.append_logs = append_or_die
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.slow
+def test_a_search_that_is_killed_while_it_writes_resumes_to_the_same_answer(command):
+    command(TUNE("whole", 15))
+    everything = len(episodes_run())
+    killed = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, *TUNE("killed", 15).split()])
+    assert killed.returncode == -signal.SIGKILL
+    assert episodes_run()
+    assert command(TUNE("killed", 15))[0] == 0
+    assert 0 < len(episodes_run()) < everything
+    assert entry("killed") == entry("whole")
+    assert command(TUNE("killed", 15))[0] == 0
+    assert not episodes_run()
+
+
+def test_a_journal_that_is_damaged_within_is_named_and_kept(command):
+    command(TUNE("a", 2))
+    (journal,) = Path("a").glob("*.log")
+    journal.write_bytes(damaged := b"\0" + journal.read_bytes())
+    code, output = command(TUNE("a", 3))
+    assert code == 2
+    assert f"{journal} is damaged at line 1" in output
+    assert journal.read_bytes() == damaged
+
+
+def test_a_journal_of_the_first_release_resumes_beside_the_lock_that_a_kill_left(command, monkeypatch):
+    sample = shutil.copytree(Path(__file__).with_name("tuning_format_1"), "a")
+    (journal,) = Path(sample).glob("*.log")
+    Path(f"{journal}.lock").symlink_to(journal)  # relative, so it dangles
+    stored = entry("a")
+    monkeypatch.setattr("benchmark._search.tuning._study_name", lambda *_: journal.stem)
+    assert command(TUNE("a", 3))[0] == 0
+    assert not episodes_run()
+    assert entry("a") == stored
+    assert command(TUNE("a", 4))[0] == 0
+    assert len(journal.read_text().split('"outcome"')) == 5
 
 
 def test_it_says_so_when_nothing_is_safe_and_keeps_given_parameters(command):

@@ -1,6 +1,8 @@
 """Users' models and policies, loaded through the text that `-c` takes."""
 
+import copy
 import json
+import pickle
 import sys
 import zipfile
 from pathlib import Path
@@ -117,6 +119,47 @@ def test_statistics_kept_outside_the_file_are_refused(sb3, tmp_path, norm_obs, w
             controllers.make(path, name)
     else:
         assert controllers.make(path, name).act(np.ones(6)).shape == (2,)
+
+
+@pytest.mark.filterwarnings("ignore:.*precision lowered")
+@pytest.mark.parametrize(
+    ("algorithm", "set_point", "dtype", "norm_obs"),
+    [
+        ("A2C", 0.0, np.float64, True),
+        ("A2C", 0.0, np.float64, False),
+        ("A2C", 0.0, np.float32, True),
+        ("A2C", 0.5, np.float32, False),
+        ("A2C", 300.0, np.float64, True),
+        ("SAC", 0.0, np.float64, True),
+        ("SAC", 300.0, np.float64, True),
+    ],
+)
+def test_vecnormalize_is_found_whatever_the_set_point(sb3, tmp_path, algorithm, set_point, dtype, norm_obs):
+    """A normalised set point is zero. The scenario that is scored need not have the one that was trained."""
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    trained = in_force("mechanical").replace(reference_dynamics=lambda v: [0, 0], v0=[set_point] * 2)
+    copies = DummyVecEnv([lambda: gymnasium.wrappers.DtypeObservation(envs.make(trained), dtype)])
+    env = VecNormalize(copies, norm_obs=norm_obs)
+    model = getattr(sb3, algorithm)("MlpPolicy", env, policy_kwargs={"net_arch": [4]}, seed=0).learn(8)
+    path = save(model, tmp_path / "model.zip")
+    if not norm_obs:
+        assert controllers.make(path, trained).act(np.ones(6)).shape == (2,)
+        return
+    for scored in (trained, trained.replace(v0=[1.0, 1.0])):
+        with pytest.raises(ValueError, match="VecNormalize"):
+            controllers.make(path, scored)
+
+
+@pytest.mark.parametrize("wrap", [for_rl, lambda env: env], ids=["for_rl", "raw"])
+def test_a_model_can_be_copied_and_refuses_a_bad_observation(sb3, tmp_path, wrap):
+    model = sb3.PPO("MlpPolicy", wrap(envs.make("mechanical")), use_sde=True, seed=0)
+    controller = controllers.make(save(model, tmp_path / "model.zip"), "mechanical")
+    for twin in (copy.deepcopy(controller), pickle.loads(pickle.dumps(controller))):
+        np.testing.assert_array_equal(twin.act(np.arange(6.0)), controller.act(np.arange(6.0)))
+    for obs, cause in ((np.ones(1), "numbers"), (np.array([0, 0, np.nan, 0, 0, 0]), "finite")):
+        with pytest.raises(ValueError, match=cause):
+            controller.act(obs)
 
 
 def test_a_model_whose_training_diverged_is_refused(sb3, tmp_path):
