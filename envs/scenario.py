@@ -96,7 +96,7 @@ class Scenario:
         limits = (self.u_min, self.u_max)
         self.scales = derive_scales(self.model, self.starts, self.reference_path, limits, self.duration)
         self.score = derive_score(self.scales, self.model.error(self.x0, self.v0), Q, R, tolerance)
-        self.stress = derive_stress(self.scales, random_start, noise_std, gain_error)
+        self.stress = derive_stress(self.scales, limits, random_start, noise_std, gain_error)
         self.R, self.tolerance = self.score.R, self.score.tolerance
         self.idle_input = idle_equation(idle_input, self.nx, limits)
 

@@ -6,11 +6,23 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
+from envs.definition.probe import Probe, by_rows, finite
+from envs.definition.room import Reach, walls
+from envs.definition.state_sizes import SLACK, Walk, within
 from envs.model import Model
+from envs.utils import checks
 from envs.utils.types import Array
 
 _REFERENCE_SAMPLES = 2000
+_CROSSINGS = 5  # the gentlest pace crosses the outputs' range this often in an episode
+_JUMP = 3.0  # a move of the reference this many times those before and after it is a jump, not a speed
+_OUTRUN = 4.0  # so is a speed this many times what the plant can follow
+_LEVEL = 0.1  # of an output's value: its size if the task is to hold it there
+_STILL = 1e-4  # of an output's value: a span below this is rounding, not a task
+_OFFSET = 3.0  # a level that asks for this many times the span is an offset, as in kelvin
+_EXPLORATIONS, _LINEARISATIONS = 4, 4
 
 
 @dataclass(frozen=True)
@@ -20,6 +32,8 @@ class Scales:
     output: Array
     input: Array
     margin: Array
+    room: Array  # the width that each state can span, by its inputs and constraints; may be infinite
+    pace: float  # how often per unit of time the task crosses the outputs' range
 
 
 def reference_path(model: Model, v0: Array, duration: float) -> Array:
@@ -40,17 +54,37 @@ def reference_path(model: Model, v0: Array, duration: float) -> Array:
 
 
 def derive_scales(
-    model: Model, starts: Array, path: Array, limits: tuple[Array, Array], duration: float
+    model: Model,
+    starts: Array,
+    path: Array,
+    limits: tuple[Array, Array],
+    duration: float,
+    state_scale: ArrayLike | None = None,
 ) -> Scales:
-    targets = model.reference_output.function(path.T).full().T
+    probe = Probe(model, starts[0], path, limits)
+    targets = by_rows(model.reference_output.function, path)
     if not np.isfinite(targets).all():
-        raise ValueError("reference_output is not finite along the reference")
-    outputs = np.vstack([targets, model.output.function(starts.T).full().T])
-    output = np.maximum(np.ptp(outputs, axis=0), 0.1 * np.abs(outputs).max(axis=0))
-    output[output == 0] = output.max() or 1.0
-    speed = np.abs(np.diff(targets, axis=0)).max(axis=0) * (len(path) - 1) / duration
-    pace = max((speed / output).max(), 5 / duration)
-    state = state_scale(model, starts, (limits[0] + limits[1]) / 2, output, pace)
+        raise ValueError("the reference is not finite throughout the episode")
+    outputs = np.vstack([targets, probe.outputs(starts)])
+    output = _output_scale(outputs)
+    gentle = _CROSSINGS / duration
+
+    # A first walk finds where else to linearise: at the start alone, a robot at rest cannot move sideways.
+    at_home = Reach(probe, [probe.home], duration)
+    draft = Walk(probe, output, gentle, at_home.state, np.full(starts.shape[1], np.inf))
+    guess = _or_start(draft.with_the_rest(), starts)
+    down, up = _walls(probe, guess, draft.measured)
+    reach = _explored(probe, at_home, np.minimum(guess, down + up), duration)
+    room = np.minimum(down + up, reach.state) + np.ptp(starts, axis=0)
+    output = _bounded_output(output, np.ptp(outputs, axis=0), probe, room)
+
+    quickest = 1 / reach.crossing_times(output)
+    asked = _smooth_speed(targets, duration) / output
+    pace = max(np.where(asked > _OUTRUN * quickest, quickest, asked).max(), gentle)
+    walk = Walk(probe, output, pace, at_home.state, room)
+    # A state that moves no output matters as far as its nearest wall.
+    state = np.where(np.isfinite(walk.size), walk.size, np.minimum.reduce([walk.with_the_rest(), down, up]))
+    state = _or_start(state, starts) if state_scale is None else _checked(state_scale, len(state))
     reference = np.abs(path).max(axis=0)
     reference[reference == 0] = 1.0
     return Scales(
@@ -58,8 +92,69 @@ def derive_scales(
         reference=reference,
         output=output,
         input=(limits[1] - limits[0]) / 2,
-        margin=_margin_scale(model.margins.function, starts[0], state),
+        margin=_margin_scale(probe, state),
+        room=np.where(room > 0, room, state),
+        pace=float(pace),
     )
+
+
+def _output_scale(outputs: Array) -> Array:
+    """What each output spans, or a tenth of its level where it spans little more than nothing."""
+    span, level = np.ptp(outputs, axis=0), np.abs(outputs).max(axis=0)
+    offset = (span > _STILL * level) & (_LEVEL * level > _OFFSET * span)
+    output = np.where(offset, span, np.maximum(span, _LEVEL * level))
+    output[output == 0] = output.max() or 1.0
+    return output
+
+
+def _bounded_output(output: Array, span: Array, probe: Probe, room: Array) -> Array:
+    """An output's size that the task does not set, only its level, must fit the room for it."""
+    C = np.abs(probe.slopes(probe.home)[1])
+    straight = np.isclose(np.abs(probe.slopes(probe.scattered(finite(room) / 4, 2)[0])[1]), C, atol=0).all(
+        axis=1
+    )
+    width = np.where(straight, (C * np.where(C > 0, room, 0.0)).sum(axis=1), np.inf)
+    return np.maximum(span, within(output, width))
+
+
+def _explored(probe: Probe, reach: Reach, wanted: Array, duration: float) -> Reach:
+    """The reach, linearised further out for as long as that shows a way to more of what is `wanted`."""
+    points = [probe.home]
+    for _ in range(_EXPLORATIONS):
+        before = reach.state
+        points += probe.scattered(np.minimum(wanted, before) / 2, _LINEARISATIONS)
+        reach = Reach(probe, points, duration)
+        if not ((wanted > reach.state) & (reach.state > SLACK * before)).any():
+            break
+    return reach
+
+
+def _smooth_speed(targets: Array, duration: float) -> Array:
+    """The top speed of each target, leaving out its jumps."""
+    moves = np.abs(np.diff(targets, axis=0))
+    around = np.pad(moves, ((1, 1), (0, 0)))
+    moves[moves > _JUMP * np.maximum(around[:-2], around[2:])] = 0.0
+    return moves.max(axis=0) * (len(targets) - 1) / duration
+
+
+def _walls(probe: Probe, guess: Array, measured: Array) -> Array:
+    """A margin that depends on several things may give way as they move, so it bounds no measured state."""
+    every = walls(probe, guess, np.ones(len(probe.margin_uses), dtype=bool))
+    alone = probe.margin_uses.sum(axis=1) == 1
+    return every if alone.all() else np.where(measured, walls(probe, guess, alone), every)
+
+
+def _or_start(size: Array, starts: Array) -> Array:
+    """For a state that neither moves nor acts, its value is all there is to go by."""
+    at_start = np.abs(starts).max(axis=0)
+    return np.where(np.isfinite(size) & (size > 0), size, np.where(at_start > 0, at_start, 1.0))
+
+
+def _checked(state_scale: ArrayLike, nx: int) -> Array:
+    size = checks.per_item("state_scale", state_scale, nx)
+    if not (size > 0).all():
+        raise ValueError(f"state_scale must be positive in every entry, not {size.tolist()}")
+    return size
 
 
 def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: float) -> Array:
@@ -78,11 +173,11 @@ def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: floa
     return np.where(np.isfinite(scale) & (scale > 0), scale, unreached)
 
 
-def _margin_scale(margins: ca.Function, x0: Array, state: Array) -> Array:
+def _margin_scale(probe: Probe, state: Array) -> Array:
     """How much each margin changes when one state moves by a quarter of its scale."""
-    moves = np.diag(state / 4)
-    nearby = margins(np.vstack([x0 + moves, x0 - moves]).T).full().reshape(-1, 2 * len(x0))
-    at_start = margins(x0).full().reshape(-1, 1)
+    x0, moves = probe.home.x, np.diag(state / 4)
+    margins = probe.margins(np.vstack([x0, x0 + moves, x0 - moves]), probe.home.v).T[: probe.constraint_count]
+    at_start, nearby = margins[:, :1], margins[:, 1:]
     change = np.nan_to_num(np.abs(nearby - at_start), posinf=0.0).max(axis=1)
     # In the middle of a corridor such as 1 − x², the margin is flat and its height says more.
     ridge = (nearby[:, : len(x0)] + nearby[:, len(x0) :] < (2 - 1e-9) * at_start).any(axis=1)

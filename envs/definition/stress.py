@@ -22,9 +22,12 @@ class Stress:
     random_start: Callable[[np.random.Generator], ArrayLike] | tuple[Array, Array] | None
     noise_std: float | Array
     gain_error: float
+    gain_origin: Array  # the plant gets origin + gain · (u − origin)
 
 
-def derive_stress(scales: Scales, random_start: Any, noise_std: Any, gain_error: float) -> Stress:
+def derive_stress(
+    scales: Scales, limits: tuple[Array, Array], random_start: Any, noise_std: Any, gain_error: float
+) -> Stress:
     nx = len(scales.state)
     if random_start is not None and not callable(random_start):
         random_start = checked_box("random_start", checks.array("random_start", random_start), nx)
@@ -33,4 +36,10 @@ def derive_stress(scales: Scales, random_start: Any, noise_std: Any, gain_error:
     bound = checks.positive("gain_error", gain_error, or_zero=True)
     if bound >= 1:
         raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
-    return Stress(random_start, per_state if np.ndim(std) else float(per_state[0]), bound)
+    return Stress(random_start, per_state if np.ndim(std) else float(per_state[0]), bound, _origin(*limits))
+
+
+def _origin(low: Array, high: Array) -> Array:
+    """Zero, unless it lies so far outside the limits that it is an offset, as for a coolant in kelvin."""
+    middle = (low + high) / 2
+    return np.where(np.abs(middle) <= high - low, 0.0, middle)

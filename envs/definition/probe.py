@@ -1,0 +1,85 @@
+"""A model's values and slopes at many points at once, without compiling it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from envs.model import Model
+from envs.utils.types import Array
+
+_TIMES = 100  # of the reference's path, where the dynamics or a constraint depends on time
+
+
+class Point(NamedTuple):
+    x: Array
+    u: Array
+    v: Array
+
+
+class Probe:
+    """Each argument is one point, or a stack with one in each row. Each result has one row per point."""
+
+    def __init__(self, model: Model, x0: Array, path: Array, limits: tuple[Array, Array]) -> None:
+        self.limits = limits
+        self.home = Point(x0, (limits[0] + limits[1]) / 2, path[0])
+        x, u, v = (ca.SX.sym(name, len(part)) for name, part in zip("xuv", self.home, strict=True))
+        rate, y = model.dynamics(x, u), model.output(x)
+        margins = ca.vertcat(model.margins(x), model.workspace(x))
+        self.constraint_count = model.margins.size
+        timed = ca.depends_on(ca.vertcat(rate, margins), v)
+        self.times = path[:: max(1, len(path) // _TIMES)] if timed else path[:1]
+        # A row for each margin: does it depend on each state, and last on time?
+        self.margin_uses = np.zeros((margins.numel(), len(x0) + 1), dtype=bool)
+        rows, columns = ca.jacobian_sparsity(margins, ca.vertcat(x, v)).get_triplet()
+        self.margin_uses[rows, np.minimum(columns, len(x0)).astype(int)] = True
+        self._rates = ca.Function("rates", [x, u, v], [rate])
+        self._outputs = ca.Function("outputs", [x], [y])
+        self._margins = ca.Function("margins", [x, v], [margins])
+        self._slopes = ca.Function("slopes", [x, u, v], [ca.jacobian(rate, x), ca.jacobian(y, x)])
+
+    def rates(self, x: Array, u: Array, v: Array) -> Array:
+        return by_rows(self._rates, x, u, v)
+
+    def outputs(self, x: Array) -> Array:
+        return by_rows(self._outputs, x)
+
+    def margins(self, x: Array, v: Array) -> Array:
+        """The constraints' margins, and then the workspace's."""
+        return by_rows(self._margins, x, v)
+
+    def slopes(self, point: Point) -> tuple[Array, Array]:
+        """A = ∂ẋ/∂x and C = ∂y/∂x, with zero where a slope is undefined."""
+        A, C = (finite(matrix.full()) for matrix in self._slopes(*point))
+        return A, C
+
+    def pushes(self, point: Point) -> Array:
+        """A column for each input: what it adds to ẋ at the limit where it does more."""
+        moves = np.diag((self.limits[1] - self.limits[0]) / 2)
+        rates = self.rates(point.x, self.home.u + np.vstack([moves, -moves, 0 * moves[0]]), point.v)
+        up, down = np.split(finite(rates[:-1] - rates[-1]), 2)
+        return np.where(np.abs(up) >= np.abs(down), up, -down).T
+
+    def scattered(self, spread: Array, count: int) -> list[Point]:
+        """The same few points each time: within `spread` of the start, at any input and time."""
+        rng, (low, high) = np.random.default_rng(0), self.limits
+        sides = rng.choice([-1.0, 1.0], (count // 2, len(spread))) * rng.uniform(0.5, 1, len(spread))
+        return [
+            Point(self.home.x + spread * side, low + (high - low) * rng.uniform(size=len(low)), self.times[k])
+            for side, k in zip([*sides, *-sides], rng.integers(len(self.times), size=count), strict=True)
+        ]
+
+
+def by_rows(function: ca.Function, *arguments: Array) -> Array:
+    """The function at each row of its arguments; an argument with one row serves every point."""
+    stacks = [np.atleast_2d(argument) for argument in arguments]
+    count = max(map(len, stacks))
+    if not function.numel_out(0):
+        return np.zeros((count, 0))
+    return function.map(count)(*(stack.T for stack in stacks)).full().T.reshape(count, -1)
+
+
+def finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
