@@ -23,6 +23,8 @@ from envs.symbolic.native import Kernel
 _ALIGNMENT = 64  # bytes: a cache line, and the widest vector register
 # A copy in the same process shares what never changes, and so compiles nothing again.
 _SHARED = (Kernel, ca.Function, types.FunctionType, types.ModuleType, type)
+# These keep their common symbols only if one serializer writes them all.
+_EXPRESSIONS = (ca.SX, ca.MX)
 
 
 class Copyable:
@@ -34,13 +36,17 @@ class Copyable:
     """
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        with ca.global_pickle_context():
-            return _load, (_Pickler().dumps(self),)
+        pickler, serializer = _Pickler(aside=_EXPRESSIONS), ca.StringSerializer()
+        data = pickler.dumps(self)
+        for expression in pickler.set_aside:
+            serializer.pack(expression)
+        return _load, (data, serializer.encode(), len(pickler.set_aside))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        pickler = _SharingPickler()
+        pickler = _Pickler(aside=(*_SHARED, *_EXPRESSIONS, Scenario))
         data = pickler.dumps(self)
-        return _SharingUnpickler(data, pickler.shared, memo).load()
+        values = [v if isinstance(v, _SHARED) else copy.deepcopy(v, memo) for v in pickler.set_aside]
+        return _Unpickler(data, values).load()
 
     def __copy__(self) -> Self:
         """As deep as `deepcopy`: two objects that step on the same buffers would corrupt each other."""
@@ -58,10 +64,21 @@ class _Memory:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self) -> None:
-        self._file = io.BytesIO()
+    """Objects of the types `aside` are not written. They go to `set_aside`, which `_Unpickler` takes."""
+
+    def __init__(self, aside: tuple[type, ...]) -> None:
+        self._file, self._aside = io.BytesIO(), aside
         self._memories: dict[int, _Memory] = {}
+        self.set_aside: list[Any] = []
         super().__init__(self._file)
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, self._aside):
+            return None
+        if isinstance(value, types.FunctionType) and value.__closure__:
+            return None  # it may hold the original's buffers
+        self.set_aside.append(value)
+        return len(self.set_aside) - 1
 
     def dumps(self, value: Any) -> bytes:
         self.dump(value)
@@ -87,28 +104,13 @@ class _Pickler(cloudpickle.Pickler):
         return _view, (memory, offset, array.shape, array.strides, array.dtype, array.flags.writeable)
 
 
-class _SharingPickler(_Pickler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.shared: list[Any] = []
-
-    def persistent_id(self, value: Any) -> int | None:
-        if not isinstance(value, (*_SHARED, Scenario, ca.SX, ca.MX)):
-            return None
-        if isinstance(value, types.FunctionType) and value.__closure__:
-            return None  # it may hold the original's buffers
-        self.shared.append(value)
-        return len(self.shared) - 1
-
-
-class _SharingUnpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, shared: list[Any], memo: dict[int, Any]) -> None:
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, data: bytes, set_aside: list[Any]) -> None:
         super().__init__(io.BytesIO(data))
-        self._shared, self._copies = shared, memo
+        self._set_aside = set_aside
 
     def persistent_load(self, index: int) -> Any:
-        value = self._shared[index]
-        return value if isinstance(value, _SHARED) else copy.deepcopy(value, self._copies)
+        return self._set_aside[index]
 
 
 def _reduce_plainly(value: Copyable) -> Any:
@@ -116,9 +118,9 @@ def _reduce_plainly(value: Copyable) -> Any:
     return object.__reduce_ex__(value, pickle.HIGHEST_PROTOCOL)
 
 
-def _load(data: bytes) -> Any:
-    with ca.global_unpickle_context():
-        return pickle.loads(data)
+def _load(data: bytes, expressions: str, count: int) -> Any:
+    deserializer = ca.StringDeserializer(expressions)
+    return _Unpickler(data, [deserializer.unpack() for _ in range(count)]).load()
 
 
 def _allocate(content: bytes, misalignment: int) -> np.ndarray:
