@@ -3,38 +3,133 @@
 from __future__ import annotations
 
 import numbers
+import random
+import sys
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from benchmark._interrupts import watching_for_ctrl_c
 from controllers import Controller
+from controllers.user_code import NO_RETURN
 from envs import Scenario, suites
 from envs.env import TrackingEnv
 from envs.simulation.simulator import Metrics
-from envs.utils import checks
 from envs.utils.types import Array
 
 
 class BadAction(ValueError):
     """`act` returned something that is not an input."""
 
+    def __init__(self, cause: str, time: float) -> None:
+        super().__init__(cause, time)
+        self.cause, self.time = cause, time
+
+    def __str__(self) -> str:
+        return f"at t = {self.time:g} s, {self.cause}"
+
 
 @dataclass(frozen=True)
 class Played:
-    """What happened, measured on the true trajectory. A diverged episode has fewer steps."""
+    """What happened, measured on the true trajectory. A diverged or failed episode has fewer steps."""
 
     metrics: Metrics
     states: Array  # the true [x, v] at each sample: steps + 1 rows
     inputs: Array  # the commands after clipping: one row per step
     step_seconds: Array  # the time that each `act` took
     solver_failures: int
+    reset_seconds: float = 0.0
 
 
 def controller_seed(seed: int, episode: int, purpose: str = "evaluation") -> int:
     """The seed for `Controller.reset`. It tells nothing about the environment's draws."""
     key = (len(suites.PURPOSES) + suites.PURPOSES.index(purpose), episode)
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
+
+
+def seed_global_generators(seed: int) -> None:
+    """A controller that draws from them must not depend on the episodes that ran before it."""
+    random.seed(seed)
+    np.random.seed(seed)
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(seed)
+
+
+class Rollout:
+    """One numbered episode. It keeps what has happened so far, so an exception loses nothing."""
+
+    def __init__(
+        self, scenario: Scenario, seed: int = 0, episode: int = 0, purpose: str = "evaluation"
+    ) -> None:
+        self._env = TrackingEnv(scenario)
+        self._first, _ = self._env.reset(seed=seed, options={"episode": episode, "purpose": purpose})
+        self.scenario = self._env.scenario
+        self.draw = suites.numbered_draw(self.scenario, seed, episode, purpose)
+        self.controller_seed = controller_seed(seed, episode, purpose)
+        # Samples are kept as bytes, the quickest copy that a controller cannot write to.
+        self._seen = b""
+        self._states = [self._env.state.tobytes()]
+        self._inputs: list[bytes] = []
+        self._seconds: list[float] = []
+        self._reset_seconds = 0.0
+        self._solver_failures = 0
+
+    def run(self, controller: Controller) -> Played:
+        """Reset `controller` and run it to the end. Its exceptions pass through."""
+        with watching_for_ctrl_c() as interrupted:
+            if hasattr(controller, "reset"):
+                began = time.perf_counter()
+                controller.reset(seed=self.controller_seed)
+                self._reset_seconds = time.perf_counter() - began
+            # A user's own `reset` may leave the counter as it was.
+            failures_before = count(controller, "solver_failures")
+            self._loop(controller, interrupted)
+        self._solver_failures = max(0, count(controller, "solver_failures") - failures_before)
+        return self.played()
+
+    def _loop(self, controller: Controller, interrupted: list[bool]) -> None:
+        env, obs = self._env, self._first
+        act, step, clock = controller.act, env.step, time.perf_counter
+        states, inputs, seconds = self._states, self._inputs, self._seconds
+        while not interrupted:
+            self._seen = obs.tobytes()
+            began = clock()
+            action = act(obs)
+            if type(action) is not np.ndarray:
+                action = _awaited(action)
+            took = clock() - began
+            try:
+                obs, _, terminated, truncated, _ = step(action)
+            except ValueError as error:
+                cause = NO_RETURN if action is None else f"act gave a bad input: {error}"
+                raise BadAction(cause, self.time) from None
+            inputs.append(np.asarray(action, np.float64).tobytes())
+            states.append(env.state.tobytes())
+            seconds.append(took)
+            if terminated or truncated:
+                return
+
+    @property
+    def time(self) -> float:
+        return len(self._seconds) * self.scenario.dt
+
+    @property
+    def observation(self) -> Array | None:
+        """What `act` was last given, if it has been called."""
+        return np.frombuffer(self._seen) if self._seen else None
+
+    def played(self) -> Played:
+        scenario, steps = self.scenario, len(self._seconds)
+        return Played(
+            metrics=self._env.metrics(),
+            states=_stacked(self._states[: steps + 1], scenario.nx + scenario.nv),
+            inputs=_stacked(self._inputs[:steps], scenario.nu).clip(scenario.u_min, scenario.u_max),
+            step_seconds=np.array(self._seconds),
+            solver_failures=self._solver_failures,
+            reset_seconds=self._reset_seconds,
+        )
 
 
 def play(
@@ -46,39 +141,7 @@ def play(
     purpose: str = "evaluation",
 ) -> Played:
     """Reset `controller` and run it through one numbered episode. Its exceptions pass through."""
-    env = TrackingEnv(scenario)
-    obs, _ = env.reset(seed=seed, options={"episode": episode, "purpose": purpose})
-    scenario = env.scenario
-    if hasattr(controller, "reset"):
-        controller.reset(seed=controller_seed(seed, episode, purpose))
-    # A user's own `reset` may leave the counter as it was.
-    failures_before = count(controller, "solver_failures")
-
-    states = np.empty((scenario.steps + 1, scenario.nx + scenario.nv))
-    inputs = np.empty((scenario.steps, scenario.nu))
-    seconds = np.empty(scenario.steps)
-    states[0] = env.state
-    act, clock = controller.act, time.perf_counter
-    steps, ended = 0, False
-    while not ended:
-        began = clock()
-        action = act(obs)
-        seconds[steps] = clock() - began
-        try:
-            obs, _, terminated, truncated, _ = env.step(action)
-        except ValueError as error:
-            raise BadAction(f"act gave a bad input at t = {steps * scenario.dt:g} s: {error}") from None
-        inputs[steps] = _as_commanded(action)
-        steps += 1
-        states[steps] = env.state
-        ended = terminated or truncated
-    return Played(
-        metrics=env.metrics(),
-        states=states[: steps + 1],
-        inputs=inputs[:steps].clip(scenario.u_min, scenario.u_max),
-        step_seconds=seconds[:steps],
-        solver_failures=max(0, count(controller, "solver_failures") - failures_before),
-    )
+    return Rollout(scenario, seed, episode, purpose).run(controller)
 
 
 def count(controller: object, name: str) -> int:
@@ -89,5 +152,14 @@ def count(controller: object, name: str) -> int:
     return int(value)
 
 
-def _as_commanded(action: Array) -> Array:
-    return action if type(action) is np.ndarray else checks.array("the action", action)
+def _awaited(action: Any) -> Any:
+    """The numbers themselves. JAX returns before it has computed them, and that wait is part of the step."""
+    try:
+        values = np.asarray(action)
+    except (TypeError, ValueError):
+        return action  # the environment says what is wrong with it
+    return values if values.dtype.kind in "fiu" else action
+
+
+def _stacked(rows: list[bytes], width: int) -> Array:
+    return np.frombuffer(bytearray().join(rows)).reshape(len(rows), width)

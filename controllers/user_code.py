@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import importlib
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -11,6 +13,9 @@ from types import ModuleType
 from typing import Any
 
 from envs.utils import checks
+
+NO_RETURN = "act returned None. End it with `return u`"
+_UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def load_object(target: str) -> Any:
@@ -32,13 +37,39 @@ def load_object(target: str) -> Any:
 
 def describe_error(error: BaseException) -> str:
     """The error in one line, with the innermost line of code that is neither ours nor a library's."""
+    where = "".join(f" ({frame})" for frame in users_frames(error)[-1:])
+    if problem := _encoding_problem(error, where):
+        return problem
     if isinstance(error, SyntaxError):
         return (
             f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno}: {(error.text or '').strip()})"
         )
-    own = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
-    where = f" ({own[-1].filename}, line {own[-1].lineno}: {own[-1].line})" if own else ""
     return f"{type(error).__name__}: {error}{where}"
+
+
+def users_frames(error: BaseException) -> list[str]:
+    """The lines of the user's own code that led to the error, outermost first."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return [f"{f.filename}, line {f.lineno}: {f.line}" for f in frames if _is_users(f.filename)]
+
+
+def _encoding_problem(error: BaseException, where: str) -> str | None:
+    """Python's own words for a file in the wrong encoding speak of null bytes and codecs."""
+    if isinstance(error, SyntaxError | ValueError) and "cannot contain null bytes" in str(error):
+        # Python names no file, but the frame is the one that imports it.
+        subject = f"a file that it imports{where}" if where else "the file"
+        return f"{subject} is saved as UTF-16. Save it as UTF-8"
+    if not isinstance(error, SyntaxError) or not re.search("can't decode|Non-UTF-8", error.msg or ""):
+        return None
+    try:
+        source = Path(error.filename or "").read_bytes()
+        source.decode("utf-8")
+    except OSError:
+        pass
+    except UnicodeDecodeError:
+        kind = "as UTF-16" if source.startswith(_UTF_16) else "in a legacy code page, such as Windows-1252"
+        return f"{error.filename} is saved {kind}. Save it as UTF-8"
+    return None
 
 
 def _is_users(filename: str) -> bool:

@@ -16,6 +16,7 @@ from types import CodeType
 from typing import Any, BinaryIO
 
 from benchmark._running.dependencies import is_local
+from benchmark._running.worker import OWNER
 
 _PR_SET_PDEATHSIG = 1
 
@@ -41,6 +42,8 @@ def serve() -> None:
     _end_with_parent()
     faulthandler.enable()
     del sys.argv[1:]
+    if os.environ.get("PYTHONBREAKPOINT") != "0":
+        sys.breakpointhook = _refuse_breakpoint
     sys.meta_path.insert(sys.meta_path.index(PathFinder), _FreshFinder)
     # Before the first answer, so that no timeout counts the imports.
     import benchmark._running.scoring  # noqa: F401
@@ -56,6 +59,10 @@ def serve() -> None:
             os._exit(0)
         os.chdir(folder)  # a controller may have left it
         answer = _attempt(function, arguments)
+
+
+def _refuse_breakpoint(*arguments: Any, **keywords: Any) -> None:
+    raise RuntimeError("breakpoint() has no terminal in a worker process. It works under `play`")
 
 
 def _attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Exception | None]:
@@ -92,11 +99,21 @@ def _end_with_parent() -> None:
         # The kernel does it, so it works even while native code holds the interpreter.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
         return
-    parent = os.getppid()
+    owner = int(os.environ[OWNER])
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        _wait_for_end(owner)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _wait_for_end(owner: int) -> None:
+    if sys.platform == "win32":
+        # There `getppid` keeps its value after the parent has died.
+        import _winapi
+
+        _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, owner), _winapi.INFINITE)
+    else:
+        while os.getppid() == owner:
+            time.sleep(1)

@@ -10,8 +10,11 @@ import contextlib
 import dataclasses
 import itertools
 import logging
+import ntpath
 import os
+import posixpath
 import queue
+import re
 import shutil
 import tempfile
 import threading
@@ -19,15 +22,16 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
-from benchmark._running import provenance
+from benchmark._running import failures, provenance
 from benchmark._running.dependencies import Dependencies, is_local
 from benchmark._running.pool import TICK_SECONDS, run_task
 from benchmark._running.tasks import ControllerSource, Outcome, Task
 from benchmark._running.worker import Worker
-from controllers.text import ControllerText, parse
+from controllers.registry import wrapper_functions
+from controllers.text import parse
 from envs.utils.extras import require
 
 CONNECT_SECONDS = 10
@@ -45,6 +49,14 @@ class Shipment:
     code: str  # the digest of our own code
     files: dict[str, bytes]
     working_folder: str
+    windows: bool = False  # how those paths are spelled
+
+    def path(self, text: str) -> PurePath:
+        return (
+            PureWindowsPath(ntpath.normpath(text))
+            if self.windows
+            else PurePosixPath(posixpath.normpath(text))
+        )
 
 
 class Cluster:
@@ -109,7 +121,7 @@ class Cluster:
             if outcome is None:
                 future.add_done_callback(finished.put)
             else:
-                del running[future]
+                outcome = failures.with_repeat(outcome, running.pop(future))
             yield outcome
 
     def _threads(self) -> int:
@@ -153,18 +165,18 @@ def _pack(needs: list[Dependencies]) -> Shipment:
         code=provenance.code_digest(),
         files={file: Path(file).read_bytes() for file in files},
         working_folder=os.getcwd(),
+        windows=os.name == "nt",
     )
 
 
 class _Mirror:
     """On a Dask worker: the user's files laid out as they are at home, and a process that runs among them."""
 
-    def __init__(self, shipment: Shipment) -> None:
+    def __init__(self, shipment: Shipment, scratch: str) -> None:
         if provenance.code_digest() != shipment.code:
             raise RuntimeError("a worker's SafeTrack differs from the one that started the run")
         self.run = shipment.run
         self._shipment = shipment
-        scratch = require("distributed", "cluster").get_worker().local_directory
         self._root = os.path.realpath(tempfile.mkdtemp(prefix="safetrack-", dir=scratch))
         for file, content in shipment.files.items():
             Path(self._here(file)).parent.mkdir(parents=True, exist_ok=True)
@@ -188,7 +200,9 @@ class _Mirror:
         shutil.rmtree(self._root, ignore_errors=True)
 
     def _here(self, path: str) -> str:
-        return os.path.join(self._root, *Path(path).parts[1:])
+        home = self._shipment.path(path)
+        drive = re.sub(r"\W+", "_", home.drive)
+        return os.path.join(self._root, drive, *home.parts[1:])
 
     def _needs(self, needs: Dependencies) -> Dependencies:
         moved = Dependencies()
@@ -200,24 +214,29 @@ class _Mirror:
         text = source.text
         if source.pickled is None and not source.built_in:
             parsed = parse(text)
-            file, colon, name = parsed.target.rpartition(":")
-            target = self._value(file) + colon + name if file.endswith(".py") else self._value(parsed.target)
-            text = str(ControllerText(target, self._value(parsed.parameters), parsed.shielded))
+            for (wrapper, key), target in wrapper_functions(parsed).items():
+                parsed.wrappers[wrapper][key] = self._target(target)
+            target, parameters = self._target(parsed.target), self._value(parsed.parameters)
+            text = str(dataclasses.replace(parsed, target=target, parameters=parameters))
         return dataclasses.replace(source, text=text, needs=self._needs(source.needs))
 
+    def _target(self, target: str) -> str:
+        file, colon, name = target.rpartition(":")
+        return self._value(file) + colon + name if file.endswith(".py") else self._value(target)
+
     def _value(self, value: Any) -> Any:
-        """Relative paths work as they are, and absolute ones move into the mirror."""
+        """The path of a file that was sent becomes its path here. A relative one stays relative."""
         if isinstance(value, dict):
             return {key: self._value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self._value, value))
-        if (
-            isinstance(value, str)
-            and os.path.isabs(value)
-            and os.path.normpath(value) in self._shipment.files
-        ):
-            return self._here(os.path.normpath(value))
-        return value
+        if not isinstance(value, str):
+            return value
+        home = self._shipment.path
+        path = home(str(home(self._shipment.working_folder) / value))
+        if path not in map(home, self._shipment.files):
+            return value
+        return self._here(str(path)) if home(value).anchor else home(value).as_posix()
 
 
 _mirrors: dict[int, _Mirror] = {}  # by thread
@@ -229,7 +248,8 @@ def _run_there(whole: _Whole, timeout: float, shipment: Shipment) -> Outcome:
     if mirror is None or mirror.run != shipment.run:
         if mirror is not None:
             mirror.close()
-        mirror = _mirrors[thread] = _Mirror(shipment)
+        scratch = require("distributed", "cluster").get_worker().local_directory
+        mirror = _mirrors[thread] = _Mirror(shipment, scratch)
     return mirror.outcome(whole.task, timeout)
 
 

@@ -18,6 +18,7 @@ from benchmark._running import provenance
 from benchmark._running.cluster import Cluster
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
 from benchmark._running.dependencies import file_digest
+from benchmark._running.failures import FAILED
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
@@ -30,8 +31,6 @@ from envs.utils import checks
 from leaderboard import results
 from leaderboard.trajectories import file_name
 
-#: Rows that say nothing about the method. They make the exit code 1, and a resumed run tries them again.
-FAILED = ("error", "timeout", "crashed")
 _SAVED = "Finished episodes are saved in {}, and the same command resumes from them."
 
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import TypeVar
 
-from benchmark._running import provenance, scoring
-from benchmark._running.tasks import ControllerSource, Outcome, Task
+from benchmark._running import failures, provenance, scoring
+from benchmark._running.tasks import Outcome, Task
 from benchmark._running.worker import Lost, Worker
 
 Item = TypeVar("Item")
@@ -23,20 +24,27 @@ def import_seconds(built_in: bool, timeout: float) -> float:
     return max(timeout, 600.0 if built_in else 60.0)
 
 
-def make_ready(worker: Worker, controller: ControllerSource, timeout: float) -> None:
+def make_ready(worker: Worker, task: Task, timeout: float) -> None:
+    """Do what no episode's timeout counts: imports, and our own controllers' derivations."""
+    controller = task.controller
     worker.reserve(controller.owner)
     if controller.name not in worker.loaded:
         worker.call(import_seconds(controller.built_in, timeout), scoring.load, controller)
         worker.loaded.add(controller.name)
+    if worker.prepared != task.setup:
+        worker.call(import_seconds(True, timeout), scoring.prepare, task)
+        worker.prepared = task.setup
 
 
 def run_task(worker: Worker, task: Task, timeout: float) -> Outcome:
     """The task's row, whatever the controller does to its process."""
     try:
-        make_ready(worker, task.controller, timeout)
+        make_ready(worker, task, timeout)
         outcome = worker.call(timeout, scoring.score, task)
     except Lost as lost:
         outcome = Outcome(task.row(lost.status, str(lost)))
+        with contextlib.suppress(Lost, ValueError, RuntimeError):
+            outcome.row["draw"] = worker.call(import_seconds(False, timeout), scoring.draw_of, task)
     except (ValueError, RuntimeError) as error:
         outcome = Outcome(task.row("error", str(error)))
     label, description = provenance.machine()
@@ -72,12 +80,16 @@ class Pool:
 
     def outcomes(self, tasks: Iterable[Task], timeout: float) -> Iterator[Outcome | None]:
         """Outcomes as they finish, and None now and then while there is none."""
+
+        def outcome(worker: Worker, task: Task) -> Outcome:
+            return failures.with_repeat(run_task(worker, task, timeout), task)
+
         waiting = iter(tasks)
         running: set[futures.Future[Outcome]] = set()
         while True:
             # Only a few tasks exist at a time, so that a long run takes no more memory than a short one.
             for task in itertools.islice(waiting, 2 * self._jobs - len(running)):
-                running.add(self.submit(lambda worker, task: run_task(worker, task, timeout), task))
+                running.add(self.submit(outcome, task))
             if not running:
                 return
             done, running = futures.wait(running, TICK_SECONDS, futures.FIRST_COMPLETED)

@@ -15,13 +15,24 @@ from benchmark._running.shadowing import ROOT
 
 _NUMERICAL = ("numpy", "scipy", "casadi", "numba", "llvmlite", "gymnasium", "osqp", "daqp", "cvxpy")
 _OPTIONAL = ("torch", "stable-baselines3")
-_SCORING = ("envs/**/*", "controllers/**/*", "benchmark/episode.py", "benchmark/_running/scoring.py")
+_CONTROLLERS = ("controllers/**/*",)
+_HARNESS = ("benchmark/episode.py", "benchmark/_warning_signs.py", "benchmark/_running/scoring.py")
+_SCORING = ("envs/**/*", *_CONTROLLERS, *_HARNESS)
 
 
 def code_digest(root: Path = ROOT) -> str:
     """A digest of all of our code and data that a score can depend on."""
+    return _digest_of(root, _SCORING)
+
+
+def controllers_digest() -> str:
+    """A digest of the built-in controllers' code and data."""
+    return _digest_of(ROOT, _CONTROLLERS)
+
+
+def _digest_of(root: Path, patterns: tuple[str, ...]) -> str:
     digest = hashlib.sha256()
-    names = sorted(file.relative_to(root).as_posix() for pattern in _SCORING for file in root.glob(pattern))
+    names = sorted(file.relative_to(root).as_posix() for pattern in patterns for file in root.glob(pattern))
     for name in names:
         if name.endswith((".py", ".json", ".npz")) and not name.startswith("envs/rendering/"):
             # A checkout on Windows may have other line endings.

@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
+import hashlib
 import importlib
 import os
 import pickle
-import random
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmark._running import failures
 from benchmark._running.dependencies import Dependencies, file_digest
-from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task
-from benchmark.episode import BadAction, Played, controller_seed, count, play
+from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, users_targets
+from benchmark._warning_signs import shield_columns, warning_signs
+from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Controller, Unsupported, registry
-from controllers.text import parse
+from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
-from envs import Scenario
+from envs import Scenario, suites
 from envs.scenarios import in_force
 from envs.utils.types import Array
-from leaderboard import trajectories
+from leaderboard import advice, trajectories
 
-_MAX_MESSAGE = 1000
+# Found once, so that a file that is edited during the run cannot change the code under it.
+_builder = functools.cache(registry.builder)
+# The built-in controller that last ran here, and the seconds that its setup took, by `Task.setup`.
+_kept: dict[tuple[str, str, str], tuple[Controller, float]] = {}
 # What a method would otherwise import, and perhaps compile, while it is first built.
 _DEFAULT_SOLVERS = {"nmpc": "controllers.nmpc._sqp", "cbf-qp": "osqp"}
 
@@ -39,30 +45,17 @@ def prefer_neighbours(target: str) -> None:
         sys.path.insert(sys.path.index(here), str(Path(file).resolve().parent))
 
 
-@functools.cache
-def _factory(text: str) -> Callable[..., Controller]:
-    """Found once, so that a file that is edited during the run cannot change the code under it."""
-    return registry.resolve(text)[0]
-
-
-def _from_text(text: str, scenario: Scenario) -> Controller:
-    parsed = parse(text)  # anew, because a controller may change a list that it is given
-    controller = _factory(text)(scenario, **parsed.parameters)
-    return sys.modules["controllers.shield"].Shielded(controller, scenario) if parsed.shielded else controller
-
-
 def import_controller(text: str) -> None:
     """Import and compile whatever the controller is made of, so that no timing or timeout counts it."""
     parsed = parse(text)
-    prefer_neighbours(parsed.target)
-    _factory(text)
+    for target in users_targets(text):
+        prefer_neighbours(target)
+    _builder(text)
     if parsed.target in registry.BUILT_IN:
         method = parsed.target.removesuffix("-tuned")
         registry.resolve(method)
         if method in _DEFAULT_SOLVERS:
             importlib.import_module(_DEFAULT_SOLVERS[method])
-    if parsed.shielded:
-        importlib.import_module("controllers.shield")
 
 
 def load(controller: ControllerSource) -> None:
@@ -100,9 +93,7 @@ def build(task: Task) -> tuple[Controller, float]:
     """A new controller with a copy of the scenario to itself, and the seconds that its setup took."""
     scenario = in_force(pickle.loads(task.scenario.pickled), task.suite)
     source = task.controller
-    make = (
-        functools.partial(_from_text, source.text) if source.pickled is None else pickle.loads(source.pickled)
-    )
+    make = _builder(source.text) if source.pickled is None else pickle.loads(source.pickled)
     seed_global_generators(controller_seed(task.seed, task.episode))
     began = time.perf_counter()
     controller = make(scenario)
@@ -112,34 +103,82 @@ def build(task: Task) -> tuple[Controller, float]:
     return controller, seconds
 
 
-def seed_global_generators(seed: int) -> None:
-    """A controller that draws from them must not depend on the episodes that ran before it."""
-    random.seed(seed)
-    np.random.seed(seed)
-    if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
+def prepare(task: Task) -> None:
+    """Do our own derivations for this scenario and suite, so that an episode's timeout does not count them.
+
+    Whatever goes wrong here goes wrong again in the episode, whose row then tells of it.
+    """
+    source = task.controller
+    with contextlib.suppress(Exception):
+        scenario = true_scenario(task.scenario, task.suite)
+        if source.built_in:
+            _kept[task.setup] = _controller_for(task)
+        elif source.pickled is None and (parsed := parse(source.text)).wrappers:
+            # A wrapper's first setup rehearses, and leaves its choice in the cache.
+            _builder(wrappers_alone(parsed))(scenario)
+
+
+def wrappers_alone(parsed: ControllerText) -> str:
+    """The text of the same wrappers, around a controller that needs no setup."""
+    return str(dataclasses.replace(parsed, target="controllers:Controller", parameters={}))
+
+
+def _controller_for(task: Task) -> tuple[Controller, float]:
+    """A built-in controller is as good as new after `reset`, which tests hold it to. A user's is new."""
+    kept = _kept.get(task.setup)
+    _kept.clear()
+    return kept or build(task)
 
 
 def score(task: Task) -> Outcome:
     """The task's row, whatever the controller raises."""
-    scenario = true_scenario(task.scenario, task.suite)
+    rollout = Rollout(true_scenario(task.scenario, task.suite), task.seed, task.episode)
+    scenario, drawn = rollout.scenario, {"draw": _draw_label(rollout.draw)}
     controller = None
     try:
-        controller, setup_seconds = build(task)
+        controller, setup_seconds = _controller_for(task)
         actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
-        played = play(scenario, actor, seed=task.seed, episode=task.episode)
-        row = _measured(task, scenario, played) | _shield_columns(controller) | {"setup_s": setup_seconds}
-    except SystemExit as stop:
-        return Outcome(task.row("crashed", _short(f"it called exit: {describe_error(stop)}")))
+        played = rollout.run(actor)
+        row = _measured(task, scenario, played) | shield_columns(controller) | drawn
+        row |= {"setup_s": setup_seconds, "warnings": advice.join(warning_signs(rollout, played, controller))}
     except BaseException as error:
-        if isinstance(error, Unsupported) and controller is None:
-            return Outcome(task.row("unsupported", _short(str(error))))
-        refused = isinstance(error, ValueError) and controller is None and task.controller.built_in
-        plain = refused or isinstance(error, BadAction)
-        return Outcome(task.row("error", _short(str(error) if plain else describe_error(error))))
+        return Outcome(_failed(task, error, rollout, built=controller is not None) | drawn)
+    if task.controller.built_in:
+        _kept[task.setup] = controller, setup_seconds
     if not task.keep_trajectory:
         return Outcome(row)
     return Outcome(row, trajectories.build(scenario, played.states, played.inputs).to_bytes())
+
+
+def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) -> dict[str, Any]:
+    if isinstance(error, SystemExit):
+        return task.row(
+            "crashed", failures.explain(f"it called exit: {describe_error(error)}", error, rollout)
+        )
+    if isinstance(error, Unsupported) and not built:
+        return task.row("unsupported", failures.short(str(error)))
+    refused = isinstance(error, ValueError) and not built and task.controller.built_in
+    cause = error.cause if isinstance(error, BadAction) else str(error) if refused else describe_error(error)
+    return task.row("error", failures.explain(cause, error, rollout))
+
+
+def draw_of(task: Task) -> str:
+    """The `draw` of a row whose process was lost."""
+    scenario = true_scenario(task.scenario, task.suite)
+    return _draw_label(suites.numbered_draw(scenario, task.seed, task.episode))
+
+
+def _draw_label(draw: suites.Draw) -> str:
+    """The same for episodes that differ in nothing but their seed."""
+    return "dr" + hashlib.sha256(repr(_plain(draw)).encode()).hexdigest()[:16]
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return [_plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    if isinstance(value, np.random.Generator):
+        return value.bit_generator.state
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 class _Nudged:
@@ -165,6 +204,7 @@ def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:
         "violation_time": metrics.violation_time,
         "min_margin": metrics.min_margin,
         "solver_failures": played.solver_failures,
+        "reset_s": played.reset_seconds,
         "compute_s": float(seconds.sum()),
         "step_us_p50": round(1e6 * float(median), 3),
         "step_us_p99": round(1e6 * float(p99), 3),
@@ -183,21 +223,3 @@ def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:
         "settle_time": metrics.settle_time,
     }
     return task.row("ok") | scores | shared
-
-
-def _shield_columns(controller: Any) -> dict[str, Any]:
-    shield = sys.modules.get("controllers.shield")
-    if shield is None or not isinstance(controller, shield.Shielded):
-        return {}
-    return {
-        "shield_interventions": count(controller, "interventions"),
-        "shield_effort": float(controller.intervention_effort),
-        "shield_failures": count(controller, "shield_failures"),
-    }
-
-
-def _short(message: str) -> str:
-    """One line, which keeps the end, where the user's own line is named."""
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    half = _MAX_MESSAGE // 2
-    return line if len(line) <= _MAX_MESSAGE else f"{line[:half]} … {line[-half:]}"

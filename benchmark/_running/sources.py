@@ -18,7 +18,7 @@ from benchmark._running.dependencies import Dependencies
 from benchmark._running.pickling import pack
 from benchmark._running.pool import Pool, import_seconds
 from benchmark._running.shadowing import hidden_namesake
-from benchmark._running.tasks import ControllerSource, ScenarioSource, owner_of
+from benchmark._running.tasks import ControllerSource, ScenarioSource, owner_of, users_targets
 from benchmark._running.worker import Lost, Worker
 from benchmark.scenario_text import load_scenario
 from controllers import Unsupported, registry
@@ -34,6 +34,10 @@ GivenController: TypeAlias = str | Factory | Mapping[str, Factory]
 
 def _digest(*parts: str) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _version(*parts: str) -> str:
+    return "cv" + _digest(*parts)[:16]
 
 
 def _listed(given: Any) -> list[Any]:
@@ -81,16 +85,16 @@ def _load_scenario(text: str) -> ScenarioSource:
 def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
     scenario = in_force(scenario, "paper")
     name, starts = scenario.name, len(scenario.starts)
+    definition = ""
     if is_published(scenario):
         pickled = cloudpickle.dumps(in_force(name))
-        return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies())
+        return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies(), definition)
     pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
     label = row_name(scenario)
     # The contents of a scenario from a file include the file's path, which may differ on another machine.
     digest = _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _digest(contents)
-    return ScenarioSource(
-        label, text, env_id(scenario), starts, pickled, _digest(digest, needs.digest()), needs
-    )
+    digest = _digest(digest, needs.digest(), definition)
+    return ScenarioSource(label, text, env_id(scenario), starts, pickled, digest, needs, definition)
 
 
 def numbers_of(scenario: Scenario) -> str:
@@ -103,16 +107,21 @@ def numbers_of(scenario: Scenario) -> str:
 def controller_sources(
     pool: Pool, given: Any, scenarios: list[ScenarioSource], suites: list[str], timeout: float
 ) -> list[ControllerSource]:
-    installation = provenance.installation_digest()
+    installation, ours = provenance.installation_digest(), provenance.controllers_digest()
+
+    def from_text(text: str, needs: Dependencies) -> ControllerSource:
+        parsed = parse(text)
+        runs_ours = parsed.target in registry.BUILT_IN or parsed.wrappers
+        version = _version(ours if runs_ours else "", needs.digest())
+        digest = _digest(installation, text, needs.digest())
+        return ControllerSource(text, text, None, not users_targets(text), digest, needs, version)
 
     def probe(worker: Worker, text: str) -> ControllerSource:
         target = parse(text).target
-        built_in = target in registry.BUILT_IN
         worker.reserve(owner_of(text))
-        seconds = import_seconds(built_in, timeout)
-        needs = _ask(worker, text, target, seconds, _probe_controller, text, scenarios, suites)
-        return ControllerSource(
-            text, text, None, built_in, _digest(installation, text, needs.digest()), needs
+        seconds = import_seconds(target in registry.BUILT_IN or any(parse(text).wrappers.values()), timeout)
+        return from_text(
+            text, _ask(worker, text, target, seconds, _probe_controller, text, scenarios, suites)
         )
 
     named: dict[str, Factory | None] = {}
@@ -129,11 +138,10 @@ def controller_sources(
         if factory is not None:
             pickled, contents, needs = pack(factory, f"the controller {name!r}")
             digest = _digest(installation, contents, needs.digest())
-            sources[name] = ControllerSource(name, name, pickled, False, digest, needs)
+            version = _version(contents, needs.digest())
+            sources[name] = ControllerSource(name, name, pickled, False, digest, needs, version)
         elif name not in sources:
-            nothing = Dependencies()
-            digest = _digest(installation, name, nothing.digest())
-            sources[name] = ControllerSource(name, name, None, True, digest, nothing)
+            sources[name] = from_text(name, Dependencies())
     return [sources[name] for name in named]
 
 
@@ -169,36 +177,40 @@ def _ask(worker: Worker, text: str, target: str, seconds: float, function: Any, 
         raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
 
 
-def files_of(target: str) -> Dependencies:
-    """What a target stands on. It must have been imported, so that its folder is on the path."""
+def files_of(*targets: str) -> Dependencies:
+    """What the targets stand on. They must have been imported, so that their folders are on the path."""
     found = Dependencies()
-    source = target.rpartition(":")[0]
-    if target in registry.BUILT_IN:
-        return found
-    if target.endswith(registry.POLICY_SUFFIXES):
-        found.add_file(target)
-    elif target in registry.plug_ins():
-        found.add_module(registry.plug_ins()[target].module, even_if_installed=True)
-    elif source.endswith(".py"):
-        found.add_file(source)
-    else:
-        found.add_module(source, even_if_installed=True)
+    for target in targets:
+        source = target.rpartition(":")[0]
+        if target in registry.BUILT_IN:
+            continue
+        if target.endswith(registry.POLICY_SUFFIXES):
+            found.add_file(target)
+        elif target in registry.plug_ins():
+            found.add_module(registry.plug_ins()[target].module, even_if_installed=True)
+        elif source.endswith(".py"):
+            found.add_file(source)
+        else:
+            found.add_module(source, even_if_installed=True)
     return found
 
 
 def _probe_controller(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> Dependencies:
     scoring.import_controller(text)
     parsed = parse(text)
-    if (parsed.target in registry.BUILT_IN and parsed.parameters) or parsed.target.endswith(
+    has_parameters = parsed.parameters or any(parsed.wrappers.values())
+    if (parsed.target in registry.BUILT_IN and has_parameters) or parsed.target.endswith(
         registry.POLICY_SUFFIXES
     ):
         _try_building(text, scenarios, suites)
-    found = files_of(parsed.target)
+    elif any(parsed.wrappers.values()):
+        _try_building(scoring.wrappers_alone(parsed), scenarios, suites, shown=text)
+    found = files_of(*users_targets(text))
     found.add_texts(parsed.parameters, Path.cwd())
     return found.finish()
 
 
-def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> None:
+def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str], shown: str = "") -> None:
     """A value that fits no scenario of the run is a mistake in the call. One that fits some is not."""
     refusals = []
     for source in scenarios:
@@ -208,7 +220,7 @@ def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str])
             except Unsupported:
                 continue
             except (ValueError, TypeError) as error:
-                refusals.append(f"{text} on {source.name}: {error}")
+                refusals.append(f"{shown or text} on {source.name}: {error}")
             else:
                 return
     if refusals:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmark._running.dependencies import Dependencies
-from controllers.registry import BUILT_IN
+from controllers.registry import BUILT_IN, wrapper_functions
 from controllers.text import parse
 
 
@@ -20,6 +20,7 @@ class ScenarioSource:
     pickled: bytes
     digest: str
     needs: Dependencies  # the files that a worker reads
+    definition: str  # in the rows: what the task is
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,10 @@ class ControllerSource:
     name: str  # in the rows; it is the controller's text unless it is `pickled`
     text: str  # the same, with paths as the worker must spell them
     pickled: bytes | None
-    built_in: bool
+    built_in: bool  # it runs none of the user's code
     digest: str
     needs: Dependencies
+    version: str  # in the rows: what the controller is, on any scenario and machine
 
     @property
     def owner(self) -> str | None:
@@ -52,6 +54,11 @@ class Task:
     def key(self) -> tuple[str, str, str, int, int]:
         return self.scenario.name, self.controller.name, self.suite, self.episode, self.seed
 
+    @property
+    def setup(self) -> tuple[str, str, str]:
+        """The same for tasks whose controllers are built alike."""
+        return fingerprint(self.scenario, self.controller), self.scenario.name, self.suite
+
     def row(self, status: str, message: str = "") -> dict[str, Any]:
         return {
             "scenario": self.scenario.name,
@@ -62,6 +69,8 @@ class Task:
             "status": status,
             "env_id": self.scenario.env_id,
             "fingerprint": fingerprint(self.scenario, self.controller),
+            "definition": self.scenario.definition,
+            "controller_version": self.controller.version,
             "message": message,
         }
 
@@ -73,10 +82,17 @@ class Outcome:
     machine: dict[str, Any] | None = None  # the description of `row["machine"]`
 
 
+def users_targets(text: str) -> list[str]:
+    """What a controller's text names that is not ours: its class or policy, and its wrappers' functions."""
+    parsed = parse(text)
+    own = [] if parsed.target in BUILT_IN else [parsed.target]
+    return [*own, *wrapper_functions(parsed).values()]
+
+
 def owner_of(text: str) -> str | None:
     """Whose code a controller's text runs, for `Worker.reserve`. Controllers of one file share a worker."""
-    target = parse(text).target
-    return None if target in BUILT_IN else target.rpartition(":")[0] or target
+    files = {target.rpartition(":")[0] or target for target in users_targets(text)}
+    return "+".join(sorted(files)) or None
 
 
 def fingerprint(scenario: ScenarioSource, controller: ControllerSource) -> str:

@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from benchmark._running.child import serve; serve()"
 _START_SECONDS = 300.0
-_INSIDE = "SAFETRACK_WORKER"
+#: Set in a worker process, to its owner's process id.
+OWNER = "SAFETRACK_WORKER"
 _THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -43,7 +44,7 @@ class Worker:
     """Starts its process on first use, and again after losing it. One thread calls; any may `close`."""
 
     def __init__(self, folder: str | None = None) -> None:
-        if _INSIDE in os.environ:
+        if OWNER in os.environ:
             # Each worker would import the file again, and start workers of its own without end.
             raise ValueError(
                 "a run cannot start inside another. If a file calls benchmark.run and is also named by its "
@@ -57,6 +58,7 @@ class Worker:
         self._lock = threading.Lock()
         #: What its user has already loaded into this process.
         self.loaded: set[str] = set()
+        self.prepared: object = None
 
     def reserve(self, owner: str | None) -> None:
         """Prepare to run one user's code, or with None only ours. No other code runs after a user's."""
@@ -83,7 +85,7 @@ class Worker:
 
     def _start(self) -> None:
         # A fixed hash seed keeps the order of a user's sets the same in every process.
-        settings = {"PYTHONHASHSEED": "0", _INSIDE: "1"} | dict.fromkeys(_THREAD_SETTINGS, "1")
+        settings = {"PYTHONHASHSEED": "0", OWNER: str(os.getpid())} | dict.fromkeys(_THREAD_SETTINGS, "1")
         with self._lock:
             if self._closed:
                 raise OSError("the run has been stopped")
@@ -95,6 +97,7 @@ class Worker:
                 env=os.environ | settings,
                 # Ctrl-C is for the owner alone, and a kill must reach whatever the controller started.
                 start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
             )
         try:
             self._exchange(b"", _START_SECONDS)
@@ -135,6 +138,7 @@ class Worker:
         with self._lock:
             process, self._process = self._process, None
         self.loaded.clear()
+        self.prepared = None
         if process is not None:
             _kill(process)
             _reap(process)
@@ -144,8 +148,12 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
     with contextlib.suppress(OSError):
         if hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)
-        else:
-            process.kill()
+        elif process.poll() is None:
+            # On Windows, where even a virtual environment's python.exe is the parent of the real one.
+            try:
+                subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+            finally:
+                process.kill()
 
 
 def _reap(process: subprocess.Popen[bytes]) -> None:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from benchmark._running import defaults
+from benchmark._shell import command_line
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FAILURES_SHOWN = 10
 
@@ -89,16 +93,26 @@ def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace
     rows = report.rows
     print_ranking(rows, [args.out])
     failed = rows[rows.status.isin(job.FAILED)]
-    causes = failed.groupby(["controller", "status", "message"], sort=False).size()
     sys.stdout.flush()
-    for (controller, status, message), count in causes.head(_FAILURES_SHOWN).items():
-        print(printable(f"{controller}: {count} × {status}: {message}"), file=sys.stderr)
-    if len(causes) > _FAILURES_SHOWN:
-        print(f"… and {len(causes) - _FAILURES_SHOWN} other causes, in the message column", file=sys.stderr)
+    _print_failures(failed)
     statuses = ", ".join(f"{count:,} {status}" for status, count in rows.status.value_counts().items())
     reused = f"; {report.reused:,} of them from an earlier run" if report.reused else ""
     print(f"Episodes: {args.out / 'episodes.csv'} ({statuses}{reused})")
     return 1 if len(failed) else 0
+
+
+def _print_failures(failed: pd.DataFrame) -> None:
+    """Each cause once, with the details of its first episode."""
+    from benchmark._running.failures import SEPARATOR
+
+    causes = [message.partition(SEPARATOR)[0] for message in failed.message]
+    groups = list(failed.assign(cause=causes).groupby(["controller", "status", "cause"], sort=False))
+    for (controller, status, _), rows in groups[:_FAILURES_SHOWN]:
+        cause, *details = rows.message.iloc[0].split(SEPARATOR)
+        for line in (f"{controller}: {len(rows)} × {status}: {cause}", *(f"  {part}" for part in details)):
+            print(printable(line), file=sys.stderr)
+    if len(groups) > _FAILURES_SHOWN:
+        print(f"… and {len(groups) - _FAILURES_SHOWN} other causes, in the message column", file=sys.stderr)
 
 
 def printable(text: str) -> str:
@@ -108,9 +122,9 @@ def printable(text: str) -> str:
 
 def _command(name: str, args: argparse.Namespace) -> str:
     """The command for run.json: all that decides the rows, and nothing about where they were made."""
-    words = ["python", "-m", "benchmark", name]
+    words = [name]
     for flag, values in (("-s", args.scenario), ("-c", args.controller), ("--suite", args.suite)):
         words += [word for value in values or [] for word in (flag, value)]
     if set(args.suite or []) - {"paper"}:
         words += ["--episodes", str(args.episodes)]
-    return shlex.join([*words, "--seed", str(args.seed)])
+    return command_line([*words, "--seed", str(args.seed)])

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
 
     def attempt(worker: Worker, task: Task) -> list[Finding]:
         try:
-            make_ready(worker, task.controller, timeout)
+            make_ready(worker, task, timeout)
             return worker.call(timeout, examine, task)
         except Lost as lost:
             return [Finding("FAIL", f"{lost}. {_LOST[lost.status]}")]

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from controllers.registry import BUILT_IN, plug_ins
+    from controllers.registry import BUILT_IN, WRAPPERS, plug_ins
     from envs.registration import env_id
     from envs.scenarios import NAMES, in_force
     from envs.suites import SUITES
@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
             "path/file.py:Class": "your own; package.module:Class works too",
             "path/model.zip": "a Stable-Baselines3 model",
             "NAME[key=value,...]": "any of these with parameters",
-            "NAME+shield": "any of these behind the safety filter",
-        },
+        }
+        | {f"NAME+{name}": wrapper.summary for name, wrapper in WRAPPERS.items()},
         "Suites (--suite)": SUITES | {"all": "all six"},
     }
     width = max(len(name) for entries in sections.values() for name in entries)

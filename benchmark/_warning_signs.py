@@ -1,0 +1,86 @@
+"""Signs that an episode's score should not be trusted at a glance: its row's `warnings`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from benchmark.episode import Played, Rollout, count
+from envs import Scenario, suites
+from envs.simulation.simulator import Simulator
+from leaderboard import advice
+
+# Shares of an episode's steps. Sound solvers fall back on up to 1% of them under the stress suites.
+_MANY_STEPS = 0.05
+_NEARLY_ALL_STEPS = 0.9
+
+_NO_GAIN = 0.95  # of the idle input's J_e
+_STILL = 0.05  # how far the outputs may move, as a share of the mean error, and still count as standing
+_FAR = 5.0  # times the span of the task's starts and targets
+_LOOKS = 20  # at an episode's samples, evenly spaced
+
+
+def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[str]:
+    """The warnings of a finished episode, in the words of `leaderboard.advice`."""
+    scenario, steps = rollout.scenario, len(played.inputs)
+    away = played.metrics.diverged or _ends_far_away(scenario, played)
+    signs = {
+        advice.RUNS_AWAY: away,
+        advice.NO_BETTER_THAN_IDLE: not away and _achieves_nothing(scenario, rollout.draw, played),
+        advice.FALLS_BACK: played.solver_failures > _MANY_STEPS * steps,
+    }
+    if shield := shield_columns(controller):
+        signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
+        signs[advice.NO_BACKUP] = shield["shield_failures"] > _MANY_STEPS * steps
+    return [warning for warning, found in signs.items() if found]
+
+
+def shield_columns(controller: Any) -> dict[str, Any]:
+    """What the shield did, if `controller` is one. Its module is heavy, and is not imported to find out."""
+    shield = sys.modules.get("controllers.shield")
+    if shield is None or not isinstance(controller, shield.Shielded):
+        return {}
+    return {
+        "shield_interventions": count(controller, "interventions"),
+        "shield_effort": float(controller.intervention_effort),
+        "shield_failures": count(controller, "shield_failures"),
+    }
+
+
+def _ends_far_away(scenario: Scenario, played: Played) -> bool:
+    first, last = (np.linalg.norm(scenario.model.error(*scenario.split(played.states[k]))) for k in (0, -1))
+    span = max(float(np.linalg.norm(scenario.scales.output)), float(first))
+    return not max(last, played.metrics.J_e / scenario.duration) <= _FAR * span
+
+
+def _achieves_nothing(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:
+    mean_error = played.metrics.J_e / scenario.duration
+    if mean_error <= scenario.tolerance:
+        return False
+    # An idle input that drops the plant is easily beaten, as by hovering on the spot.
+    return _stands_still(scenario, played, mean_error) or _idling_does_as_well(scenario, draw, played)
+
+
+def _stands_still(scenario: Scenario, played: Played, mean_error: float) -> bool:
+    x, _ = scenario.split(played.states)
+    output, start = scenario.model.output, scenario.model.output(x[0])
+    looks = x[:: -max(1, len(x) // _LOOKS)]
+    return all(np.linalg.norm(output(state) - start) < _STILL * mean_error for state in looks)
+
+
+def _idling_does_as_well(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:
+    """In safety too: a controller that gives up tracking to keep clear of harm is doing its job."""
+    simulator = Simulator(scenario, 1)
+    simulator.restart(0, draw)
+    J_e, violations, left = (simulator.field(name)[0] for name in ("J_e", "violations", "left"))
+    command, idle = simulator.field("command")[0], scenario.idle_input(draw.x0)
+    bound, is_safe = played.metrics.J_e / _NO_GAIN, not played.metrics.violations
+    for _ in range(scenario.steps):
+        command[:] = idle
+        simulator.advance()
+        # Each only grows, so beside a good controller this ends early.
+        if not J_e[0] <= bound or left[0] or (is_safe and violations[0]):
+            return False
+    return True
