@@ -1,21 +1,23 @@
 """Running episodes, training, tuning and the command line."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from benchmark._playing.player import Episode, play
     from benchmark._running.job import run
 
-__all__ = ["run"]
+__all__ = ["Episode", "play", "run"]
+
+_HOMES = {"Episode": "_playing.player", "play": "_playing.player", "run": "_running.job"}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `--help` and worker processes do not wait for pandas.
-    if name != "run":
+    if name not in _HOMES:
         raise AttributeError(f"module 'benchmark' has no attribute {name!r}")
     from benchmark._running.shadowing import find_shadow
 
     if problem := find_shadow():
         raise ImportError(problem)
-    from benchmark._running.job import run
-
-    return run
+    return getattr(importlib.import_module(f"benchmark.{_HOMES[name]}"), name)

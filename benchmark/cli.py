@@ -8,7 +8,9 @@ import importlib
 import io
 import os
 import pkgutil
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
@@ -20,7 +22,15 @@ from benchmark._running.shadowing import find_shadow
 WRONG_CALL = 2
 INTERRUPTED = 130
 _BROKEN_PIPE = 141
-_FIRST = ("all", "run", "list", "check", "paper", "leaderboard", "verify")
+# A command that is not here is listed last.
+_GROUPS = {
+    "Run": ("all", "run", "list"),
+    "Understand a scenario or a controller": ("describe", "play", "check", "falsify", "render"),
+    "Report": ("leaderboard", "compare", "verify"),
+    "Improve": ("tune", "train", "optimum"),
+    "Go to hardware": ("export", "score"),
+    "Check SafeTrack itself": ("paper", "speed"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,29 +48,50 @@ def _nearest(word: str, valid: Sequence[str]) -> str:
     return f". Did you mean {matches[0]!r}?" if matches else ""
 
 
+def _listing(summaries: dict[str, str]) -> str:
+    """The commands by purpose, which argparse cannot do."""
+    grouped = {name for names in _GROUPS.values() for name in names}
+    column, width = max(map(len, summaries)) + 6, max(60, shutil.get_terminal_size().columns - 2)
+    blocks = []
+    for purpose, names in (_GROUPS | {"Other": sorted(set(summaries) - grouped)}).items():
+        lines = [
+            textwrap.fill(
+                summaries[name],
+                width,
+                initial_indent=f"    {name}".ljust(column),
+                subsequent_indent=" " * column,
+            )
+            for name in names
+            if name in summaries
+        ]
+        blocks += ["\n".join([f"{purpose}:", *lines])] if lines else []
+    return "\n\n".join(blocks)
+
+
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
-    found = {module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"}
-    names = [*_FIRST, *sorted(found - set(_FIRST))]
-    script = os.path.basename(sys.argv[0]).startswith("safetrack")
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"]
+    modules = {name: importlib.import_module(f"benchmark.commands.{name}") for name in names}
+    summaries = {name: (module.__doc__ or "").strip().partition("\n")[0] for name, module in modules.items()}
+    program = "safetrack" if os.path.basename(sys.argv[0]).startswith("safetrack") else "python -m benchmark"
     parser = _Parser(
-        prog="safetrack" if script else "python -m benchmark",
-        description="SafeTrack: a benchmark for safety-critical tracking control.",
+        prog=program,
+        usage="%(prog)s [-h] [--version] COMMAND ...",
+        description=f"SafeTrack: a benchmark for safety-critical tracking control.\n\n{_listing(summaries)}",
         epilog="Start with the command `all`. Every command has its own --help.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"safetrack {metadata.version('safetrack')}")
     subparsers = parser.add_subparsers(
-        title="commands", metavar="COMMAND", dest="command_name", required=True
+        prog=program, metavar="COMMAND", dest="command_name", required=True, help=argparse.SUPPRESS
     )
-    for name in filter(found.__contains__, names):
-        module = importlib.import_module(f"benchmark.commands.{name}")
-        summary = (module.__doc__ or "").strip().partition("\n")[0]
-        subparser = subparsers.add_parser(name, help=summary.replace("%", "%%"), description=summary)
+    for name, module in modules.items():
+        subparser = subparsers.add_parser(name, description=summaries[name])
         module.add_arguments(subparser)
         subparser.set_defaults(run_command=module.run)
     if not argv:
         parser.print_help()
         parser.exit(WRONG_CALL)
-    if argv[0] not in found and not argv[0].startswith("-"):
+    if argv[0] not in names and not argv[0].startswith("-"):
         parser.error(f"unknown command {argv[0]!r}{_nearest(argv[0], names)}")
     args, unknown = parser.parse_known_args(argv)
     if unknown:

@@ -42,7 +42,9 @@ def prefer_neighbours(target: str) -> None:
     file, here = target.rpartition(":")[0], os.getcwd()
     if file.endswith(".py"):
         sys.path += [] if here in sys.path else [here]
-        sys.path.insert(sys.path.index(here), str(Path(file).resolve().parent))
+        folder = str(Path(file).resolve().parent)
+        if folder not in sys.path[: sys.path.index(here) + 1]:
+            sys.path.insert(sys.path.index(here), folder)
 
 
 def import_controller(text: str) -> None:

@@ -81,7 +81,7 @@ class Faulty(Constant):
         return {"nan": [np.nan], "long": [0, 0]}[self.how]
 """
 
-TIMINGS = ["setup_s", "compute_s", "step_us_p50", "step_us_p99", "deadline_misses"]
+TIMINGS = ["setup_s", "reset_s", "compute_s", "step_us_p50", "step_us_p99", "deadline_misses"]
 
 
 @dataclass

@@ -96,7 +96,8 @@ def test_workers_have_one_blas_thread_and_live_across_episodes(line, monkeypatch
 
         raise RuntimeError(os.getpid(), {pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
 
-    (message,) = benchmark.run(line, probe, "starts", episodes=4, jobs=1).message.unique()
+    rows = benchmark.run(line, probe, "starts", episodes=4, jobs=1)
+    (message,) = {message.partition(" | ")[0] for message in rows.message}
     assert "{1}" in message
 
 

@@ -1,0 +1,188 @@
+"""`benchmark.play`: one episode in the caller's own process, where a debugger can reach it."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import inspect
+import os
+import random
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from benchmark._playing.recording import Recording, record
+from benchmark._running import failures
+from benchmark._running.scoring import prefer_neighbours
+from benchmark._running.tasks import users_targets
+from benchmark._warning_signs import warning_signs
+from benchmark.episode import Played, Rollout, seed_global_generators
+from benchmark.scenario_text import load_scenario
+from controllers import registry
+from envs import Scenario
+from envs.simulation.simulator import Metrics
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Episode:
+    """What one controller did in one episode, measured on the true trajectory."""
+
+    name: str
+    scenario: Scenario
+    controller: Any  # as the episode left it
+    warnings: tuple[str, ...]
+    failed: bool  # an exception ended it, so the rest covers the time until then
+    title: str
+    _played: Played
+
+    @property
+    def metrics(self) -> Metrics:
+        """`J_e`, `violations` and the rest."""
+        return self._played.metrics
+
+    @property
+    def solver_failures(self) -> int:
+        return self._played.solver_failures
+
+    @functools.cached_property
+    def frame(self) -> pd.DataFrame:
+        """One row per sample: time, then states, outputs, targets, inputs and margins by name."""
+        return self.recording.frame()
+
+    @functools.cached_property
+    def recording(self) -> Recording:
+        states, inputs = self._played.states, self._played.inputs
+        time = self.scenario.dt * np.arange(len(states))
+        cut_short = self.failed or self.metrics.diverged
+        return record(
+            self.scenario, self.name, time, states, inputs, verdict=self.verdict, cut_short=cut_short
+        )
+
+    @property
+    def verdict(self) -> str:
+        metrics = self.metrics
+        if self.failed or metrics.diverged:
+            # The J_e of a shortened episode would look better than that of a whole one.
+            end = len(self._played.inputs) * self.scenario.dt
+            return f"{'failed' if self.failed else 'diverged'} at t = {end:g}"
+        safety = f"unsafe in {metrics.violations:,} step(s)" if metrics.violations else "safe"
+        return f"J_e {metrics.J_e:.4g}, {safety}"
+
+    def plot(self, *others: Episode) -> Figure:
+        """Outputs, states, inputs and margins over time, with those of other episodes of this scenario."""
+        from matplotlib import pyplot
+
+        from benchmark._playing.figure import draw
+        from envs.rendering.drawing import house_style
+
+        for other in others:
+            if not isinstance(other, Episode) or other.scenario.model != self.scenario.model:
+                raise ValueError(f"plot takes other episodes of {self.scenario.name}, not {other!r:.80}")
+        title = self.title if all(other.title == self.title for other in others) else self.scenario.name
+        figure = pyplot.figure()
+        with house_style():
+            return draw(figure, [episode.recording for episode in (self, *others)], title)
+
+    def __repr__(self) -> str:
+        return f"<{self.name} on {self.title}: {'; '.join([self.verdict, *self.warnings])}>"
+
+
+def play(
+    scenario: str | Scenario,
+    controller: Any,
+    suite: str | None = None,
+    *,
+    episode: int = 0,
+    seed: int = 0,
+    name: str | None = None,
+) -> Episode:
+    """Run in this process the episode that `run` gives this suite, number and seed.
+
+    scenario: a name, a `path/file.py:name` text or a `Scenario`, whose own suite is the default.
+    controller: a text such as `"ssdre[q_z=1e4]"`, a class, a function that builds one from a scenario, or
+        a controller that is already built.
+    name: the controller's, in figures.
+
+    The controller's exception passes through. Its attribute `episode` holds what happened until then.
+    """
+    rollout = Rollout(find_scenario(scenario, suite), seed, episode)
+    title = title_of(rollout.scenario, episode, seed)
+    return play_out(rollout, find_builder(controller), name or _name_of(controller), title)
+
+
+def title_of(scenario: Scenario, episode: int, seed: int) -> str:
+    return f"{scenario.name}, suite {scenario.suite}, episode {episode}, seed {seed}"
+
+
+def find_scenario(given: str | Scenario, suite: str | None) -> Scenario:
+    if isinstance(given, str):
+        prefer_neighbours(given)
+    return load_scenario(given, suite)
+
+
+def find_builder(given: Any) -> Callable[[Scenario], Any]:
+    if isinstance(given, str | os.PathLike):
+        text = os.fspath(given)
+        for target in users_targets(text):
+            prefer_neighbours(target)
+        return registry.builder(text)
+    if hasattr(given, "act") and not inspect.isclass(given):
+        return lambda scenario: given
+    if not callable(given):
+        raise TypeError(
+            f"a controller is a text, a class, a function that builds one or an object with act(obs), not "
+            f"{given!r:.80}. To see several together, play each, and call first.plot(second)"
+        )
+    return given
+
+
+def play_out(rollout: Rollout, build: Callable[[Scenario], Any], name: str, title: str) -> Episode:
+    scenario = rollout.scenario
+    with _global_generators_seeded(rollout.controller_seed):
+        controller = build(copy.deepcopy(scenario))
+        if not callable(getattr(controller, "act", None)):
+            raise TypeError(f"{name} gave {controller!r:.80}, which has no act(obs) method")
+        try:
+            played = rollout.run(controller)
+        except BaseException as error:
+            with contextlib.suppress(AttributeError):  # a frozen exception takes nothing
+                vars(error)["episode"] = Episode(
+                    name, scenario, controller, (), True, title, rollout.played()
+                )
+                error.add_note(f"This was {name} {failures.moment(rollout)}.")
+            raise
+    warnings = tuple(warning_signs(rollout, played, controller))
+    return Episode(name, scenario, controller, warnings, False, title, played)
+
+
+def _name_of(given: Any) -> str:
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given).strip()
+    if isinstance(given, functools.partial):
+        return (
+            f"{_name_of(given.func)}[{','.join(f'{key}={value}' for key, value in given.keywords.items())}]"
+        )
+    return getattr(given, "__name__", type(given).__name__)
+
+
+@contextlib.contextmanager
+def _global_generators_seeded(seed: int) -> Iterator[None]:
+    """As they are in a worker. The caller's own random numbers then go on where they were."""
+    torch = sys.modules.get("torch")
+    python, numpy, tensors = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+    seed_global_generators(seed)
+    try:
+        yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+        if torch:
+            torch.set_rng_state(tensors)

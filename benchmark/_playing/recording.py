@@ -1,0 +1,112 @@
+"""A run's signals over time, by name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from envs import Scenario
+from envs.model import Equation
+from envs.sheets.reader import text_cell
+from envs.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Each array has one row per sample, and the samples need not be evenly spaced."""
+
+    scenario: Scenario
+    name: str  # of the controller
+    verdict: str  # a few words for a legend, such as "J_e 1.35, safe"
+    cut_short: bool
+    time: Array
+    states: Array
+    outputs: Array
+    targets: Array
+    inputs: Array | None  # each holds from its sample on
+    margins: Array
+
+    def frame(self) -> pd.DataFrame:
+        """Time, states, outputs, targets, inputs and margins. `attrs["units"]` has the columns' units."""
+        scenario = self.scenario
+        taken: dict[str, str] = {"time": ""}
+
+        def named(kind: str, name: str, unit: str = "") -> str:
+            while name in taken:
+                name = f"{name} {kind}"
+            taken[name] = unit
+            return name
+
+        # States and inputs are named first, so that they keep their names if an output shares one.
+        states = [named("state", label.name, label.unit) for label in labels(scenario, "state")]
+        inputs = [named("input", label.name, label.unit) for label in labels(scenario, "input")]
+        outputs = [named("output", label.name, label.unit) for label in labels(scenario, "output")]
+        targets = [
+            named("target", f"{label.name} target", label.unit) for label in labels(scenario, "output")
+        ]
+        margins = [named("margin", name) for name in scenario.constraint_names]
+        groups = [
+            (["time"], self.time[:, None]),
+            (states, self.states),
+            (outputs, self.outputs),
+            (targets, self.targets),
+            *([] if self.inputs is None else [(inputs, self.inputs)]),
+            (margins, self.margins),
+        ]
+        frame = pd.DataFrame({name: values[:, k] for names, values in groups for k, name in enumerate(names)})
+        frame.attrs["units"] = {name: taken[name] for name in frame.columns if taken[name]}
+        return frame
+
+
+def labels(scenario, kind):  # TEMP
+    import collections
+
+    class L(collections.namedtuple("L", "name unit")):
+        def __str__(self):
+            return self.name
+
+    n, c = {"state": (scenario.nx, "x"), "input": (scenario.nu, "u"), "output": (scenario.ny, "y")}[kind]
+    return getattr(scenario, f"{kind}_labels", None) or [L(f"{c}{k}", "") for k in range(n)]
+
+
+def record(
+    scenario: Scenario,
+    name: str,
+    time: Array,
+    samples: Array,
+    inputs: Array | None,
+    *,
+    verdict: str = "",
+    cut_short: bool = False,
+) -> Recording:
+    """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held."""
+    x, v = scenario.split(samples)
+    if inputs is not None and len(inputs) < len(time):
+        inputs = np.vstack([inputs, inputs[-1:] if len(inputs) else np.full((1, scenario.nu), np.nan)])
+
+    def at_samples(equation: Equation) -> Array:
+        arguments = [{"x": x.T, "v": v.T}[name] for name in equation.function.name_in()]
+        return equation.function.map(len(time))(*arguments).full().T.reshape(len(time), equation.size)
+
+    model = scenario.model
+    outputs, targets, margins = map(at_samples, (model.output, model.reference_output, model.margins))
+    return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins)
+
+
+def csv_text(recordings: list[Recording]) -> str:
+    """Their frames, one below the other. With several, a first column names the controller."""
+    several = len(recordings) > 1
+    lines = []
+    for recording in recordings:
+        frame = recording.frame()
+        if not lines:
+            lines.append(",".join(map(text_cell, ["controller"] * several + list(frame.columns))))
+        name = [text_cell(recording.name)] * several
+        lines += [",".join([*name, *map(_number, row)]) for row in frame.to_numpy().tolist()]
+    return "\n".join(lines) + "\n"
+
+
+def _number(value: float) -> str:
+    return "" if value != value else repr(value)

@@ -1,0 +1,155 @@
+"""Run one episode in this process, to debug a controller and to plot what it did."""
+
+from __future__ import annotations
+
+import argparse
+import bdb
+import io
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from benchmark.commands._shared import printable
+
+if TYPE_CHECKING:
+    from benchmark._playing.player import Episode
+    from envs import Scenario
+
+_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
+_DPI = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-s", "--scenario", required=True, help="a scenario's name or path/file.py:name")
+    add(
+        "-c",
+        "--controller",
+        action="append",
+        required=True,
+        help="such as ssdre or path/mine.py:Mine; repeat it to draw several together",
+    )
+    add("--suite", metavar="NAME", help="the suite (default: paper)")
+    add("--episode", type=int, default=0, metavar="N", help="the episode's number (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="the seed of all draws (default: 0)")
+    add("--pdb", action="store_true", help="open the debugger where an exception is raised")
+    add(
+        "--out",
+        type=Path,
+        metavar="FIGURE",
+        help="write the figure, as .png, .pdf or .svg (default: show it)",
+    )
+    add("--csv", type=Path, metavar="FILE", help="write every sample")
+
+
+def run(args: argparse.Namespace) -> int:
+    from benchmark._playing.figure import MAX_RECORDINGS
+    from benchmark._playing.player import find_builder, find_scenario
+    from benchmark._playing.recording import csv_text
+    from controllers.user_code import users_frames
+    from envs.utils import checks
+    from leaderboard.files import write_atomically
+
+    texts = list(dict.fromkeys(text.strip() for text in args.controller))
+    checks.integer("the number of controllers", len(texts), 1, MAX_RECORDINGS)
+    if args.out is not None and args.out.suffix.lower() not in _FORMATS:
+        raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}, not {args.out}")
+    try:
+        scenario = find_scenario(args.scenario, args.suite)
+        builders = {text: find_builder(text) for text in texts}
+    except ValueError as error:
+        if error.__cause__ is not None and users_frames(error.__cause__):
+            _report(error.__cause__, args.pdb)
+        raise
+
+    episodes, code = _play_each(scenario, builders, args)
+    if not episodes:
+        return 1
+    if args.csv is not None:
+        write_atomically(args.csv, csv_text([episode.recording for episode in episodes]))
+        print(f"Samples: {args.csv}")
+    if args.out is not None:
+        write_atomically(args.out, _figure(episodes, args.out.suffix[1:].lower()))
+        print(f"Figure: {args.out}")
+    elif args.csv is None and not _show(episodes):
+        print("Add --out FIGURE.png for the figure, or --csv FILE for the samples.")
+    return code
+
+
+def _play_each(
+    scenario: Scenario, builders: dict[str, Callable[[Scenario], Any]], args: argparse.Namespace
+) -> tuple[list[Episode], int]:
+    """The episodes, a failed one's up to its failure, and the exit code."""
+    from benchmark._playing.player import Episode, play_out, title_of
+    from benchmark.episode import Rollout
+    from controllers import Unsupported
+
+    title = title_of(scenario, args.episode, args.seed)
+    episodes, code = [], 0
+    for text, build in builders.items():
+        rollout = Rollout(scenario, args.seed, args.episode)
+        try:
+            episodes.append(play_out(rollout, build, text, title))
+        except bdb.BdbQuit:
+            raise KeyboardInterrupt from None
+        except (Exception, SystemExit) as error:
+            until_then = getattr(error, "episode", None)
+            if isinstance(error, Unsupported) and until_then is None:
+                print(printable(f"{text} declines {scenario.name}: {error}"))
+                continue
+            code = 1
+            _report(error, args.pdb)
+            if not isinstance(until_then, Episode):
+                continue
+            episodes.append(until_then)
+        _summarise(episodes[-1])
+    return episodes, code
+
+
+def _report(error: BaseException, debug: bool) -> None:
+    sys.stdout.flush()
+    traceback.print_exception(error)
+    if debug:
+        import pdb
+
+        pdb.post_mortem(error.__traceback__)
+
+
+def _summarise(episode: Episode) -> None:
+    from leaderboard.advice import WHAT_TO_TRY
+
+    metrics, parts = episode.metrics, [episode.verdict]
+    if episode.scenario.constraint_names:
+        parts.append(f"least margin {metrics.min_margin:.4g}")
+    if episode.solver_failures:
+        parts.append(f"{episode.solver_failures:,} step(s) fell back")
+    print(printable(f"{episode.name}: {', '.join(parts)}"))
+    for warning in episode.warnings:
+        print(f"  warning: {warning}. {WHAT_TO_TRY[warning]}")
+
+
+def _figure(episodes: list[Episode], kind: str) -> bytes:
+    from matplotlib.figure import Figure
+
+    from benchmark._playing.figure import draw
+    from envs.rendering.drawing import house_style
+
+    file = io.BytesIO()
+    with house_style():
+        figure = draw(Figure(), [episode.recording for episode in episodes], episodes[0].title)
+        figure.savefig(file, format=kind, dpi=_DPI)
+    return file.getvalue()
+
+
+def _show(episodes: list[Episode]) -> bool:
+    """In a window, if someone is watching and Matplotlib can open one."""
+    if not sys.stdout.isatty():
+        return False
+    from matplotlib import pyplot
+
+    if episodes[0].plot(*episodes[1:]).canvas.required_interactive_framework is None:
+        return False
+    pyplot.show()
+    return True
