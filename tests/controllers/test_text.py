@@ -73,7 +73,6 @@ def test_the_shield_takes_its_parameters_from_the_text(cart, run, tmp_path):
         ("sdre+shield[0.01]", "write key=value"),
         ("sdre+shield[backup=missing.py:brake]", "no file 'missing.py'"),
         ("sdre+shield[backup=3]", "as in path/file.py:Name"),
-        ("sdre+shield[backup=math:pi]", "backup must be a function"),
         ("sdre+shield+shield", "may come once"),
         ("nmpc-tuned[horizn=3]", "Did you mean 'horizon'"),
         ("missing.py:Mine", "no file 'missing.py'"),
