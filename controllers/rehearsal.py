@@ -49,7 +49,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """The winner, `candidates[index]`, and a trial for each candidate."""
+    """The winning settings, which candidate `index` completed, and a trial for each candidate."""
 
     settings: dict[str, Any]
     index: int
@@ -80,8 +80,13 @@ def rehearse(
     candidates: Sequence[Mapping[str, Any]],
     build: Callable[[dict[str, Any]], Controller],
     given: Mapping[str, Any],
+    *,
+    constraints: bool = True,
 ) -> Choice:
     """The candidate that is safe most often and then has the least J_e. An earlier one wins a near-tie.
+
+    Each candidate is laid over the best settings so far, so partial ones search one parameter at a time.
+    Without `constraints`, only divergence is unsafe: that suits a method that ignores them.
 
     `build(settings)` makes a controller, which is reset before each episode, so it may return the same one
     retuned. A candidate for which it raises a ValueError or an ArithmeticError is passed over; if all are,
@@ -94,18 +99,26 @@ def rehearse(
     episodes = int(np.clip(STEPS // BUDGET // steps, 1, _MOST_EPISODES))
     starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
     key = _cache.key(
-        method, _definition(scenario), scenario.dt, scenario.uncertainty, starts, given, candidates
+        method,
+        _definition(scenario),
+        scenario.dt,
+        scenario.uncertainty,
+        starts,
+        given,
+        candidates,
+        constraints,
     )
     record = _cache.load(key) if key else None
     if record is None:
-        index, trials = _compare(scenario, candidates, build, episodes, steps)
+        index, trials = _compare(_Stage(scenario, episodes, steps, constraints), candidates, build)
         record = {"index": index, "trials": [dataclasses.asdict(trial) for trial in trials]}
         if key:
             _cache.store(key, record)
+    played = tuple(Trial(**trial) for trial in record["trials"])
     return Choice(
-        settings=dict(candidates[record["index"]]),
+        settings=_best_settings(candidates, played),
         index=record["index"],
-        trials=tuple(Trial(**trial) for trial in record["trials"]),
+        trials=played,
         episodes=episodes,
         share=steps / scenario.steps,
     )
@@ -121,31 +134,58 @@ def _draw(scenario: Scenario, episode: int) -> suites.Draw:
     return dataclasses.replace(draw, gain=np.ones(scenario.nu))
 
 
+@dataclass(frozen=True)
+class _Stage:
+    """What every candidate plays."""
+
+    scenario: Scenario
+    episodes: int
+    steps: int
+    constraints: bool
+
+
+def _best_settings(candidates: Sequence[Mapping[str, Any]], trials: Sequence[Trial]) -> dict[str, Any]:
+    """The first candidate under each one that led in its turn."""
+    settings = dict(candidates[0])
+    for candidate, trial in zip(candidates, trials, strict=False):
+        if not trial.stopped:
+            settings |= candidate
+    return settings
+
+
 def _compare(
-    scenario: Scenario,
-    candidates: Sequence[Mapping[str, Any]],
-    build: Callable[[dict[str, Any]], Controller],
-    episodes: int,
-    steps: int,
+    stage: _Stage, candidates: Sequence[Mapping[str, Any]], build: Callable[[dict[str, Any]], Controller]
 ) -> tuple[int, list[Trial]]:
     trials: list[Trial] = []
+    tried: dict[str, Trial] = {}
     errors, best = [], None
-    for index, settings in enumerate(candidates):
+    for index, candidate in enumerate(candidates):
+        settings = _best_settings(candidates, trials) | dict(candidate)
+        key = _cache.key(settings)
+        if key in tried:
+            trials.append(dataclasses.replace(tried[key], stopped=True))
+            continue
         try:
-            controller = build(dict(settings))
+            controller = build(settings)
         except (ValueError, ArithmeticError) as error:
             errors.append(error)
-            trials.append(Trial(np.inf, episodes, episodes * steps, stopped=True, error=str(error)))
-            continue
-        trials.append(_play(scenario, controller, episodes, steps, None if best is None else trials[best]))
-        if not trials[-1].stopped:
+            trial = Trial(
+                np.inf, stage.episodes, stage.episodes * stage.steps, stopped=True, error=str(error)
+            )
+        else:
+            trial = _play(stage, controller, None if best is None else trials[best])
+        trials.append(trial)
+        if key:
+            tried[key] = trial
+        if not trial.stopped:
             best = index
     if best is None:
         raise errors[0]
     return best, trials
 
 
-def _play(scenario: Scenario, controller: Controller, episodes: int, steps: int, best: Trial | None) -> Trial:
+def _play(stage: _Stage, controller: Controller, best: Trial | None) -> Trial:
+    scenario, episodes, steps = stage.scenario, stage.episodes, stage.steps
     simulator, trial = Simulator(scenario, 1), Trial()
     state, command, left = (simulator.field(name)[0] for name in ("state", "command", "left"))
     for episode in range(episodes):
@@ -164,10 +204,11 @@ def _play(scenario: Scenario, controller: Controller, episodes: int, steps: int,
             if step % _LOOK_EVERY and step < steps and not lost:
                 continue
             metrics = simulator.metrics(0)
+            violations = metrics.violations if stage.constraints else 0
             trial = Trial(
                 J_e=np.inf if lost else before.J_e + metrics.J_e / episodes,
-                unsafe=before.unsafe + (lost or metrics.violations > 0),
-                violations=before.violations + metrics.violations + lost * (steps - step + 1),
+                unsafe=before.unsafe + (lost or violations > 0),
+                violations=before.violations + violations + lost * (steps - step + 1),
                 solver_failures=before.solver_failures + int(controller.solver_failures),
             )
             # Each figure only grows, so a candidate that is behind stays behind.

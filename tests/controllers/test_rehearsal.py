@@ -47,6 +47,27 @@ def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
     assert choice.trials[2].error == "no goal"
 
 
+def test_partial_candidates_are_laid_over_the_best_so_far(scenario):
+    built = []
+
+    def build(settings):
+        built.append((settings["goal"], settings["shift"]))
+        return Spring(scenario, [], sum(built[-1]))
+
+    candidates = [{"goal": 0.2, "shift": 0}, {"goal": 0.6}, {"goal": 3}, {"shift": 0}, {"shift": 0.3}]
+    assert rehearse("spring", scenario, candidates, build, {}).settings == {"goal": 0.6, "shift": 0.3}
+    assert built == [(0.2, 0), (0.6, 0), (3, 0), (0.6, 0.3)]
+
+
+def test_a_method_that_ignores_constraints_is_judged_on_tracking(scenario):
+    goals = [{"goal": 0.9}, {"goal": 2.0}]
+    picks = [
+        rehearse("spring", scenario, goals, lambda c: Spring(scenario, [], **c), {}, constraints=flag).index
+        for flag in (True, False)
+    ]
+    assert picks == [0, 1]
+
+
 def test_an_earlier_candidate_wins_a_near_tie(scenario):
     assert choose(scenario, [0.9, 0.91])[0].index == 0
 
