@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from controllers import Controller
-from controllers.nmpc.controller import settings_for
-from controllers.nmpc.problem import SLACK_PRICE, Problem
+from controllers.nmpc.controller import design
+from controllers.nmpc.problem import SCHEDULE_COLUMNS, SLACK_PRICE
 from controllers.plant.analysis import Plant
 from envs import Scenario
 from envs.utils.types import Array
@@ -38,21 +38,19 @@ class DoMpc(Controller):
         import do_mpc
 
         plant = Plant(scenario)
-        problem = Problem(plant, settings_for(plant))
-        final = ca.if_else(problem.last, problem.final_margins, 1.0)
+        problem, _ = design(plant, {})
         stage = ca.Function(
             "stage",
-            [plant.obs, problem.u, problem.h, problem.last],
-            [problem.end, problem.cost(), ca.vertcat(problem.path_margins, final)],
+            [problem.start, problem.u, problem.stage],
+            [problem.end, problem.cost(), problem.margins()],
         )
         model = do_mpc.model.Model("discrete", "SX")
-        model.set_variable("_x", "obs", (plant.obs.numel(), 1))
+        model.set_variable("_x", "obs", (problem.start.numel(), 1))
         model.set_variable("_u", "u", (scenario.nu, 1))
-        for name in ("h", "last"):
-            model.set_variable("_tvp", name)
+        model.set_variable("_tvp", "stage", (SCHEDULE_COLUMNS, 1))
 
         def terms() -> Any:
-            return stage(model.x["obs"], model.u["u"], model.tvp["h"], model.tvp["last"])
+            return stage(model.x["obs"], model.u["u"], model.tvp["stage"])
 
         model.set_rhs("obs", terms()[0])
         model.setup()
@@ -68,8 +66,8 @@ class DoMpc(Controller):
         )
         mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -1.0, 1.0
         schedule = mpc.get_tvp_template()
-        for k, length in enumerate(problem.lengths):
-            schedule["_tvp", k, "h"], schedule["_tvp", k, "last"] = length, k == len(problem.lengths) - 1
+        for k, row in enumerate(problem.schedule):
+            schedule["_tvp", k, "stage"] = row
         mpc.set_tvp_fun(lambda time: schedule)
         mpc.setup()
         mpc.x0, mpc.u0 = np.concatenate([scenario.x0, scenario.v0]), problem.rest_input

@@ -1,7 +1,7 @@
 """Compiled loops over the horizon: simulate a plan, and eliminate the states from its quadratic model.
 
 A stage's kernel works on one row of `stages`, laid out as
-[obs, u, h, last | end, cost, clearance, margins | dynamics, gradient, hessian, slopes],
+[start, u, schedule | end, cost, clearance, margins | dynamics, gradient, hessian, slopes],
 where the last four are derivatives with respect to [x; u].
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers._jit import jit, run_kernel
+from controllers.nmpc.problem import SCHEDULE_COLUMNS
 from envs.utils.types import Array
 
 
@@ -20,7 +21,7 @@ def simulate(
     """Fill in `margins`. Returns the cost, the sum of each stage's worst violation, and the clearance."""
     horizon, count = margins.shape
     size, nu = len(obs), len(plan) // horizon
-    end = size + nu + 2
+    end = size + nu + SCHEDULE_COLUMNS
     cost, violation, clearance = 0.0, 0.0, np.inf
     for k in range(horizon):
         for i in range(size):

@@ -29,30 +29,37 @@ _OPTIONS = {
 
 class Ipopt:
     def __init__(self, problem: Problem) -> None:
-        plant, horizon = problem.plant, len(problem.lengths)
-        nx, nu, scale = plant.scenario.nx, plant.scenario.nu, plant.scales.state
+        horizon, nx, nu = len(problem.lengths), problem.state.numel(), problem.u.numel()
+        scale = np.concatenate([problem.plant.scales.state, np.ones(len(problem.limited))])
         stage = ca.Function(
             "stage",
-            [plant.obs, problem.u, problem.h, problem.last],
+            [problem.start, problem.u, problem.stage],
             [problem.end, problem.cost(), problem.path_margins, problem.final_margins, problem.clearance],
         )
         plan, slack = ca.SX.sym("plan", nu, horizon), ca.SX.sym("slack", horizon)
         states = ca.SX.sym("states", nx, horizon)
-        obs = simulated = plant.obs
+        obs = simulated = problem.start
         cost, gaps, margins, path, clearance = SLACK_PRICE * ca.sum1(slack + slack**2 / 2), [], [], [], np.inf
-        for k, h in enumerate(problem.lengths):
+        for k, row in enumerate(problem.schedule):
             last = k == horizon - 1
-            end, stage_cost, on_path, final, _ = stage(obs, plan[:, k], h, last)
+            end, stage_cost, on_path, final, _ = stage(obs, plan[:, k], row)
             cost += stage_cost
             gaps.append(end[:nx] / scale - states[:, k])
             margins.append((ca.vertcat(on_path, final) if last else on_path) + slack[k])
             obs = ca.vertcat(states[:, k] * scale, end[nx:])
-            simulated, *_, least = stage(simulated, plan[:, k], h, last)
+            simulated, *_, least = stage(simulated, plan[:, k], row)
             path.append(simulated[:nx] / scale)
             clearance = ca.fmin(clearance, least)
-        self._simulate = ca.Function("simulate", [plant.obs, ca.vec(plan)], [ca.vertcat(*path), clearance])
+        self._simulate = ca.Function(
+            "simulate", [problem.start, ca.vec(plan)], [ca.vertcat(*path), clearance]
+        )
         constraints = ca.vertcat(*gaps, *margins)
-        nlp = {"x": ca.veccat(plan, slack, states), "p": plant.obs, "f": _COST_SCALE * cost, "g": constraints}
+        nlp = {
+            "x": ca.veccat(plan, slack, states),
+            "p": problem.start,
+            "f": _COST_SCALE * cost,
+            "g": constraints,
+        }
         self._solver = ca.nlpsol("nmpc", "ipopt", nlp, _OPTIONS)
         self._slack = np.zeros(horizon)
         sizes = (plan.numel(), horizon, states.numel())

@@ -18,18 +18,15 @@ _COLD_ITERATIONS = 40
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
 _CONVERGED = 1e-4  # the share of the cost that a further iteration must promise
 _NEAR = 0.02  # a margin below this enters the QP at once; the others only if a step would break them
-_INACTIVE = 1e3
 
 
-class SQP:
+class CondensedSQP:
     def __init__(self, problem: Problem) -> None:
-        scenario, plant = problem.plant.scenario, problem.plant
-        horizon, nu = len(problem.lengths), scenario.nu
-        variables = ca.vertcat(plant.x, problem.u)
-        final = ca.if_else(problem.last, problem.final_margins, _INACTIVE)
-        margins = ca.vertcat(problem.path_margins, final) if final.numel() else ca.SX(_INACTIVE)
+        horizon, nx, nu = len(problem.lengths), problem.state.numel(), problem.u.numel()
+        variables = ca.vertcat(problem.state, problem.u)
+        margins = problem.margins()
         gradient, hessian = problem.quadratic_model()
-        inputs = {"obs": plant.obs, "u": problem.u, "h": problem.h, "last": problem.last}
+        inputs = {"start": problem.start, "u": problem.u, "schedule": problem.stage}
         values = {
             "end": problem.end,
             "cost": problem.cost(),
@@ -37,7 +34,7 @@ class SQP:
             "margins": margins,
         }
         derivatives = {
-            "dynamics": ca.jacobian(problem.end[: scenario.nx], variables),
+            "dynamics": ca.jacobian(problem.end[:nx], variables),
             "gradient": gradient,
             "hessian": hessian,
             "slopes": ca.jacobian(margins, variables),
@@ -47,9 +44,8 @@ class SQP:
             layout.kernel(inputs, outputs) for outputs in (values, derivatives)
         )
         self._stages = np.zeros((horizon, layout.size))
-        layout.view(self._stages, "h")[:, 0] = problem.lengths
-        layout.view(self._stages, "last")[-1] = 1.0
-        self._offset, self._nx = layout.slices["dynamics"].start, scenario.nx
+        layout.view(self._stages, "schedule")[:] = problem.schedule
+        self._offset, self._nx = layout.slices["dynamics"].start, nx
         self._margins = np.zeros((horizon, margins.numel()))
         self._H, self._g = np.zeros((horizon * nu, horizon * nu)), np.zeros(horizon * nu)
         self._slopes = np.zeros((horizon, margins.numel(), horizon * nu))

@@ -1,63 +1,59 @@
-"""The receding-horizon loop, and its defaults."""
+"""The public controller: it chooses its settings, and leaves the steps to a planner."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from controllers.base import Controller, Range
-from controllers.nmpc.problem import Problem, Settings
+from controllers.copying import Copyable
+from controllers.nmpc._planner import SOLVERS, Planner
+from controllers.nmpc.problem import Problem
+from controllers.nmpc.settings import MAX_PERIODS, candidates, settings_for, stage_lengths, time_scale
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import DelayLine
+from controllers.rehearsal import Choice, rehearse
 from envs import Scenario
 from envs.scenarios import published_name
 from envs.utils import checks
 from envs.utils.types import Array
 
-MAX_HORIZON = 500
-MAX_VARIABLES = 2000
-
-_DESIGNS: dict[str, dict[str, Any]] = {
-    "mechanical": {"horizon": 6, "lookahead": 0.0},  # the paper's six periods
-    "two-robots": {"lookahead": 1.0},  # stages of a longer plan can step over the other robot
+# The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
+_REHEARSAL_WORK = 3e9
+_SOLVER_WORDS = {
+    "condensed": "SQP on the inputs alone, with DAQP",
+    "riccati": "SQP by multiple shooting, with a Riccati recursion",
+    "ipopt": "IPOPT, to convergence",
 }
 
 
-def settings_for(plant: Plant, **given: Any) -> Settings:
-    scenario, response = plant.scenario, plant.timing.response_time
-    values: dict[str, Any] = {"horizon": 12, "lookahead": 1.5 * response, "cost": "quadratic", "effort": 1e-5}
-    values |= {"terminal": response / 2, "lead": response / 4, "smoothing": 3e-3, "backoff": 2e-3}
-    values |= _DESIGNS.get(published_name(scenario) or "", {})
-    values |= {name: value for name, value in given.items() if value is not None}
-    longest = min(MAX_HORIZON, MAX_VARIABLES // scenario.nu)
-    settings = Settings(
-        horizon=checks.integer("horizon", values["horizon"], 1, longest),
-        cost=checks.choice("cost", values["cost"], ("quadratic", "norm")),
-        **{name: checks.positive(name, values[name]) for name in ("effort", "smoothing")},
-        **{
-            name: checks.positive(name, values[name], or_zero=True)
-            for name in ("lookahead", "terminal", "lead", "backoff")
-        },
-    )
-    if settings.lookahead > 1e4 * scenario.dt:
-        raise ValueError(f"lookahead must be at most 10,000 periods ({1e4 * scenario.dt:g} s)")
-    return settings
+def _affordable(scenario: Scenario, found: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The first candidates, as many as can be rehearsed in a short time."""
+    size = scenario.nx + scenario.nu
+    stage = size**2 * (size + len(scenario.constraint_names))
+    for count in range(len(found), 1, -1):
+        stages = sum(values["horizon"] for values in found[:count])
+        if stage * stages * min(scenario.steps, 32000 // count) <= _REHEARSAL_WORK:
+            return found[:count]
+    return found[:1]
 
 
-def _shift_matrix(lengths: Array) -> Array:
-    """Averages a plan over stages that begin one period later; its last input carries on."""
-    edges = np.concatenate([[0.0], np.cumsum(lengths)])
-    later = edges + lengths[0]
-    edges[-1] = np.inf
-    overlap = np.minimum(later[1:, None], edges[1:]) - np.maximum(later[:-1, None], edges[:-1])
-    return overlap.clip(0) / lengths[:, None]
+def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, Choice | None]:
+    """The problem with the `given` keywords and the best of the rest, and the rehearsal if there was one."""
+
+    def problem(values: Mapping[str, Any]) -> Problem:
+        return Problem(plant, settings_for(plant, values))
+
+    found = _affordable(plant.scenario, candidates(plant, given))
+    if len(found) == 1:
+        return problem(found[0]), None
+    choice = rehearse("nmpc", plant.scenario, found, lambda values: Planner(problem(values), "sqp"), {})
+    return problem(choice.settings), choice
 
 
-class NMPC(Controller):
-    """Plans `horizon` inputs that span `lookahead` seconds, under the state and input constraints.
+class NMPC(Copyable, Controller):
+    """Plans `horizon` inputs that span the time `lookahead`, under the state, input and rate constraints.
 
-    docs/methods.md states the problem and the defaults. A step counts in `solver_failures` when the
+    docs/nmpc.md states the problem and the defaults. A step counts in `solver_failures` when the
     solver breaks down, which gives the previous plan's input, or when no safe plan is found, which
     gives that of the least unsafe plan.
     """
@@ -77,54 +73,54 @@ class NMPC(Controller):
         solver: str = "sqp",
     ) -> None:
         super().__init__(scenario)
-        checks.choice("solver", solver, ("sqp", "ipopt"))
-        plant = Plant(scenario)
-        settings = settings_for(
-            plant, horizon=horizon, lookahead=lookahead, cost=cost, effort=effort,
-            terminal=terminal, lead=lead, smoothing=smoothing, backoff=backoff,
-        )  # fmt: skip
-        problem = Problem(plant, settings)
-        if solver == "sqp":
-            from controllers.nmpc._sqp import SQP
-
-            self._solver: Any = SQP(problem)
-        else:
-            from controllers.nmpc._ipopt import Ipopt
-
-            self._solver = Ipopt(problem)
-        self._shift = _shift_matrix(problem.lengths)
-        self._first_plan = np.tile(problem.rest_input, (settings.horizon, 1))
-        self._middle, self._half = plant.middle_input, plant.scales.input
-        self._obs = np.zeros(scenario.nx + scenario.nv)
-        self._delay = DelayLine(plant)
-        NMPC.reset(self)
+        checks.choice("solver", solver, SOLVERS)
+        keywords = {
+            "horizon": horizon, "lookahead": lookahead, "cost": cost, "effort": effort,
+            "terminal": terminal, "lead": lead, "smoothing": smoothing, "backoff": backoff,
+        }  # fmt: skip
+        given = {name: value for name, value in keywords.items() if value is not None}
+        problem, self._choice = design(Plant(scenario), given)
+        self._planner = Planner(problem, solver)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._plan = self._first_plan
-        self._solver.reset()
-        self._delay.reset()
+        self._planner.reset(seed)
 
     def act(self, obs: Array) -> Array:
-        self._obs[...] = self._delay.ahead(obs)
-        self._plan = self._shift @ self._plan
-        found = self._solver.solve(self._obs, self._plan.ravel())
-        if found is not None:
-            self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
-        self.solver_failures += found is None or not found[1] > 0
-        u = self._middle + self._half * self._plan[0]
-        self._delay.send(u)
+        planner = self._planner
+        before = planner.solver_failures
+        u = planner.act(self.check_observation(obs))
+        self.solver_failures += planner.solver_failures - before
         return u
+
+    def describe(self) -> dict[str, str]:
+        settings = self._planner.settings
+        lengths = stage_lengths(self.scenario.dt, settings.horizon, settings.lookahead)
+        error = "the error's norm, as in J_e" if settings.cost == "norm" else "the squared error"
+        steps = f"{settings.checks} implicit" if settings.stiff else f"{settings.substeps} Runge–Kutta"
+        unrehearsed = "the paper's design" if published_name(self.scenario) else "not rehearsed"
+        return {
+            "lookahead": f"{lengths.sum():.3g}",
+            "horizon": f"{len(lengths)} stages, from {lengths[0]:.3g} to {lengths[-1]:.3g} long",
+            "integration": f"{steps} steps a stage",
+            "cost": f"{error}, plus {settings.effort:g} times the squared input",
+            "backoff": f"{settings.backoff:g} of each constraint's typical size",
+            "solver": _SOLVER_WORDS[self._planner.solver_name],
+            "choice": str(self._choice or unrehearsed),
+        }
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> dict[str, Any]:
-        response = Plant(scenario).timing.response_time
+        plant = Plant(scenario)
+        response, scale = plant.timing.response_time, time_scale(plant)
+        most_stages, reach = (20, 4) if published_name(scenario) else (40, 8)
+        longest = min(reach * scale, MAX_PERIODS * scenario.dt)
         return {
-            "horizon": Range(6, 20),
-            "lookahead": Range(response / 3, response * 4, log=True),
+            "horizon": Range(6, most_stages),
+            "lookahead": Range(min(scale / 3, longest / 2), longest, log=True),
             "cost": ["quadratic", "norm"],
             "effort": Range(1e-6, 1e-2, log=True),
             "terminal": Range(response / 30, response * 3, log=True),
             "lead": Range(response / 30, response, log=True),
-            "backoff": Range(1e-4, 1e-2, log=True),
+            "backoff": Range(1e-4, 1e-2 if published_name(scenario) else 3e-2, log=True),
         }

@@ -1,113 +1,164 @@
-"""The optimal control problem that both NMPC solvers are given, one stage at a time."""
+"""The optimal control problem that every NMPC solver is given, one stage at a time."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
-from scipy import optimize
 
+from controllers.nmpc.settings import Settings, stage_lengths
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate, runge_kutta
 from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
 SLACK_PRICE = 1e3
-_CHECK_SPACING = 0.005  # seconds, within a period; a stage has 3 to 10 checks
+SCHEDULE_COLUMNS = 3
+_RATE_WEIGHT = 100  # the actuator enforces its rate limits, so they must give way after all others
+_INACTIVE = 1e3
+_ROSENBROCK = 1 - math.sqrt(0.5)  # the more accurate of the two values that damp a very fast mode fully
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The keywords of `NMPC`, after defaults and checks."""
+def rosenbrock(
+    rate: Callable[[Expression], Expression], start: Expression, span: Expression, steps: int, nx: int
+) -> list[Expression]:
+    """The states after each of `steps` second-order steps, which are stable however stiff the first `nx` are."""
+    h, symbols, states = span / steps, ca.SX.sym("start", start.numel()), []
+    slope = ca.substitute(ca.jacobian(rate(symbols)[:nx], symbols[:nx]), symbols, start)
+    matrix = ca.diagcat(ca.SX.eye(nx) - _ROSENBROCK * h * slope, ca.SX.eye(start.numel() - nx))
+    for _ in range(steps):
+        k1 = ca.solve(matrix, rate(start))
+        k2 = ca.solve(matrix, rate(start + h * k1) - 2 * k1)
+        start = start + h * (3 * k1 + k2) / 2
+        states.append(start)
+    return states
 
-    horizon: int
-    lookahead: float
-    cost: str
-    effort: float
-    terminal: float
-    lead: float
-    smoothing: float
-    backoff: float
+
+def _dips(margins: Expression) -> Expression:
+    """How far each row can dip beside each of its evenly spaced columns but the first, as a parabola would.
+
+    This also keeps a long stage from stepping over a small obstacle.
+    """
+    bends = margins[:, :-2] - 2 * margins[:, 1:-1] + margins[:, 2:]
+    return ca.fmax(ca.horzcat(bends, bends[:, -1]), 0) / 8
 
 
-def stage_lengths(dt: float, horizon: int, lookahead: float) -> Array:
-    """The first stage lasts one period, and the rest grow geometrically to span `lookahead`."""
-    powers = np.arange(horizon)
-    if horizon == 1 or lookahead <= horizon * dt * (1 + 1e-9):
-        return np.full(horizon, dt)
-    largest = (lookahead / dt) ** (1 / (horizon - 1))
-    return dt * optimize.brentq(lambda ratio: dt * (ratio**powers).sum() - lookahead, 1, largest) ** powers
+def _interpolate(points: list[Expression], share: Expression) -> Expression:
+    """The cubic through four of the evenly spaced `points`, at a `share` of the way from first to last."""
+    last = len(points) - 1
+    nodes = [round(last * i / 3) for i in range(4)]
+    return sum(points[i] * math.prod((share * last - j) / (i - j) for j in nodes if j != i) for i in nodes)
 
 
 class Problem:
-    """One stage as expressions of its start `plant.obs`, its input `u`, its length `h` and the flag `last`.
+    """One stage as expressions of its `start`, its input `u`, and `stage`, its row of `schedule`.
 
+    `start` and `end` are [state; v]. The state is x, followed by the previous input if its rate is limited.
     Inputs are scaled to ±1. Each term of the cost is weight·ρ(residual), where ρ is the squared norm or
-    a smoothed norm. `margins` must stay non-negative; `clearance` is the least true margin.
+    a smoothed norm. The margins must stay non-negative; `clearance` is the least true margin.
     """
 
     def __init__(self, plant: Plant, settings: Settings) -> None:
         scenario = plant.scenario
         self.plant, self.settings = plant, settings
-        self.lengths = stage_lengths(scenario.dt, settings.horizon, settings.lookahead)
+        self.lengths = lengths = stage_lengths(scenario.dt, settings.horizon, settings.lookahead)
         self.rest_input = (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
-        self.u, self.h, self.last = ca.SX.sym("u", scenario.nu), ca.SX.sym("h"), ca.SX.sym("last")
+        self.u, self.stage = ca.SX.sym("u", scenario.nu), ca.SX.sym("stage", SCHEDULE_COLUMNS)
+        # A stage's length, whether it is the last, and the time from the middle of the one before to its own.
+        h, self._last, spacing = ca.vertsplit(self.stage)
+        spacings = (lengths + np.r_[scenario.dt, lengths[:-1]]) / 2
+        self.schedule = np.column_stack([lengths, np.arange(len(lengths)) == len(lengths) - 1, spacings])
+
+        du_max = getattr(scenario, "du_max", np.full(scenario.nu, np.inf))
+        self.limited = np.flatnonzero(np.isfinite(du_max))
+        previous, held = ca.SX.sym("previous", len(self.limited)), self.u[self.limited.tolist(), 0]
+        allowed = spacing * ca.DM((du_max / plant.scales.input)[self.limited])
+        rate_margins = _RATE_WEIGHT * ca.vertcat(allowed - (held - previous), allowed + (held - previous))
+        self.state = ca.vertcat(plant.x, previous)
+        self.start = ca.vertcat(self.state, plant.v)
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
-        substeps = plant.timing.substeps(self.lengths[-1])
-        checks = np.clip(round(scenario.dt / _CHECK_SPACING), 3, 10)
-        start = plant.obs + np.concatenate([plant.nudge, np.zeros(scenario.nv)])
-        points = runge_kutta(rate, start, self.h, substeps, math.ceil(checks / substeps))
-        self.end = points[-1]
+        points = self._predict(rate, h)
         states = [scenario.split(point) for point in points]
+        self.end = ca.vertcat(states[-1][0], held, states[-1][1])
+        share = scenario.dt / h
+        moved = _interpolate([plant.x, *(x for x, _ in states)], share)
+        #: The state one period into the stage, from which the next plan's stage starts.
+        self.next_start = ca.vertcat(moved, previous + share * (held - previous))
 
         def ahead(value: Expression) -> Expression:
             """The value at the stage's end, extrapolated by `lead` seconds."""
             slope = ca.jacobian(value, plant.obs) @ rate(plant.obs)
-            return ca.substitute(value + settings.lead * slope, plant.obs, self.end)
+            return ca.substitute(value + settings.lead * slope, plant.obs, points[-1])
 
-        total = self.lengths.sum() + settings.terminal
+        def along(value: Expression) -> Expression:
+            return ca.horzcat(*(ca.substitute(value, plant.obs, point) for point in points))
+
+        total = lengths.sum() + settings.terminal
         units = self._error_units()
-        self.terms = [(self.h / len(points) / total, units @ plant.model.error(x, v)) for x, v in states]
-        self.terms.append((self.last * settings.terminal / total, units @ ahead(plant.error)))
-        self.effort_weight = settings.effort * self.h / total
+        self._terms = [(h / len(points) / total, units @ plant.model.error(x, v)) for x, v in states]
+        self._terms.append((self._last * settings.terminal / total, units @ ahead(plant.error)))
+        self._effort_weight = settings.effort * h / total
 
-        def tightened(x: Expression) -> Expression:
-            return plant.limits(x) - settings.backoff - plant.noise_allowance(x)
-
-        self.path_margins = ca.vertcat(*(tightened(x) for x, _ in states))
+        limits = plant.limits(plant.x)
+        tightened = limits - settings.backoff - plant.noise_allowance(plant.x)
+        dips = _dips(ca.horzcat(limits, along(limits))) if settings.between_checks else 0
+        self.path_margins = ca.vertcat(ca.vec(along(tightened) - dips), rate_margins)
         # The plan may not end heading for a boundary faster than it could stop.
-        self.final_margins = ahead(plant.limits(plant.x) - settings.backoff)
-        self.clearance = ca.mmin(ca.vertcat(np.inf, *(plant.limits(x) for x, _ in states)))
+        self.final_margins = ahead(limits - settings.backoff)
+        self.clearance = ca.mmin(ca.vertcat(np.inf, ca.vec(along(limits))))
+
+    def _predict(self, rate: Callable[[Expression], Expression], h: Expression) -> list[Expression]:
+        """[x; v] at the points of a stage where the constraints are checked. The last is its end."""
+        plant, settings = self.plant, self.settings
+        start = plant.obs + np.concatenate([settings.nudge, np.zeros(plant.scenario.nv)])
+        if settings.stiff:
+            return rosenbrock(rate, start, h, settings.checks, plant.scenario.nx)
+        return runge_kutta(rate, start, h, settings.substeps, math.ceil(settings.checks / settings.substeps))
 
     def _error_units(self) -> Array:
         """The matrix that makes a full-range error a residual of length 1."""
         scenario, size = self.plant.scenario, self.plant.scales.output
-        if self.settings.cost == "norm":
-            return np.eye(len(size)) / np.linalg.norm(size)
+        if self.settings.cost == "norm" or scenario.keywords["Q"] is None:
+            return ca.sparsify(ca.DM(np.eye(len(size)) / np.linalg.norm(size)))
         weights, axes = np.linalg.eigh(Q := scenario.Q(size))
         root = axes * np.sqrt(weights.clip(0)) @ axes.T
         return ca.sparsify(ca.DM(root / (np.sqrt(size @ Q @ size) or 1.0)))
+
+    def margins(self) -> Expression:
+        """The path's and the final margins, as one vector that suits every stage and is never empty."""
+        final = ca.if_else(self._last, self.final_margins, _INACTIVE)
+        margins = ca.vertcat(self.path_margins, final) if final.numel() else self.path_margins
+        return margins if margins.numel() else ca.SX(_INACTIVE)
 
     def _smooth_norm(self, residual: Expression) -> Expression:
         return ca.sqrt(ca.sumsqr(residual) + self.settings.smoothing**2)
 
     def cost(self) -> Expression:
         penalty = self._smooth_norm if self.settings.cost == "norm" else ca.sumsqr
-        tracking = sum(weight * penalty(residual) for weight, residual in self.terms)
-        return tracking + self.effort_weight * ca.sumsqr(self.u - self.rest_input)
+        tracking = sum(weight * penalty(residual) for weight, residual in self._terms)
+        return tracking + self._effort_weight * ca.sumsqr(self.u - self.rest_input)
+
+    def squares(self) -> list[tuple[Expression, Expression]]:
+        """Pairs (c, r) for which Σ ½·c·‖r‖², with each c fixed, has the cost's gradient and lies above it."""
+        norm = self.settings.cost == "norm"
+        tracking = [(w / self._smooth_norm(r) if norm else 2 * w, r) for w, r in self._terms]
+        return [(2 * self._effort_weight, self.u - self.rest_input), *tracking]
+
+    def least_squares(self) -> tuple[Expression, Expression]:
+        """The residuals of `squares` as one vector, and the curvature of each."""
+        squares = self.squares()
+        curvatures = (ca.repmat(curvature, residual.numel()) for curvature, residual in squares)
+        return ca.vertcat(*(residual for _, residual in squares)), ca.vertcat(*curvatures)
 
     def quadratic_model(self) -> tuple[Expression, Expression]:
-        """The cost's gradient and Gauss–Newton Hessian in [x; u]. A norm is bounded above by a square."""
-        nx = self.plant.scenario.nx
-        variables = ca.vertcat(self.plant.x, self.u)
-        gradient = ca.vertcat(ca.SX(nx, 1), 2 * self.effort_weight * (self.u - self.rest_input))
-        hessian = ca.diagcat(ca.SX(nx, nx), 2 * self.effort_weight * ca.SX.eye(self.u.numel()))
-        for weight, residual in self.terms:
+        """The cost's gradient and Gauss–Newton Hessian in [state; u]."""
+        variables = ca.vertcat(self.state, self.u)
+        gradient, hessian = ca.SX(variables.numel(), 1), ca.SX(variables.numel(), variables.numel())
+        for curvature, residual in self.squares():
             slope = ca.jacobian(residual, variables)
-            curvature = weight / self._smooth_norm(residual) if self.settings.cost == "norm" else 2 * weight
             gradient += curvature * (slope.T @ residual)
             hessian += curvature * (slope.T @ slope)
         return gradient, hessian

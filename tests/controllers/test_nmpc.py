@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import controllers
-from controllers.nmpc.problem import stage_lengths
+from controllers.nmpc.settings import stage_lengths
 from envs.scenarios import NAMES, in_force
 
 

@@ -1,0 +1,142 @@
+"""Gauss–Newton SQP by multiple shooting, with a line search on the cost plus priced defects."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from controllers.nmpc._stagewise import _qp, _stages
+from controllers.nmpc.problem import SLACK_PRICE, Problem
+from envs.symbolic.native import Layout
+from envs.utils.types import Array
+
+# A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
+_WARM_WORK = 36
+_UNSAFE_WORK = 24  # more, while the plan breaks a constraint
+_COLD_WORK = 600
+_LINEARISATION_WORK = 3
+_LEAST_QP_WORK = 12  # an interior-point run that is cut shorter is of little use
+_MOST_QP_WORK = 40
+_ACTIVE_SET_TRIES = 3
+_STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
+_CONVERGED = 1e-2  # the share of the cost by which a full step may differ from its model
+_COLD_CONVERGED = 1e-4
+_NEGLIGIBLE_COST = 1e-9
+_BOUND_PRICE = 1e4 * SLACK_PRICE  # an input limit never gives way to a state constraint
+_FIRST_DAMPING = 1e-2  # of the cost, for a change of the inputs by their half range
+_LEAST_DAMPING = 1e-9
+_DAMPING_FACTOR = 4.0
+
+
+class StagewiseSQP:
+    def __init__(self, problem: Problem) -> None:
+        horizon, nx, nu = len(problem.lengths), problem.state.numel(), problem.u.numel()
+        z = ca.vertcat(problem.state, problem.u)
+        margins = ca.vertcat(1 - problem.u, 1 + problem.u, problem.path_margins, problem.final_margins)
+        residuals, curvatures = problem.least_squares()
+        inputs = {"start": problem.start, "u": problem.u, "schedule": problem.stage}
+        values = {
+            "end": problem.end,
+            "cost": problem.cost(),
+            "clearance": problem.clearance,
+            "margins": margins,
+            "next_start": problem.next_start,
+        }
+        jacobian = ca.jacobian(ca.vertcat(problem.end[:nx], margins, residuals), z)
+        derivatives = {"jacobian": jacobian, "residuals": residuals, "curvatures": curvatures}
+        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
+        self._evaluate, self._linearise = (layout.kernel(inputs, part) for part in (values, derivatives))
+        self._records = np.zeros((horizon, layout.size))
+        layout.view(self._records, "schedule")[:] = problem.schedule
+        self._end, self._jacobian = (layout.slices[name].start for name in ("end", "jacobian"))
+        self._next_starts = layout.view(self._records, "next_start")
+        self._residuals, self._nx = residuals.numel(), nx
+
+        nz, rows = nx + nu, margins.numel()
+        self._H, self._F, self._G, self._factors = (np.zeros((horizon, n, nz)) for n in (nz, nx, rows, nz))
+        self._q, self._plan, self._step, self._slopes = (np.zeros((horizon, nz)) for _ in range(4))
+        self._gaps, self._gap_prices = np.zeros((horizon, nx)), np.zeros(nx)
+        self._margins, self._multipliers = np.zeros((horizon, rows)), np.zeros((horizon, rows))
+        self._prices = np.repeat([_BOUND_PRICE, SLACK_PRICE], [2 * nu, rows - 2 * nu])
+        self._used = np.full(horizon, rows - problem.final_margins.numel(), dtype=np.int64)
+        self._used[-1] = rows
+        self._bounds = 2 * nu
+
+        lengths, edges = problem.lengths, problem.lengths.cumsum()
+        self._shares = lengths / edges[-1]
+        self._successor = np.searchsorted(edges, edges - lengths / 2 + lengths[0]).clip(max=horizon - 1)
+        self.reset()
+
+    def reset(self) -> None:
+        self._cold, self._damping = True, 0.0
+        self._multipliers[:] = 0.0
+
+    def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
+        """Better inputs and their clearance, or None if the solver broke down."""
+        cold, self._cold, nx = self._cold, False, self._nx
+        self._start_from(obs, inputs, cold)
+        work, tolerance = (_COLD_WORK, _COLD_CONVERGED) if cold else (_WARM_WORK, _CONVERGED)
+        cost, clearance = self._measure(obs, self._plan)
+        while work + (0 if clearance > 0 else _UNSAFE_WORK) >= _LEAST_QP_WORK:
+            scale = cost + _NEGLIGIBLE_COST
+            work -= _LINEARISATION_WORK + self._find_step(
+                scale, min(max(work, _LEAST_QP_WORK), _MOST_QP_WORK)
+            )
+            expected = cost + _stages.modelled_change(self._H, self._q, self._step)
+            if not np.isfinite(expected):
+                self.reset()
+                return None
+            _stages.price_gaps(self._factors, self._slopes, self._step, self._gap_prices)
+            price = min(SLACK_PRICE, 2 * self._multipliers[:, self._bounds :].max(initial=0.0) + scale)
+            before = self._merit(cost, price)
+            for size in _STEP_SIZES:
+                trial = self._plan + size * self._step
+                cost, clearance = self._measure(obs, trial)
+                merit = self._merit(cost, price)
+                if merit <= before + _NEGLIGIBLE_COST:
+                    self._plan = trial
+                    break
+            else:
+                cost, clearance = self._measure(obs, self._plan)
+                size = 0
+            if size < 1:
+                self._damping = max(_DAMPING_FACTOR * self._damping, _FIRST_DAMPING)
+                continue
+            self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+            if clearance > 0 and abs(merit - (before if cold else expected)) <= tolerance * scale:
+                break
+        return self._plan[:, nx:].ravel(), clearance
+
+    def _start_from(self, obs: Array, inputs: Array, cold: bool) -> None:
+        """The last plan, a period later. The first one stands still, where a simulation might fall over."""
+        states = self._plan[:, : self._nx]
+        if cold:
+            states[:] = obs[: self._nx]
+        else:
+            states[:] = self._next_starts
+            states[0] = obs[: self._nx]
+            shared = self._used[0]
+            self._multipliers[:, :shared] = self._multipliers[self._successor, :shared]
+        self._plan[:, self._nx :] = inputs.reshape(len(states), -1)
+
+    def _measure(self, obs: Array, plan: Array) -> tuple[float, float]:
+        kernel = self._evaluate.address
+        return _stages.evaluate(kernel, self._records, self._end, obs, plan, self._gaps, self._margins)
+
+    def _merit(self, cost: float, price: float) -> float:
+        gaps, violation = _stages.defects(self._gaps, self._gap_prices, self._margins, self._used)
+        return cost + gaps + price * violation
+
+    def _find_step(self, scale: float, most: int) -> int:
+        """Linearise, and solve the quadratic program. Returns the number of factorisations."""
+        model = (self._H, self._F, self._G, self._q)
+        damping = self._damping * scale * self._shares
+        _stages.linearise(
+            self._linearise.address, self._records, self._jacobian, self._residuals, damping, *model
+        )
+        program = (*model, self._gaps, self._margins, self._prices, self._used, scale)
+        results = (self._factors, self._multipliers, self._step, self._slopes)
+        solved, work = _qp.active_set(*program, _ACTIVE_SET_TRIES, *results)
+        if not solved:
+            work += _qp.interior_point(*program, most - work, *results)[1]
+        return work
