@@ -24,7 +24,7 @@ _ROSENBROCK = 1 - math.sqrt(0.5)  # the more accurate of the two values that dam
 def rosenbrock(
     rate: Callable[[Expression], Expression], start: Expression, span: Expression, steps: int, nx: int
 ) -> list[Expression]:
-    """The states after each of `steps` second-order steps, which are stable however stiff the first `nx` are."""
+    """The states after each second-order step. They are stable however stiff the first `nx` are."""
     h, symbols, states = span / steps, ca.SX.sym("start", start.numel()), []
     slope = ca.substitute(ca.jacobian(rate(symbols)[:nx], symbols[:nx]), symbols, start)
     matrix = ca.diagcat(ca.SX.eye(nx) - _ROSENBROCK * h * slope, ca.SX.eye(start.numel() - nx))

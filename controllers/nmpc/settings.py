@@ -18,7 +18,9 @@ MAX_HORIZON = 500
 MAX_PERIODS = 100_000  # of lookahead
 
 _BACKOFF = 2e-3  # twice the shield's, which then has no cause to step in
-_DEFAULTS = {"effort": 1e-5, "smoothing": 3e-3, "backoff": _BACKOFF}
+_DEFAULTS = {"smoothing": 3e-3, "backoff": _BACKOFF}
+# A norm is far steeper than a square at small errors, so it bears more weight on the input.
+_EFFORT = {"quadratic": 1e-5, "norm": 1e-3}
 _PUBLISHED: dict[str, dict[str, Any]] = {
     "mechanical": {"horizon": 6, "lookahead": 0.0},  # the paper's six periods
     "two-robots": {"lookahead": 1.0},  # stages of a longer plan can step over the other robot
@@ -83,6 +85,7 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     scenario, scale = plant.scenario, time_scale(plant)
     if name := published_name(scenario):
         designs = [{"horizon": 12, "lookahead": 1.5 * scale, "cost": "quadratic"} | _PUBLISHED.get(name, {})]
+        designs[0]["effort"] = _EFFORT["quadratic"]
     else:
         longest = min(scenario.duration, MAX_PERIODS * scenario.dt)
         designs = [
@@ -97,6 +100,7 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
     checked: dict[str, Any] = {"cost": checks.choice("cost", values["cost"], ("quadratic", "norm"))}
+    values = {"effort": _EFFORT[checked["cost"]]} | values
     for name in ("effort", "smoothing"):
         checked[name] = checks.positive(name, values[name])
     for name in ("lookahead", "terminal", "lead", "backoff"):

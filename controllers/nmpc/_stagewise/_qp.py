@@ -25,12 +25,11 @@ _TO_BOUNDARY = 0.995
 
 # H, F, G, q, gaps, g, price, used; then the cost, the most iterations, and the results λ, z and costates.
 _PROGRAM = f"{MATRICES}, {MATRICES}, {MATRICES}, {VECTORS}, {VECTORS}, {VECTORS}, f8[::1], i8[::1]"
+_LINEAR_SYSTEM = ", ".join([MATRICES] * 3 + [VECTORS] * 4)
 _METHOD = f"Tuple((b1, i8))({_PROGRAM}, f8, i8, {MATRICES}, {VECTORS}, {VECTORS}, {VECTORS})"
 
 
-@jit(
-    f"void({MATRICES}, {MATRICES}, {MATRICES}, {', '.join([VECTORS] * 4)}, i8[::1], {', '.join([VECTORS] * 3)})"
-)
+@jit(f"void({_LINEAR_SYSTEM}, i8[::1], {VECTORS}, {VECTORS}, {VECTORS})")
 def _minimise(
     factors: Array, F: Array, G: Array, q: Array, gaps: Array, g: Array, pull: Array, used: Array,
     z: Array, y: Array, slopes: Array,

@@ -1,7 +1,8 @@
 """Compiled loops over the stages of a plan, which holds each stage's start as well as its input.
 
 A stage's kernels work on one row of `records`, laid out as
-[start, u, schedule | end, cost, clearance, margins, next_start | dynamics, slopes, fit, residuals, curvatures].
+[start, u, schedule | end, cost, clearance, margins, next_start |
+dynamics, slopes, fit, residuals, curvatures].
 `start` and `end` are [x; v]. `dynamics`, `slopes` and `fit` are the derivatives in z = [x; u] of the end,
 the margins and the residuals.
 """

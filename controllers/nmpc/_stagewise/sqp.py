@@ -68,7 +68,7 @@ class StagewiseSQP:
         self.reset()
 
     def reset(self) -> None:
-        self._cold, self._damping = True, 0.0
+        self._cold, self._damping = True, _LEAST_DAMPING
         self._multipliers[:] = 0.0
 
     def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
