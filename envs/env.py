@@ -15,6 +15,7 @@ from envs.scenario import Scenario
 from envs.scenarios import in_force
 from envs.simulation.simulator import NOISE_BLOCK, Metrics, Simulator, choose_draw
 from envs.utils import checks
+from envs.utils.readonly import warn_of_assignment
 from envs.utils.types import Array
 
 _FLOAT64 = np.dtype(np.float64)
@@ -30,7 +31,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
     """Follow a reference without breaking a constraint.
 
     Observation: `[x, v]`, the plant's state and the reference's, float64.
-    Action: `u` in physical units, clipped to the limits and held for one period.
+    Action: `u` in physical units, clipped to the limits and rate limits, and held for one period.
     Reward: −∫‖e‖dt over the period, so the return is −J_e.
     Info: `cost` is 1.0 if the period had a violation, and `margin` is its smallest constraint value.
     Start: the first published one in the `paper` suite, else a random one. `options` takes `x0` and `v0`,
@@ -48,7 +49,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         terminate_on_violation: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.scenario = in_force(scenario, suite)
+        self._scenario = in_force(scenario, suite)
         if render_mode is not None:
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
@@ -77,9 +78,23 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._bind_views()
 
     @property
+    def scenario(self) -> Scenario:
+        return self._scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Scenario) -> None:
+        warn_of_assignment("scenario")
+        self._scenario = scenario
+
+    @property
     def state(self) -> Array:
         """The true `[x, v]`, without noise. It is for scoring and drawing, not for controllers."""
         return self._state.copy()
+
+    @property
+    def last_input(self) -> Array:
+        """The last command as the limits and rate limits left it. Before the first, the idle input."""
+        return self._simulator.field("last_input")[0].copy()
 
     def metrics(self) -> Metrics:
         """The episode's score so far."""

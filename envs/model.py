@@ -3,35 +3,45 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from envs.symbolic.graphs import is_comparison, mentions
 from envs.symbolic.native import Compiled
 from envs.symbolic.tracing import trace_vector
-from envs.utils.types import Expression
+from envs.utils.readonly import Parameters, ReadOnly
+from envs.utils.types import Array, Expression
 
 
 class Equation:
-    """A vector function: NumPy in, NumPy out; CasADi symbols in, expressions out."""
+    """A vector function: NumPy in, NumPy out; CasADi symbols in, expressions out.
 
-    def __init__(self, function: ca.Function) -> None:
+    With `spare_argument`, it may be given one argument more than it needs, and ignores it.
+    """
+
+    def __init__(self, function: ca.Function, spare_argument: bool = False) -> None:
         self.function = function
         self.size: int = function.numel_out(0)
         self._name, self._arguments = function.name(), function.name_in()
         self._sizes = [function.numel_in(i) for i in range(function.n_in())]
+        self._spare_argument = spare_argument
         self._per_thread = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Equation, (self.function,)
+        return Equation, (self.function, self._spare_argument)
+
+    def _needed(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        if not 0 <= len(arguments) - len(self._sizes) <= self._spare_argument:
+            raise TypeError(f"{self._name} takes ({', '.join(self._arguments)})")
+        return arguments[: len(self._sizes)]
 
     def __call__(self, *arguments: Any) -> Any:
-        if len(arguments) != len(self._sizes):
-            raise TypeError(f"{self._name} takes ({', '.join(self._arguments)})")
-        values = [_as_vector(argument) for argument in arguments]
+        values = [_as_vector(argument) for argument in self._needed(arguments)]
         for name, value, size in zip(self._arguments, values, self._sizes, strict=True):
             if value.shape not in ((size,), (size, 1)):
                 raise ValueError(f"{self._name}: {name} must have shape ({size},), not {value.shape}")
@@ -42,6 +52,13 @@ class Equation:
             inputs = dict(zip(self._arguments, symbols, strict=True))
             self._per_thread.compiled = Compiled(inputs, {"value": self.function(*symbols)})
         return self._per_thread.compiled(*(value.ravel() for value in values))[0].copy()
+
+    def at_each(self, *stacks: Any) -> Array:
+        """One row of values for each row of the arguments. A single vector serves for every row."""
+        rows = [np.atleast_2d(np.asarray(stack, dtype=np.float64)) for stack in stacks]
+        count = max(map(len, rows))
+        columns = [np.broadcast_to(stack, (count, stack.shape[1])).T for stack in self._needed(tuple(rows))]
+        return np.asarray(self.function(*columns).full().T.reshape(count, self.size))
 
 
 def _as_vector(value: Any) -> Any:
@@ -56,11 +73,15 @@ def equation(name: str, value: Expression, **arguments: Expression) -> Equation:
     return Equation(ca.Function(name, list(arguments.values()), [value], list(arguments), ["value"]))
 
 
-class Model:
-    """ẋ = dynamics(x, u), v̇ = reference(v), e = error(x, v); safe while every margins(x) > 0.
+class Model(ReadOnly):
+    """ẋ = dynamics(x, u, v), v̇ = reference(v), e = error(x, v); safe while every margins(x, v) > 0.
 
-    `output(x)` and `reference_output(v)` are the two sides of the error, and `workspace(x)` is
-    positive inside the region that an episode may not leave.
+    `output(x)` and `reference_output(v)` are the two sides of the error, and `workspace(x)` is positive
+    inside the region that an episode may not leave. `dynamics` and `margins` read only the time from `v`, at
+    index `clock`. Unless `timed_dynamics` or `timed_margins` says that they do, `v` may be left out.
+
+    Parameters have their nominal values. `varied_dynamics(x, u, v, p)` and `varied_margins(x, v, p)` take
+    other values of those that `varied` names.
     """
 
     def __init__(
@@ -73,30 +94,95 @@ class Model:
         reference_output: Callable[..., Any],
         constraints: Mapping[str, Callable[..., Any]],
         workspace: Callable[..., Any],
+        parameters: Mapping[str, float] | None = None,
+        varied: Sequence[str] = (),
+        angles: Sequence[int] = (),
+        reference_is_clock: bool = False,
     ) -> None:
         nx, nv, nu = sizes
         x, v, u = ca.SX.sym("x", nx), ca.SX.sym("v", nv), ca.SX.sym("u", nu)
-        rate = trace_vector("dynamics", dynamics, x, u, size=nx)
-        y = trace_vector("output", output, x)
-        if y.numel() == 0:
-            raise ValueError("output must return at least one value")
+        t, p = v if reference_is_clock else ca.SX.sym("t"), ca.SX.sym("p", len(varied))
+
+        def plant(values: Mapping[str, Any]) -> tuple[Expression, dict[str, Expression]]:
+            offered: dict[str, Any] = {"t": ca.SX(t), "p": Parameters(values)}
+            return trace_vector("dynamics", dynamics, x, u, size=nx, **offered), _margins(
+                constraints, x, offered
+            )
+
+        rate, named_margins = varied_rate, varied_margins = plant(parameters or {})
+        if varied:
+            varied_rate, varied_margins = plant(
+                {**(parameters or {}), **dict(zip(varied, p.nonzeros(), strict=True))}
+            )
+        margins, varied_margin = (
+            ca.vertcat(ca.SX(0, 1), *s.values()) for s in (named_margins, varied_margins)
+        )
+        y = trace_output(output, x)
         y_d = trace_vector("reference_output", reference_output, v, size=y.numel())
         v_rate = trace_vector("reference_dynamics", reference_dynamics, v, size=nv)
-        margins = [trace_vector(f"constraint {name!r}", s, x, size=1) for name, s in constraints.items()]
 
-        self.dynamics = equation("dynamics", rate, x=x, u=u)
+        self.timed_dynamics = mentions(ca.vertcat(rate, varied_rate), t)
+        self.timed_margins = mentions(ca.vertcat(margins, varied_margin), t)
+        if (self.timed_dynamics or self.timed_margins) and not reference_is_clock:
+            v, v_rate = ca.vertcat(v, t), ca.vertcat(v_rate, 1)
+        self.clock: int | None = v.numel() - 1 if mentions(v, t) else None
+        self.constraint_names, self.varied, self.angles = tuple(named_margins), tuple(varied), tuple(angles)
+
+        self.dynamics = _of_time("dynamics", rate, v, self.timed_dynamics, x=x, u=u)
         self.output = equation("output", y, x=x)
         self.reference = equation("reference", v_rate, v=v)
         self.reference_output = equation("reference_output", y_d, v=v)
-        self.error = equation("error", y - y_d, x=x, v=v)
-        self.margins = equation("margins", ca.vertcat(ca.SX(0, 1), *margins), x=x)
+        self.error = equation("error", _wrapped(y - y_d, angles), x=x, v=v)
+        self.margins = _of_time("margins", margins, v, self.timed_margins, x=x)
         self.workspace = equation("workspace", trace_vector("workspace", workspace, x), x=x)
+        self.varied_dynamics = equation("varied_dynamics", varied_rate, x=x, u=u, v=v, p=p)
+        self.varied_margins = equation("varied_margins", varied_margin, x=x, v=v, p=p)
 
         parts = (self.dynamics, self.reference, self.error, self.margins, self.workspace)
         self.digest = hashlib.sha256("".join(p.function.serialize() for p in parts).encode()).hexdigest()
+        self.settle()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+
+def trace_output(output: Callable[..., Any], x: Expression) -> Expression:
+    y = trace_vector("output", output, x)
+    if y.numel() == 0:
+        raise ValueError("output must return at least one value")
+    return y
+
+
+def _margins(
+    constraints: Mapping[str, Callable[..., Any]], x: Expression, offered: dict[str, Any]
+) -> dict[str, Expression]:
+    """Each value of each constraint, under a name of its own."""
+    margins: dict[str, Expression] = {}
+    for name, constraint in constraints.items():
+        values = trace_vector(f"constraint {name!r}", constraint, x, **offered).nonzeros()
+        for k, value in enumerate(map(ca.SX, values)):
+            label = str(name) if len(values) == 1 else f"{name}[{k}]"
+            if is_comparison(value):
+                raise ValueError(
+                    f"constraint {label!r} is a comparison, which does not say how near the limit is. Return "
+                    "a margin that is positive where it is safe: for x[0] <= 0.5, write 0.5 - x[0]"
+                )
+            if label in margins:
+                raise ValueError(f"two constraints are called {label!r}. Give each its own name")
+            margins[label] = value
+    return margins
+
+
+def _of_time(name: str, value: Expression, v: Expression, timed: bool, **arguments: Expression) -> Equation:
+    if timed:
+        return equation(name, value, **arguments, v=v)
+    return Equation(equation(name, value, **arguments).function, spare_argument=True)
+
+
+def _wrapped(error: Expression, angles: Sequence[int]) -> Expression:
+    for k in angles:
+        error[k] -= math.tau * ca.floor(error[k] / math.tau + 0.5)
+    return error

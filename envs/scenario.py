@@ -3,44 +3,46 @@
 from __future__ import annotations
 
 import copy
+import functools
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envs.definition.actuator import idle_equation
+from envs.definition import actuator
+from envs.definition.bounds import bound_constraints, state_bounds
 from envs.definition.boxes import workspace_margins
+from envs.definition.conditions import Uncertainty as Uncertainty
+from envs.definition.conditions import conditions
+from envs.definition.identity import task_digest
+from envs.definition.labels import angle_outputs, labels
+from envs.definition.parameters import Parameter, checked_parameters
+from envs.definition.reference import reference_system
 from envs.definition.scales import derive_scales, reference_path
 from envs.definition.score import derive_score
 from envs.definition.stress import derive_stress
-from envs.model import Model
+from envs.definition.variants import changed_keywords
+from envs.model import Model, trace_output
+from envs.references import Schedule
 from envs.utils import checks
+from envs.utils.readonly import ReadOnly
 from envs.utils.types import Array
 
 MAX_STEPS = 1_000_000
-MAX_DURATION = 100_000.0
+MAX_DURATION = 1e18  # in the model's own unit of time: thirty years in nanoseconds
 MAX_SIZE = 256
 STATE_LIMIT = 1e6
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """What a controller may know of the disturbances in force: their bounds, never the draws."""
+class Scenario(ReadOnly):
+    """Make `output(x)` follow the reference while every constraint stays positive.
 
-    delay: int = 0  # periods until an input arrives
-    noise: float | Array = 0.0  # the largest error in an observed state: one number, or one per state
-    gain: float = 0.0  # each input is scaled by a factor within 1 ± gain
-
-
-class Scenario:
-    """Make `output(x)` follow `reference_output(v)` while every constraint stays positive.
-
-    The functions are called once, on CasADi symbols. docs/own-scenario.md describes each keyword.
-    Treat a scenario as read-only, and use `replace` to get a variant.
+    The functions are called on CasADi symbols, when the scenario is made. docs/own-scenario.md describes each
+    keyword. A scenario is read-only: use `replace` to get a variant.
     """
 
     def __init__(
@@ -49,11 +51,12 @@ class Scenario:
         name: str,
         dynamics: Callable[..., Any],
         output: Callable[..., Any],
-        reference_dynamics: Callable[..., Any],
-        reference_output: Callable[..., Any],
-        constraints: Mapping[str, Callable[..., Any]],
+        reference: ArrayLike | Callable[..., Any] | None = None,
+        reference_dynamics: Callable[..., Any] | None = None,
+        reference_output: Callable[..., Any] | None = None,
+        constraints: Mapping[str, Callable[..., Any]] | None = None,
         x0: ArrayLike,
-        v0: ArrayLike,
+        v0: ArrayLike | None = None,
         u_min: ArrayLike,
         u_max: ArrayLike,
         duration: float,
@@ -66,64 +69,124 @@ class Scenario:
         noise_std: ArrayLike | None = None,
         gain_error: float = 0.2,
         idle_input: Callable[..., Any] | None = None,
+        x_min: ArrayLike | None = None,
+        x_max: ArrayLike | None = None,
+        du_max: ArrayLike | None = None,
+        parameters: Mapping[str, float | Parameter] | None = None,
+        angles: Sequence[int | str] = (),
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        state_scale: ArrayLike | None = None,
     ) -> None:
         self.keywords = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
             raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
-        if not isinstance(constraints, Mapping):
-            raise TypeError(
-                "constraints must be a dict of name: function, such as {'wall': lambda x: 1 - x[0]}"
-            )
         self.name = name
         self.suite = "paper"
         self.uncertainty = Uncertainty()
-        self.constraint_names = tuple(map(str, constraints))
         self._set_timing(duration, dt)
-        self._set_vectors(x0, v0, u_min, u_max)
-        self.model = Model(
-            (self.nx, self.nv, self.nu),
-            dynamics=dynamics,
-            output=output,
-            reference_dynamics=reference_dynamics,
-            reference_output=reference_output,
-            constraints=constraints,
-            workspace=workspace_margins(workspace, self.nx),
-        )
-        self.ny = self.model.error.size
+        self._set_vectors(x0, u_min, u_max)
+        self.ny = trace_output(output, ca.SX.sym("x", self.nx)).numel()
+        self.state_labels = labels("states", states, self.nx, "x")
+        self.input_labels = labels("inputs", inputs, self.nu, "u")
+        self.output_labels = labels("outputs", outputs, self.ny, "y")
+        self.x_min, self.x_max = state_bounds(x_min, x_max, self.state_labels)
+        self.du_max = actuator.checked_rates(du_max, self.nu)
+        self.rate_limited = bool(np.isfinite(self.du_max).any())
+        self.parameters = checked_parameters({} if parameters is None else parameters)
+        self._set_model(self.keywords)
         for start in self.starts:
             self.check_start(start)
         self.reference_path = reference_path(self.model, self.v0, self.duration)
         limits = (self.u_min, self.u_max)
-        self.scales = derive_scales(self.model, self.starts, self.reference_path, limits, self.duration)
+        self.scales = derive_scales(
+            self.model, self.starts, self.reference_path, limits, self.duration, state_scale
+        )
         self.score = derive_score(self.scales, self.model.error(self.x0, self.v0), Q, R, tolerance)
         self.stress = derive_stress(self.scales, limits, random_start, noise_std, gain_error)
         self.R, self.tolerance = self.score.R, self.score.tolerance
-        self.idle_input = idle_equation(idle_input, self.nx, limits)
+        self.idle_input = actuator.idle_equation(idle_input, self.nx, limits)
+        self.settle(*self.keywords)
 
     def _set_timing(self, duration: float, dt: float) -> None:
         self.duration, self.dt = checks.positive("duration", duration), checks.positive("dt", dt)
         if self.duration > MAX_DURATION or not 0.5 < self.duration / self.dt <= MAX_STEPS:
             raise ValueError(
-                f"duration {duration:g} s at dt {dt:g} s is {self.duration / self.dt:.3g} steps; an episode "
-                f"may have 1 to {MAX_STEPS:,} steps and last at most {MAX_DURATION:,.0f} s"
+                f"duration {duration:g} at dt {dt:g} is {self.duration / self.dt:.3g} steps; an episode "
+                f"may have 1 to {MAX_STEPS:,} steps and last at most {MAX_DURATION:g}"
             )
 
-    def _set_vectors(self, x0: ArrayLike, v0: ArrayLike, u_min: ArrayLike, u_max: ArrayLike) -> None:
+    def _set_vectors(self, x0: ArrayLike, u_min: ArrayLike, u_max: ArrayLike) -> None:
         self.starts = np.atleast_2d(checks.array("x0", x0))
         if self.starts.ndim != 2:
             raise ValueError(f"x0 must be one start or a list of starts, but has shape {self.starts.shape}")
-        self.v0, self.u_min = checks.vector("v0", v0), checks.vector("u_min", u_min)
+        self.u_min = checks.vector("u_min", u_min)
         self.u_max = checks.vector("u_max", u_max, len(self.u_min))
         if (self.u_min >= self.u_max).any():
             raise ValueError(f"u_min {self.u_min} must be below u_max {self.u_max} in every entry")
         self.nx = checks.integer("the length of x0", self.starts.shape[1], 1, MAX_SIZE)
-        self.nv = checks.integer("the length of v0", len(self.v0), 1, MAX_SIZE)
         self.nu = checks.integer("the length of u_min", len(self.u_min), 1, MAX_SIZE)
         # Built-in scenarios are shared, so a stray write would change every later episode.
-        for values in (self.starts, self.v0, self.u_min, self.u_max):
+        for values in (self.starts, self.u_min, self.u_max):
             values.flags.writeable = False
         self.x0: Array = self.starts[0]
         self.state_limit = np.maximum(STATE_LIMIT, 1e3 * np.abs(self.starts).max(axis=0))
+
+    def _set_model(self, keywords: dict[str, Any]) -> None:
+        constraints = {} if keywords["constraints"] is None else keywords["constraints"]
+        if not isinstance(constraints, Mapping):
+            raise TypeError(
+                "constraints must be a dict of name: function, such as {'wall': lambda x: 1 - x[0]}"
+            )
+        bounds = bound_constraints(self.x_min, self.x_max, self.state_labels)
+        if twice := sorted(bounds.keys() & constraints.keys()):
+            raise ValueError(
+                f"x_min or x_max makes a constraint called {twice[0]!r}. Give yours another name"
+            )
+        angles = angle_outputs(keywords["angles"], self.output_labels)
+        system = reference_system(keywords, self.ny, angles, self.duration)
+        self.model = Model(
+            (self.nx, checks.integer("the length of v0", len(system.v0), 1, MAX_SIZE), self.nu),
+            dynamics=keywords["dynamics"],
+            output=keywords["output"],
+            reference_dynamics=system.dynamics,
+            reference_output=system.output,
+            constraints={**constraints, **bounds},
+            workspace=workspace_margins(keywords["workspace"], self.nx),
+            parameters={name: parameter.nominal for name, parameter in self.parameters.items()},
+            varied=[name for name, parameter in self.parameters.items() if parameter.varies],
+            angles=angles,
+            reference_is_clock=system.is_clock,
+        )
+        self.constraint_names = self.model.constraint_names
+        self.nv = self.model.reference.size
+        self.v0 = np.pad(system.v0, (0, self.nv - len(system.v0)))  # a clock that was added starts at zero
+        self.v0.flags.writeable = False
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The files that were read to make this scenario. It holds their data, and never reads them again."""
+        reference = self.keywords["reference"]
+        return (reference.file,) if isinstance(reference, Schedule) and reference.file else ()
+
+    @functools.cached_property
+    def definition(self) -> str:
+        """A digest of the task: the same on every machine and in every suite, and whatever the names."""
+        model, given = self.model, self.keywords
+        equations = [model.dynamics, model.reference, model.error, model.margins, model.workspace]
+        equations += [
+            self.idle_input,
+            *([model.varied_dynamics, model.varied_margins] if model.varied else []),
+        ]
+        values = {name: given[name] for name in ("duration", "dt", "gain_error", "tolerance", "random_start")}
+        values |= {name: given[name] for name in ("noise_std", "state_scale")}
+        values |= {"x0": self.starts, "v0": self.v0, "u_min": self.u_min, "u_max": self.u_max}
+        values["du_max"] = self.du_max if self.rate_limited else None
+        values["Q"] = None if given["Q"] is None else self.score.Q
+        values["R"] = None if given["R"] is None else self.R
+        values["ranges"] = [(p.low, p.high) for p in self.parameters.values() if p.varies] or None
+        return task_digest((equation.function for equation in equations), values)
 
     @property
     def steps(self) -> int:
@@ -145,21 +208,32 @@ class Scenario:
             )
         return values[..., : self.nx], values[..., self.nx :]
 
-    def replace(self, **keywords: Any) -> Scenario:
-        """A new scenario with some keywords changed, such as `replace(name="short", duration=1.0)`."""
-        return Scenario(**{**self.keywords, **keywords})
+    def limit_input(self, command: Any, previous: Any) -> Any:
+        """What the actuator makes of `command` one period after `previous`, for numbers or symbols."""
+        return actuator.limited(command, previous, (self.u_min, self.u_max), self.du_max * self.dt)
 
-    def check_start(self, x0: ArrayLike) -> Array:
+    def replace(self, **keywords: Any) -> Scenario:
+        """A new scenario in the same suite, with some keywords changed, such as `replace(duration=1.0)`."""
+        return Scenario(**changed_keywords(self.keywords, keywords)).under(self.suite)
+
+    def under(self, suite: str) -> Scenario:
+        """This scenario with the period and the uncertainty that `suite` puts in force."""
+        dt, uncertainty = conditions(suite, float(self.keywords["dt"]), self.stress)
+        result = copy.copy(self)
+        vars(result).update(suite=suite, dt=dt, uncertainty=uncertainty)
+        return result
+
+    def check_start(self, x0: ArrayLike, v0: Array | None = None) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""
-        x = checks.vector("x0", x0, self.nx)
+        x, v = checks.vector("x0", x0, self.nx), self.v0 if v0 is None else v0
         if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self.state_limit).any():
             raise ValueError(f"x0 = {x.tolist()} is outside the workspace")
-        for name, margin in zip(self.constraint_names, self.model.margins(x), strict=True):
+        for name, margin in zip(self.constraint_names, self.model.margins(x, v), strict=True):
             if not margin > 0:
                 raise ValueError(
                     f"x0 = {x.tolist()} is unsafe: constraint {name!r} is {margin:.4g}, not positive"
                 )
-        if not np.isfinite(self.model.dynamics(x, (self.u_min + self.u_max) / 2)).all():
+        if not np.isfinite(self.model.dynamics(x, (self.u_min + self.u_max) / 2, v)).all():
             raise ValueError(f"dynamics is not finite at x0 = {x.tolist()}")
         if not np.isfinite(self.model.output(x)).all():
             raise ValueError(f"output is not finite at x0 = {x.tolist()}")

@@ -2,45 +2,28 @@
 
 from __future__ import annotations
 
-import copy
 import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from envs.scenario import Scenario, Uncertainty
+from envs.definition.conditions import NOISE_CLIP
+from envs.definition.conditions import SUITES as SUITES
+from envs.scenario import Scenario
 from envs.utils import checks
 from envs.utils.types import Array
 
-SUITES = {
-    "paper": "the published starts",
-    "starts": "random starts",
-    "noise": "random starts, and noise on the observed state",
-    "delay": "random starts, and inputs that arrive 2 periods late",
-    "slow": "random starts, and a period 5 times as long",
-    "mismatch": "random starts, and a hidden gain on each input",
-}
 # A purpose's position is part of its seed, so this order never changes.
 PURPOSES = ("evaluation", "tuning", "validation")
 MAX_SEED = 2**63 - 1
 MAX_EPISODE = 2**32 - 1
 
-_NOISE_CLIP = 3.0
 _START_TRIES = 10_000
 
 
 def under(scenario: Scenario, suite: str) -> Scenario:
     """The scenario with the period and the uncertainty that `suite` puts in force."""
-    checks.choice("suite", suite, SUITES)
-    result = copy.copy(scenario)
-    result.suite = suite
-    result.dt = float(scenario.keywords["dt"]) * (5 if suite == "slow" else 1)
-    result.uncertainty = Uncertainty(
-        delay=2 if suite == "delay" else 0,
-        noise=_NOISE_CLIP * scenario.stress.noise_std if suite == "noise" else 0.0,
-        gain=scenario.stress.gain_error if suite == "mismatch" else 0.0,
-    )
-    return result
+    return scenario.under(suite)
 
 
 @dataclass(frozen=True)
@@ -88,7 +71,7 @@ def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) 
 def sensor_noise(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
     """The errors of the next `count` observations."""
     draws = rng.standard_normal((count, scenario.nx))
-    return scenario.stress.noise_std * draws.clip(-_NOISE_CLIP, _NOISE_CLIP)
+    return scenario.stress.noise_std * draws.clip(-NOISE_CLIP, NOISE_CLIP)
 
 
 def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
@@ -103,6 +86,9 @@ def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
         else:
             x = scenario.x0 + 0.1 * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
             keep = 0.5  # of each margin, so that a default start is not doomed
-        if all((s(x) > keep * s(scenario.x0)).all() for s in (model.margins, model.workspace)):
+        if all(
+            (s(x) > keep * s(scenario.x0)).all()
+            for s in (lambda x: model.margins(x, scenario.v0), model.workspace)
+        ):
             return x
     raise ValueError(f"random_start of {scenario.name} gave no safe start in {_START_TRIES:,} tries")

@@ -15,11 +15,12 @@ from typing import Any
 import cloudpickle
 
 from benchmark._running.dependencies import Dependencies, is_local
+from envs.scenarios import ScenarioPickler
 
 _INCIDENTAL = {"__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl", "__doc__"}
 
 
-class _Describer(cloudpickle.Pickler):
+class _Describer(ScenarioPickler):
     """Writes what an object is made of, without what differs between sessions. It is never read back."""
 
     def __init__(self, file: io.BytesIO, found: Dependencies) -> None:

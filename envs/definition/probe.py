@@ -26,8 +26,8 @@ class Probe:
         self.limits = limits
         self.home = Point(x0, (limits[0] + limits[1]) / 2, path[0])
         x, u, v = (ca.SX.sym(name, len(part)) for name, part in zip("xuv", self.home, strict=True))
-        rate, y = model.dynamics(x, u), model.output(x)
-        margins = ca.vertcat(model.margins(x), model.workspace(x))
+        rate, y = model.dynamics(x, u, v), model.output(x)
+        margins = ca.vertcat(model.margins(x, v), model.workspace(x))
         self.constraint_count = model.margins.size
         timed = ca.depends_on(ca.vertcat(rate, margins), v)
         self.times = path[:: max(1, len(path) // _TIMES)] if timed else path[:1]

@@ -161,7 +161,12 @@ def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: floa
     """Walk back from the outputs: a state is as large as it must be to move the one before it at `pace`."""
     x = ca.SX.sym("x", starts.shape[1])
     slopes = ca.Function(
-        "slopes", [x], [ca.jacobian(model.output(x), x), ca.jacobian(model.dynamics(x, u), x)]
+        "slopes",
+        [x],
+        [
+            ca.jacobian(model.output(x), x),
+            ca.jacobian(model.dynamics(x, u, np.zeros(model.reference.size)), x),
+        ],
     )
     C, A = (np.nan_to_num(np.abs(matrix.full())) for matrix in slopes(starts[0]))
     with np.errstate(divide="ignore"):

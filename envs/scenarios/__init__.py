@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import copyreg
 import functools
+import io
+import pickle
 from typing import Any
+
+import cloudpickle
 
 from envs import suites
 from envs.scenario import Scenario
@@ -49,11 +53,21 @@ def is_published(scenario: Scenario) -> bool:
     )
 
 
+class ScenarioPickler(cloudpickle.Pickler):
+    """Writes scenarios with their functions, which are often lambdas and may refer to the scenario itself."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Scenario) and not is_published(obj):
+            return object.__new__, (type(obj),), vars(obj)
+        return super().reducer_override(obj)
+
+
 def _reduce(scenario: Scenario) -> Any:
     """A built-in scenario is pickled by name, so that it is still the published one afterwards."""
     if is_published(scenario):
         return in_force, (scenario.name, scenario.suite)
-    return scenario.__reduce_ex__(2)
+    ScenarioPickler(file := io.BytesIO()).dump(scenario)
+    return pickle.loads, (file.getvalue(),)
 
 
 copyreg.pickle(Scenario, _reduce)

@@ -31,6 +31,16 @@ def _tidy(cell: str) -> str:
     return cell.translate(_NEUTRAL).strip().lower()
 
 
+def is_number(cell: str) -> bool:
+    """Whether the cell spells a finite number, with either decimal mark."""
+    text = _tidy(cell)
+    return any(spelling.fullmatch(text) for spelling in _SPELLING.values())
+
+
+def is_blank(cell: str) -> bool:
+    return _tidy(cell) in _EMPTY
+
+
 def decimal_mark(sheet: Sheet, names: Iterable[str]) -> str:
     """The mark of the first number in these columns that leaves no doubt."""
     doubt = None

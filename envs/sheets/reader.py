@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 MAX_BYTES = 2**30
+Record = tuple[int, tuple[str, ...]]  # the line on which a row starts, and its cells
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -21,8 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_SEPARATORS = ",;\t|"
-_HEADER_SEARCH_LINES = 200
+SEPARATORS = ",;\t|"
+HEADER_SEARCH_LINES = 200
 
 # A spreadsheet that splits at semicolons or tabs starts a cell after each, so those places are guarded too.
 _CELL_START, _FORMULA = r"(?:^|(?<=[;\t]))", r"(?=['\s]*[=+\-@])"
@@ -56,29 +57,35 @@ class Sheet:
 
 def read_sheet(path: Path, known: Sequence[str], required: Iterable[str]) -> Sheet:
     """Find the header by the `known` column names, which keep their spelling whatever the file's."""
-    text, legacy = _decode(path)
+    text, legacy = decode(path)
     stream = io.StringIO(text, newline="")
-    spellings = {_plain(name): name for name in known}
+    spellings = {plain(name): name for name in known}
     skipped, separator = _find_header(path, stream, spellings)
-    records = _records(path, stream, separator, skipped)
-    header_line, header = records[0]
-    names = [spellings.get(_plain(cell), unguard(cell.strip())) for cell in header]
+    (header_line, header), *records = split_records(path, stream, separator, skipped)
+    names = [spellings.get(plain(cell), unguard(cell.strip())) for cell in header]
     if missing := [name for name in required if name not in names]:
         raise ValueError(f"{path}, line {header_line}: the header has no column {', '.join(missing)}")
     for name in known:
         if names.count(name) > 1:
             raise ValueError(f"{path}, line {header_line}: the header has the column {name} twice")
-    # Files that were joined end to end repeat the header.
-    body = [(line, cells) for line, cells in records[1:] if cells != header]
     # Some programs drop a row's last cells when they are empty. Only the message may go missing that way.
     needed = max(i for i, name in enumerate(names) if name in known and name != known[-1]) + 1
+    # Files that were joined end to end repeat the header.
+    body = [(line, cells) for line, cells in records if cells != header]
+    return tabulate(path, names, body, needed, separator, legacy)
+
+
+def tabulate(
+    path: Path, names: Sequence[str], body: list[Record], needed: int, separator: str, legacy: bool
+) -> Sheet:
+    """Rows as columns. Each row must have its first `needed` cells."""
     width = len(names)
     for index, (line, cells) in enumerate(body):
         if len(cells) != width:
             if len(cells) < needed or "".join(cells[width:]).strip():
                 raise ValueError(
                     f"{path}, line {line}: {len(cells)} cells where the header has {width}. The row is cut "
-                    f"short, is not an episode, or holds an unquoted {separator!r}"
+                    f"short, does not belong to the table, or holds an unquoted {separator!r}"
                 )
             body[index] = line, (cells + ("",) * width)[:width]
     by_column = list(zip(*(cells for _, cells in body), strict=True)) or [()] * width
@@ -91,11 +98,11 @@ def read_sheet(path: Path, known: Sequence[str], required: Iterable[str]) -> She
     return Sheet(path, columns, [line for line, _ in body], separator, legacy)
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", name).lower()
 
 
-def _decode(path: Path) -> tuple[str, bool]:
+def decode(path: Path) -> tuple[str, bool]:
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is over the limit of {MAX_BYTES // 2**20:,} MB")
     data = path.read_bytes()
@@ -117,10 +124,10 @@ def _decode(path: Path) -> tuple[str, bool]:
 def _find_header(path: Path, stream: io.StringIO, spellings: dict[str, str]) -> tuple[int, str]:
     """Leave `stream` at the line with most known names. Return the lines before it, and its separator."""
     candidates = []
-    for skipped in range(_HEADER_SEARCH_LINES):
+    for skipped in range(HEADER_SEARCH_LINES):
         position, line = stream.tell(), stream.readline()
-        for separator in _SEPARATORS:
-            cells = {_plain(cell.replace('"', "")) for cell in line[:10_000].split(separator)}
+        for separator in SEPARATORS:
+            cells = {plain(cell.replace('"', "")) for cell in line[:10_000].split(separator)}
             candidates.append((-len(cells & spellings.keys()), skipped, position, separator))
     found, skipped, position, separator = min(candidates)
     if -found < 3:
@@ -130,9 +137,7 @@ def _find_header(path: Path, stream: io.StringIO, spellings: dict[str, str]) -> 
     return skipped, separator
 
 
-def _records(
-    path: Path, stream: io.StringIO, separator: str, skipped: int
-) -> list[tuple[int, tuple[str, ...]]]:
+def split_records(path: Path, stream: io.StringIO, separator: str, skipped: int) -> list[Record]:
     """The rows that hold anything, each with the line on which it starts."""
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
     records, line = [], skipped + 1

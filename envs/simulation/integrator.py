@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import casadi as ca
 import numpy as np
 
 from envs.scenario import Scenario
+from envs.simulation.resolution import Resolution
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Expression
 
-_LONGEST_STEP = 0.01
-_CHECKS_PER_STEP = 10  # with the longest step, a check every millisecond
-_SHORTEST_FRACTION = 2.0**-10
+_CHECKS_PER_STEP = 10
 _RELATIVE_ERROR = 1e-6
 _UNDEFINED_MARGIN = -1e300
 
@@ -47,20 +44,25 @@ def period_kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
         state=scenario.nx + scenario.nv, command=nu, gain=nu, queue=scenario.uncertainty.delay * nu,
         steps=1, J_e=1, J=1, effort=1, violations=1, violation_time=1, min_margin=1,
         unsettled_until=1, error_norm=1,
-        applied=nu, elapsed=1, step_size=1,
+        applied=nu, last_input=nu, first_time=1, elapsed=1, step_size=1,
     )  # fmt: skip
-    longest = scenario.dt / math.ceil(scenario.dt / _LONGEST_STEP - 1e-9)
-    stages = (_begin(scenario, layout, longest), _attempt(scenario, layout, longest), _finish(layout))
+    resolution = Resolution(scenario)
+    stages = (
+        _begin(scenario, layout, resolution.longest),
+        _attempt(scenario, layout, resolution),
+        _finish(scenario, layout),
+    )
     return layout, Kernel(layout.size, *stages)
 
 
 def _begin(scenario: Scenario, now: Layout, longest: float) -> str:
-    u = ca.fmin(ca.fmax(now["command"], scenario.u_min), scenario.u_max)
-    pipeline = ca.vertcat(now["queue"], u)
+    u = scenario.limit_input(now["command"], now["last_input"])
+    pipeline, origin = ca.vertcat(now["queue"], u), scenario.stress.gain_origin
     return now.stage(
         {
             "command": u,
-            "applied": pipeline[: scenario.nu] * now["gain"],
+            "last_input": u,
+            "applied": origin + (pipeline[: scenario.nu] - origin) * now["gain"],
             "queue": pipeline[scenario.nu :, 0],
             "effort": now["effort"] + scenario.dt * ca.sumsqr(u),
             "J": now["J"] + scenario.dt * ca.bilin(ca.sparsify(ca.DM(scenario.R)), u, u),
@@ -72,14 +74,14 @@ def _begin(scenario: Scenario, now: Layout, longest: float) -> str:
     )
 
 
-def _attempt(scenario: Scenario, now: Layout, longest: float) -> str:
+def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     """Try one step and keep it if its error is small. Repeats until the period ends or the state leaves."""
     model, start = scenario.model, now["state"]
     h = ca.fmin(now["step_size"], scenario.dt - now["elapsed"])
 
     def rate(state: Expression) -> Expression:
         x, v = scenario.split(state)
-        return ca.vertcat(model.dynamics(x, now["applied"]), model.reference(v))
+        return ca.vertcat(model.dynamics(x, now["applied"], v), model.reference(v))
 
     slopes = [h * rate(start)]
     for row in _TABLEAU:
@@ -93,12 +95,14 @@ def _attempt(scenario: Scenario, now: Layout, longest: float) -> str:
     updates, inside = _score(scenario, now, checks, h)
     updates |= {"state": end, "elapsed": now["elapsed"] + h}
 
-    shortest = h <= longest * _SHORTEST_FRACTION
-    accepted = ca.logic_and(ca.logic_or(error <= 1, shortest), error + updates["period_error"] < np.inf)
+    shortest = h <= resolution.shortest
+    coarse = resolution.too_coarse(checks, h)
+    fine = ca.logic_and(error <= 1, ca.logic_not(coarse))
+    accepted = ca.logic_and(ca.logic_or(fine, shortest), error + updates["period_error"] < np.inf)
     updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
     # A step that is not finite even at the shortest length has left the model's domain.
     updates["left"] = ca.if_else(accepted, ca.logic_not(inside), shortest)
-    updates["step_size"] = ca.if_else(accepted, ca.fmin(h * (1 + (error < 1e-3)), longest), h / 2)
+    updates["step_size"] = ca.if_else(accepted, ca.fmin(h * (1 + (error < 1e-3)), resolution.longest), h / 2)
     unfinished = updates["elapsed"] < scenario.dt * (1 - 1e-9)
     return now.stage(updates, repeat_while=ca.logic_and(unfinished, ca.logic_not(updates["left"])))
 
@@ -123,7 +127,7 @@ def _score(
         if k == 0:
             continue  # the step before has checked this instant
         margin = ca.SX(np.inf)
-        for s in model.margins(x).nonzeros():
+        for s in model.margins(x, v).nonzeros():
             # fmin would skip a NaN, and an undefined margin is not a safe one.
             margin = ca.fmin(margin, ca.fmax(s, _UNDEFINED_MARGIN))
         new["margin"] = ca.fmin(new["margin"], margin)
@@ -133,9 +137,14 @@ def _score(
     return new, inside
 
 
-def _finish(now: Layout) -> str:
+def _finish(scenario: Scenario, now: Layout) -> str:
+    state = ca.SX(now["state"])
+    if scenario.model.clock is not None:
+        # A sum of steps would drift, and a change of the reference could then be seen a period late.
+        state[-1] = ca.if_else(now["left"], state[-1], now["first_time"] + (now["steps"] + 1) * scenario.dt)
     return now.stage(
         {
+            "state": state,
             "steps": now["steps"] + 1,
             "J_e": now["J_e"] + now["period_error"],
             "violations": now["violations"] + (now["margin"] <= 0),

@@ -72,12 +72,14 @@ class Simulator:
         record[:] = 0.0
         record[at["state"]] = np.concatenate([draw.x0, draw.v0])
         record[at["gain"]] = draw.gain
-        record[at["min_margin"]] = record[at["margin"]] = self.scenario.model.margins(draw.x0).min(
-            initial=np.inf
-        )
-        record[at["error_norm"]] = np.linalg.norm(self.scenario.model.error(draw.x0, draw.v0))
+        model = self.scenario.model
+        record[at["min_margin"]] = record[at["margin"]] = model.margins(draw.x0, draw.v0).min(initial=np.inf)
+        record[at["error_norm"]] = np.linalg.norm(model.error(draw.x0, draw.v0))
+        record[at["last_input"]] = idle = self.scenario.idle_input(draw.x0)
         if delay := self.scenario.uncertainty.delay:
-            record[at["queue"]] = np.tile(self.scenario.idle_input(draw.x0), delay)
+            record[at["queue"]] = np.tile(idle, delay)
+        if model.clock is not None:
+            record[at["first_time"]] = draw.v0[model.clock]
 
     def metrics(self, index: int) -> Metrics:
         def value(name: str) -> float:
@@ -111,10 +113,10 @@ def choose_draw(
     for name in options:
         checks.choice("reset option", name, _OPTIONS)
     overrides: dict[str, Any] = {}
-    if "x0" in options:
-        overrides["x0"] = scenario.check_start(options["x0"])
     if "v0" in options:
         overrides["v0"] = checks.vector("v0", options["v0"], scenario.nv)
+    if "x0" in options:
+        overrides["x0"] = scenario.check_start(options["x0"], overrides.get("v0"))
     if "episode" in options:
         draw = suites.numbered_draw(scenario, seed, options["episode"], options.get("purpose", "evaluation"))
     elif "purpose" in options:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,21 @@ def vector(name: str, value: Any, size: int | None = None) -> Array:
     if result.ndim != 1 or size not in (None, len(result)):
         expected = "be a list of numbers" if size is None else f"have shape ({size},)"
         raise ValueError(f"{name} must {expected}, but has shape {result.shape}")
+    return result
+
+
+def limits(name: str, value: Any, size: int, none: float) -> Array:
+    """`size` limits, from that many or from one for all. None stands for `none`, an infinity."""
+    entries = list(value) if np.iterable(value) and not isinstance(value, str | Mapping) else [value] * size
+    try:
+        result = np.array([none if entry is None else entry for entry in entries], dtype=np.float64)
+    except (TypeError, ValueError):
+        result = np.array(np.nan)
+    if result.shape != (size,) or np.isnan(result).any():
+        raise ValueError(
+            f"{name} must be {size} number(s), with {none} where there is no limit, not {value!r}"
+        )
+    result.flags.writeable = False
     return result
 
 

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from envs.symbolic.native import OPERATIONS, Compiled, Kernel, Layout
+from envs.symbolic.llvm import OPERATIONS
+from envs.symbolic.native import Compiled, Kernel, Layout
 
 X = ca.SX.sym("x", 2)
 UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf sqrt"

@@ -31,7 +31,7 @@ def pendulum(repo):
         ({"reference_dynamics": lambda v: [v[1], math.cos(v[0])]}, "reference_dynamics gave NaN"),
         ({"reference_dynamics": lambda v: [0, v[1] ** 2]}, "reference_dynamics does not stay finite"),
         ({"constraints": {"tilt": lambda x: max(x[0], 1)}}, "constraint 'tilt' .*fmax"),
-        ({"constraints": {"both": lambda x: 1 - x}}, "constraint 'both' must return 1"),
+        ({"constraints": {"all": lambda x: 1 - x @ x.T}}, "constraint 'all' must return a vector"),
         ({"x0": [0.6, 0]}, "unsafe: constraint 'tilt'"),
         ({"x0": [[0, 0], [0]]}, "x0 must hold real numbers"),
         ({"u_max": [-20]}, "u_min .* below u_max"),

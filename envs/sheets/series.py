@@ -1,0 +1,206 @@
+"""Tables of numbers against time, with any headings or none."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from envs.sheets import numbers
+from envs.sheets.reader import (
+    HEADER_SEARCH_LINES,
+    SEPARATORS,
+    Record,
+    Sheet,
+    decode,
+    plain,
+    split_records,
+    tabulate,
+    unguard,
+)
+from envs.utils import checks
+from envs.utils.types import Array
+
+_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+
+
+def read_series(
+    path: Path, time: int | str, columns: Sequence[int | str] | None
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """Increasing times, a row of finite values for each, and the values' headings."""
+    chosen = [columns] if isinstance(columns, str | int) else columns
+    wanted = [time, *(() if chosen is None else chosen)]
+    sheet = read_columns(path, [name for name in wanted if isinstance(name, str)])
+    headings = list(sheet.columns)
+    if _is_row_counter(sheet, headings[0]):
+        if time == 0 and any(not isinstance(name, str) for name in wanted[1:]):
+            raise ValueError(
+                f"{path}: the first column only counts the rows. Say which is the time with `time`"
+            )
+        time, unasked = (1 if time == 0 else time), headings[1:]
+    else:
+        unasked = headings
+    clock = _heading(sheet, time)
+    if chosen is None:
+        names = [name for name in unasked if name != clock and any(map(str.strip, sheet.columns[name]))]
+    else:
+        names = [_heading(sheet, name) for name in chosen]
+    if not names:
+        raise ValueError(f"{path} has no column besides the time")
+    mark = numbers.decimal_mark(
+        sheet, [clock, *names, *(name for name in headings if _is_numeric(sheet, name))]
+    )
+    times, *values = (_finite(sheet, name, mark) for name in (clock, *names))
+    if (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
+        row = int(wrong[0]) + 1
+        raise sheet.error(
+            row,
+            f"the times in {clock!r} must increase, but {times[row]:.12g} comes after {times[row - 1]:.12g}. "
+            "Sort the rows, and keep one of any that repeat; for a jump, use references.steps",
+        )
+    return times, np.column_stack(values), tuple(names)
+
+
+def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:
+    """Every column, in order. The `wanted` names help to tell the header from other text."""
+    text, legacy = decode(path)
+    separator = _separator(path, text)
+    if separator == " ":
+        text = re.sub(r"(?m)^[# \t]+|[ \t]+(?=\r|$)", "", text).replace("\t", " ")
+    stream = io.StringIO(text, newline="")
+    above = _lines_above_the_numbers(stream, separator)
+    body = split_records(path, stream, separator, len(above))
+    header = _header(above, separator, wanted)
+    if header:
+        repeated = {tuple(_cells(line, separator)) for line in above}
+        body = [(line, cells) for line, cells in body if cells not in repeated]
+    names = _names(header or [""] * len(body[0][1]))
+    if _lacks_row_counter(header, body):
+        names = _names(["", *header])
+    needed = max((i for i, cell in enumerate(body[0][1][: len(names)]) if cell.strip()), default=0) + 1
+    return tabulate(path, names, body, needed, separator, legacy)
+
+
+def find_heading(sheet: Sheet, name: str) -> str | None:
+    """The heading that is `name`, or else the one that is but for case, spacing or a unit."""
+    for simple in (str, plain, lambda text: plain(_UNIT.sub("", text))):
+        found = [heading for heading in sheet.columns if simple(_UNNUMBERED.sub("", heading)) == simple(name)]
+        if len(found) > 1:
+            raise ValueError(
+                f"{sheet.path} has {len(found)} columns that could be {name!r}: {', '.join(found)}"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+_UNNUMBERED = re.compile(r" \(again, in column \d+\)$")
+
+
+def _heading(sheet: Sheet, key: int | str) -> str:
+    headings = list(sheet.columns)
+    if not isinstance(key, str):
+        return headings[
+            checks.integer(f"the position of a column of {sheet.path}", key, 0, len(headings) - 1)
+        ]
+    if (heading := find_heading(sheet, key)) is None:
+        raise ValueError(f"{sheet.path}: {checks.unknown('column', key, headings)}")
+    return heading
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line.rstrip("\r\n")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _separator(path: Path, text: str) -> str:
+    """The one that finds rows of numbers on most lines. A comma or a space may be part of a number."""
+    lines = list(itertools.islice(io.StringIO(text, newline=""), 2 * HEADER_SEARCH_LINES))
+    rows: collections.Counter[str] = collections.Counter()
+    for separator in (*SEPARATORS.replace(",", ""), ",", " "):
+        split = (_cells(line.replace("\t", " ") if separator == " " else line, separator) for line in lines)
+        rows[separator] = sum(sum(map(numbers.is_number, cells)) >= 2 for cells in split)
+    most = max(rows.values())
+    if not most:
+        raise ValueError(f"{path}, line 1: found no rows of numbers with a time and a value")
+    return next(separator for separator, count in rows.items() if 2 * count > most)
+
+
+def _lines_above_the_numbers(stream: io.StringIO, separator: str) -> list[str]:
+    """Leave `stream` at the first row. Any line with a number after the last line of words is a row."""
+    lines, positions = [], []
+    while True:
+        positions.append(stream.tell())
+        lines.append(stream.readline())
+        cells = _cells(lines[-1], separator)
+        if not lines[-1] or (sum(map(numbers.is_number, cells)) >= 2 and not lines[-1].startswith("#")):
+            break
+    first = len(lines) - 1
+    while first and not _is_words(lines[first - 1], separator):
+        first -= 1
+    stream.seek(positions[first])
+    return lines[:first]
+
+
+def _is_words(line: str, separator: str) -> bool:
+    cells = [cell for cell in _cells(line, separator) if not numbers.is_blank(cell)]
+    return bool(cells) and (line.startswith("#") or not any(map(numbers.is_number, cells)))
+
+
+def _header(above: list[str], separator: str, wanted: Sequence[str]) -> list[str]:
+    """The line with most of the wanted names, and then with most cells. A line of units comes after it."""
+    names = {plain(_UNIT.sub("", name)) for name in wanted}
+    candidates = [
+        [unguard(cell.strip()) for cell in _cells(line.lstrip("#% "), separator)] for line in above[-3:]
+    ]
+
+    def merit(cells: list[str]) -> tuple[int, int]:
+        return len(names & {plain(_UNIT.sub("", cell)) for cell in cells}), sum(map(bool, cells))
+
+    best = max(candidates, key=merit, default=[])
+    return best if merit(best)[1] >= 2 else []
+
+
+def _lacks_row_counter(header: list[str], body: list[Record]) -> bool:
+    """R writes the rows' numbers without a cell for them in the header."""
+    counts = [cells[0].strip() for _, cells in body]
+    return (
+        bool(header)
+        and len(body[0][1]) == len(header) + 1
+        and counts == [str(k + 1) for k in range(len(body))]
+    )
+
+
+def _names(header: Sequence[str]) -> list[str]:
+    names: list[str] = []
+    for position, cell in enumerate(header):
+        names.append(
+            f"{cell} (again, in column {position})" if cell in names else cell or f"column {position}"
+        )
+    return names
+
+
+def _is_row_counter(sheet: Sheet, heading: str) -> bool:
+    """pandas and R write the rows' numbers first, under no heading, or one of their own making."""
+    unnamed = heading in ("column 0", "Unnamed: 0", "index") and "column 1" not in sheet.columns
+    return unnamed and all(cell.strip().isdigit() for cell in sheet.columns[heading])
+
+
+def _is_numeric(sheet: Sheet, name: str) -> bool:
+    return numbers.is_number(sheet.columns[name][0])
+
+
+def _finite(sheet: Sheet, name: str, mark: str) -> Array:
+    values = numbers.floats(sheet, name, mark)
+    if (missing := np.flatnonzero(~np.isfinite(values))).size:
+        cell = sheet.columns[name][row := int(missing[0])]
+        raise sheet.error(row, f"{name} must be a finite number, not {cell!r}. Fill it in, or remove the row")
+    return values

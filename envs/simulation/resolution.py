@@ -1,0 +1,76 @@
+"""How finely a period is looked at, beyond what the accuracy of the state needs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from envs.scenario import Scenario
+from envs.symbolic.graphs import may_jump
+from envs.utils.types import Expression
+
+# A period up to this long is taken to be in seconds, and is cut into steps that are checked each millisecond.
+# A longer one starts as one step, so that the cost of a plant in hours or days follows its dynamics.
+_LONGEST_FIXED_PERIOD = 0.5
+_FIXED_STEP = 0.01
+_SHORTEST = 2.0**-10  # of a step, so that a force that chatters cannot stall the simulation
+_BELOW_ROUNDING = 2.0**-30  # of a long period: shorter steps would hardly advance the time
+_EVENT = 2.0**-14  # of the longest step: how closely a jump or a crossing is placed
+_QUADRATURE = 2.0**-5  # of a long period: how far the error's integral is refined
+_QUADRATURE_ERROR = 1e-3  # between the trapezoid rule and Simpson's, whose own error is then far less
+_ROUNDING = 1e-9  # of a quantity's size: a smaller change is no event
+
+
+class Resolution:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        dt = scenario.dt
+        self._long = dt > _LONGEST_FIXED_PERIOD
+        self.longest = dt if self._long else dt / max(1, math.ceil(dt / _FIXED_STEP - 1e-9))
+        self.shortest = max(_SHORTEST * min(self.longest, _FIXED_STEP), _BELOW_ROUNDING * dt)
+
+    def too_coarse(self, checks: Sequence[Expression], h: Expression) -> Expression:
+        """Whether a step of length `h` may hide something between its evenly spaced states `checks`."""
+        scenario, model = self._scenario, self._scenario.model
+        states = [scenario.split(state) for state in checks]
+        event = wavy = ca.SX(0)
+        if may_jump(model.reference_output.function):
+            targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
+            event = _jumps(targets)
+        if model.margins.size and (self._long or model.timed_margins):
+            margins = [model.margins(x, v) / scenario.scales.margin for x, v in states]
+            event = ca.logic_or(event, _may_cross(margins))
+        if self._long:
+            size = float(np.linalg.norm(scenario.scales.output))
+            wavy = _badly_summed([ca.norm_2(model.error(x, v)) / size for x, v in states])
+        return ca.logic_or(
+            ca.logic_and(event, h > _EVENT * self.longest), ca.logic_and(wavy, h > _QUADRATURE * self.longest)
+        )
+
+
+def _changes(values: Sequence[Expression]) -> Expression:
+    """One row for each entry of the values, one column for each gap between them."""
+    return ca.horzcat(*(ca.fabs(after - before) for before, after in itertools.pairwise(values)))
+
+
+def _jumps(targets: Sequence[Expression]) -> Expression:
+    """Most of an entry's change comes between one pair of checks."""
+    rows = ca.vertsplit(_changes(targets))
+    return ca.logic_any(ca.vertcat(*(ca.mmax(row) > ca.sum2(row) / 2 + _ROUNDING for row in rows)))
+
+
+def _may_cross(margins: Sequence[Expression]) -> Expression:
+    """A margin comes nearer to zero than it moves from one check to the next."""
+    pairs = zip(ca.vertsplit(ca.fabs(ca.horzcat(*margins))), ca.vertsplit(_changes(margins)), strict=True)
+    return ca.logic_any(ca.vertcat(*(ca.mmin(size) + _ROUNDING < ca.mmax(change) for size, change in pairs)))
+
+
+def _badly_summed(errors: Sequence[Expression]) -> Expression:
+    bends = sum(
+        ca.fabs(a - 2 * b + c) for a, b, c in zip(errors[:-2:2], errors[1::2], errors[2::2], strict=True)
+    )
+    return bends / 6 > _QUADRATURE_ERROR * sum(errors) + _ROUNDING

@@ -1,0 +1,196 @@
+"""Serialised CasADi functions as LLVM's intermediate code, and that as machine code."""
+
+from __future__ import annotations
+
+import functools
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from envs.symbolic import arrays
+from envs.utils.types import Array
+
+_ARITHMETIC = {
+    ca.OP_ADD: "fadd double {0}, {1}",
+    ca.OP_SUB: "fsub double {0}, {1}",
+    ca.OP_MUL: "fmul double {0}, {1}",
+    ca.OP_DIV: "fdiv double {0}, {1}",
+    ca.OP_NEG: "fneg double {0}",
+    ca.OP_SQ: "fmul double {0}, {0}",
+    ca.OP_TWICE: "fadd double {0}, {0}",
+    ca.OP_INV: "fdiv double 1.0, {0}",
+    ca.OP_ASSIGN: "fmul double 1.0, {0}",
+}
+_COMPARISONS = {
+    ca.OP_LT: "olt double {0}, {1}",
+    ca.OP_LE: "ole double {0}, {1}",
+    ca.OP_EQ: "oeq double {0}, {1}",
+    ca.OP_NE: "une double {0}, {1}",
+    ca.OP_NOT: "oeq double {0}, 0.0",
+}
+_LOGIC = {ca.OP_AND: "and", ca.OP_OR: "or"}
+_C_FUNCTIONS = "exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf"
+_C_FUNCTIONS += " pow atan2 hypot fmod remainder"
+_CALLS = {getattr(ca, f"OP_{name.upper()}"): name for name in _C_FUNCTIONS.split()} | {
+    ca.OP_CONSTPOW: "pow",
+    ca.OP_SQRT: "llvm.sqrt.f64",
+    ca.OP_FABS: "llvm.fabs.f64",
+    ca.OP_FLOOR: "llvm.floor.f64",
+    ca.OP_CEIL: "llvm.ceil.f64",
+    ca.OP_FMIN: "llvm.minnum.f64",
+    ca.OP_FMAX: "llvm.maxnum.f64",
+    ca.OP_COPYSIGN: "llvm.copysign.f64",
+}
+OPERATIONS = frozenset(
+    {*_ARITHMETIC, *_COMPARISONS, *_LOGIC, *_CALLS}
+    | {ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_SIGN, ca.OP_IF_ELSE_ZERO}
+)
+COMMUTATIVE = frozenset({ca.OP_ADD, ca.OP_MUL, ca.OP_EQ, ca.OP_NE, *_LOGIC})
+TRUTH_VALUED = frozenset({*_COMPARISONS, *_LOGIC})
+
+# LLVM's time grows faster than the length of a function when it optimises, and of a block when it does not.
+_OPTIMISED_LINES = 8_000
+_BLOCK_LINES = 200
+
+_RUN_MANY = """
+define void @run_many(ptr %records, i64 %count) {{
+entry:
+  br label %loop
+loop:
+  %i = phi i64 [0, %entry], [%next, %loop]
+  %record = getelementptr [{size} x double], ptr %records, i64 %i
+  call void @run(ptr %record)
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, %count
+  br i1 %more, label %loop, label %done
+done:
+  ret void
+}}
+"""
+
+
+def _field_entry(name: str, position: int) -> str:
+    return f"{name}.p = getelementptr double, ptr %record, i64 {position}\n{name} = load double, ptr {name}.p"
+
+
+def _operation(name: str, op: int, args: list[str], declarations: set[str]) -> str:
+    if op in _ARITHMETIC:
+        return f"{name} = " + _ARITHMETIC[op].format(*args)
+    if op in _CALLS:
+        signature = ", ".join(["double"] * len(args))
+        declarations.add(f"declare double @{_CALLS[op]}({signature}) nounwind readnone")
+        return f"{name} = call double @{_CALLS[op]}({', '.join('double ' + a for a in args)})"
+    if op in _COMPARISONS:
+        test = f"{name}.c = fcmp " + _COMPARISONS[op].format(*args)
+        return f"{test}\n{name} = select i1 {name}.c, double 1.0, double 0.0"
+    if op in _LOGIC:
+        return (
+            f"{name}.a = fcmp une double {args[0]}, 0.0\n{name}.b = fcmp une double {args[1]}, 0.0\n"
+            f"{name}.c = {_LOGIC[op]} i1 {name}.a, {name}.b\n"
+            f"{name} = select i1 {name}.c, double 1.0, double 0.0"
+        )
+    if op == ca.OP_IF_ELSE_ZERO:
+        test = f"{name}.c = fcmp une double {args[0]}, 0.0"
+        return f"{test}\n{name} = select i1 {name}.c, double {args[1]}, double 0.0"
+    if op == ca.OP_SIGN:
+        return (
+            f"{name}.a = fcmp ogt double {args[0]}, 0.0\n{name}.b = fcmp olt double {args[0]}, 0.0\n"
+            f"{name}.c = select i1 {name}.a, double 1.0, double {args[0]}\n"
+            f"{name} = select i1 {name}.b, double -1.0, double {name}.c"
+        )
+    raise NotImplementedError(f"CasADi operation {op} cannot be compiled")
+
+
+def _row_entry(name: str, matrix: Array, row: str, column: int) -> str:
+    return (
+        f"{name}.i = fptosi double {row} to i64\n"
+        f"{name}.p = getelementptr [{matrix.shape[1]} x double], "
+        f"ptr inttoptr (i64 {matrix.ctypes.data} to ptr), i64 {name}.i, i64 {column}\n"
+        f"{name} = load double, ptr {name}.p"
+    )
+
+
+def _stage_code(
+    index: int, stage: ca.Function, size: int, declarations: set[str], matrices: dict[str, Array]
+) -> str:
+    rows, callees = stage.sparsity_out(0).row(), arrays.callees(stage)
+    values: dict[int, str] = {}
+    body: list[str] = []
+    stores, repeat = [], "0.0"
+    known: dict[tuple[Any, ...], str] = {}
+
+    def once(key: tuple[Any, ...], code: Callable[..., str], *details: Any) -> str:
+        """A value that has been computed is not computed again."""
+        if key not in known:
+            known[key] = f"%s{index}.{len(known)}"
+            body.append(code(known[key], *details))
+        return known[key]
+
+    for k in range(stage.n_instructions()):
+        op, sources, targets = (
+            stage.instruction_id(k),
+            stage.instruction_input(k),
+            stage.instruction_output(k),
+        )
+        if op == ca.OP_CONST:
+            values[targets[0]] = "0x" + struct.pack(">d", stage.instruction_constant(k)).hex()
+        elif op == ca.OP_OUTPUT and rows[targets[1]] == size:
+            repeat = values[sources[0]]
+        elif op == ca.OP_OUTPUT:
+            stores.append(f"%out{index}.{k} = getelementptr double, ptr %record, i64 {rows[targets[1]]}")
+            stores.append(f"store double {values[sources[0]]}, ptr %out{index}.{k}")
+        elif op == ca.OP_INPUT:
+            values[targets[0]] = once((op, sources[1]), _field_entry, sources[1])
+        elif op == ca.OP_CALL and arrays.is_derivative(callees[k]):
+            values |= dict.fromkeys(targets, "0.0")
+        elif op == ca.OP_CALL and arrays.is_array(callees[k]):
+            array, row = callees[k].name(), values[sources[0]]
+            matrix = matrices[array] = arrays.values_of(callees[k])
+            for column, target in enumerate(targets):
+                if target >= 0:
+                    values[target] = once((array, row, column), _row_entry, matrix, row, column)
+        else:
+            operands = [values[source] for source in sources]
+            key = (op, *(sorted(operands) if op in COMMUTATIVE else operands))
+            values[targets[0]] = once(key, _operation, op, operands, declarations)
+    lines = body + stores  # stores come last because a stage may overwrite the fields that it reads
+    for at in reversed(range(_BLOCK_LINES, len(lines), _BLOCK_LINES)):
+        lines.insert(at, f"br label %stage{index}.{at}\nstage{index}.{at}:")
+    return "\n".join(
+        [
+            f"stage{index}:",
+            *lines,
+            f"%again{index} = fcmp one double {repeat}, 0.0",
+            f"br i1 %again{index}, label %stage{index}, label %stage{index + 1}",
+        ]
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]]:
+    """The machine code, and the arrays that it points into."""
+    import llvmlite.binding as llvm
+
+    declarations: set[str] = set()
+    matrices: dict[str, Array] = {}
+    functions = map(ca.Function.deserialize, stages)
+    code = [_stage_code(i, stage, size, declarations, matrices) for i, stage in enumerate(functions)]
+    source = "\n".join(
+        [
+            *sorted(declarations),
+            "define void @run(ptr noalias %record) {\nentry:\nbr label %stage0",
+            *code,
+            f"stage{len(stages)}:\nret void\n}}",
+            _RUN_MANY.format(size=size),
+        ]
+    )
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    # No fast-math and no fused multiply-add: results match CasADi's own evaluation.
+    level = 1 if source.count("\n") < _OPTIMISED_LINES else 0
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+    engine.finalize_object()
+    return engine, list(matrices.values())
