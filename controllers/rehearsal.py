@@ -100,7 +100,7 @@ def rehearse(
     starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
     key = _cache.key(
         method,
-        _definition(scenario),
+        scenario.definition,
         scenario.dt,
         scenario.uncertainty,
         starts,
@@ -122,11 +122,6 @@ def rehearse(
         episodes=episodes,
         share=steps / scenario.steps,
     )
-
-
-def _definition(scenario: Scenario) -> Any:
-    numbers = (scenario.starts, scenario.v0, scenario.u_min, scenario.u_max, scenario.duration)
-    return scenario.name, scenario.model.digest, numbers, scenario.score, scenario.idle_input.function
 
 
 def _draw(scenario: Scenario, episode: int) -> suites.Draw:

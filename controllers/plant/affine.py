@@ -46,7 +46,7 @@ class AffineForm:
     @functools.cached_property
     def f(self) -> Expression:
         plant = self._plant
-        return plant.model.dynamics(plant.x, ca.SX.zeros(plant.scenario.nu))
+        return plant.model.dynamics(plant.x, ca.SX.zeros(plant.scenario.nu), plant.v)
 
     def derivatives(self, value: Expression) -> list[Expression] | None:
         """A scalar and its time derivatives, up to the first that holds the input; None if none does.

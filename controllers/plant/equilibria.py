@@ -1,4 +1,4 @@
-"""Where the plant can stand still, and its linearisation there."""
+"""Where the plant can stand still, and its linearisation there. Time stays at its start."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Equilibria:
         plant = self._plant
         scenario, half = plant.scenario, plant.scales.input
         middle = plant.middle_input
-        rate = plant.model.dynamics(x, middle) / plant.scales.state
+        rate = plant.model.dynamics(x, middle, scenario.v0) / plant.scales.state
         effect = np.nan_to_num(plant.evaluate(ca.jacobian(plant.rate, plant.u), x, middle)) * half
         effect /= plant.scales.state[:, None]
         if not np.isfinite(rate).all() or not (effect.T @ rate).any():
@@ -48,13 +48,14 @@ class Equilibria:
         units = np.concatenate([plant.scales.state, plant.scales.input])
         start = np.concatenate([scenario.x0, plant.middle_input])
         pull = np.concatenate([np.full(nx, _STATE_PULL), np.full(scenario.nu, _INPUT_PULL)])
+        angles = list(plant.model.angles)
 
         def residual(step: Array) -> Array:
             x, u = np.split(start + units * step, [nx])
-            rate = plant.model.dynamics(x, u) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
-            return np.concatenate(
-                [rate, weight * (plant.model.output(x) - y) / plant.scales.output, pull * step]
-            )
+            rate = plant.model.dynamics(x, u, scenario.v0) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
+            error = plant.model.output(x) - y
+            error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
+            return np.concatenate([rate, weight * error / plant.scales.output, pull * step])
 
         bound = np.concatenate([np.full(nx, np.inf), np.ones(scenario.nu)])
         found = optimize.least_squares(residual, np.zeros(len(units)), bounds=(-bound, bound), gtol=1e-14)

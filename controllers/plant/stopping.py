@@ -73,7 +73,7 @@ class Stopping:
         scenario, u = self._plant.scenario, self._equilibria.rest[1]
         headroom = np.minimum(scenario.u_max - u, u - scenario.u_min)
         headroom = np.maximum(headroom, _LEAST_HEADROOM * scenario.scales.input)
-        return np.broadcast_to(headroom, (len(frequencies), scenario.nu))
+        return np.minimum(headroom, scenario.du_max / frequencies[:, None])
 
     def _swing_times(self, A: Array, B: Array, C: Array, room: Array) -> Array:
         """The first term for each limit; NaN where no input moves it."""

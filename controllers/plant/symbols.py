@@ -25,7 +25,7 @@ class Symbols:
         self.x, self.v = ca.SX.sym("x", scenario.nx), ca.SX.sym("v", scenario.nv)
         self.u = ca.SX.sym("u", scenario.nu)
         self.obs = ca.vertcat(self.x, self.v)
-        self.rate = self.model.dynamics(self.x, self.u)
+        self.rate = self.model.dynamics(self.x, self.u, self.v)
         self.error = self.model.error(self.x, self.v)
         self.middle_input = (scenario.u_min + scenario.u_max) / 2
         # Derivatives are taken this far from the state, because that of ‖x‖ is NaN at exactly zero.
@@ -33,20 +33,22 @@ class Symbols:
         self.nudge = nudge * np.cos(np.arange(1, scenario.nx + 1))
         self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
 
-    def limits(self, x: Expression) -> Expression:
-        """The constraints and then the workspace, each divided by its typical size.
+    def limits(self, x: Expression, v: Expression | None = None) -> Expression:
+        """The constraints and then the workspace, each divided by its typical size. By default `v` is ours.
 
         The workspace's size is overstated, which widens every back-off from its edge: a model is often
         singular there, as the cable robot's is at its anchors.
         """
         room = _WORKSPACE_CAUTION * self.model.workspace(self.scenario.x0)
-        return ca.vertcat(self.model.margins(x) / self.scales.margin, self.model.workspace(x) / room)
+        margins = self.model.margins(x, self.v if v is None else v)
+        return ca.vertcat(margins / self.scales.margin, self.model.workspace(x) / room)
 
-    def noise_allowance(self, x: Expression) -> Expression:
+    def noise_allowance(self, x: Expression, v: Expression | None = None) -> Expression:
         """How far sensor noise can move each of `limits`, to first order."""
         bound = np.broadcast_to(self.scenario.uncertainty.noise, self.scenario.nx)
         slopes = ca.fabs(ca.jacobian(self.limits(self.x), self.x))
-        return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.x, x)
+        there = ca.vertcat(x, self.v if v is None else v)
+        return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.obs, there)
 
     def evaluate(self, expression: Expression, x: Array, u: Array | None = None) -> Array:
         """The value at `x`, with the reference at its start."""

@@ -1,5 +1,6 @@
 """The analyses that all methods share."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -15,6 +16,22 @@ def wall_at(cart, distance, **keywords):
 def test_a_mass_brakes_for_the_root_of_room_over_acceleration(cart, distance, force):
     plant = Plant(wall_at(cart, distance, u_min=[-force], u_max=[force]))
     assert plant.stopping.times == pytest.approx([np.sqrt(distance / force)], rel=0.15)
+
+
+def test_a_rate_limit_lengthens_the_stop(cart):
+    """With the jerk limited to 1, the quickest move of 1 from rest to rest takes ∛32."""
+    assert Plant(cart(du_max=[1.0])).stopping.longest == pytest.approx(32 ** (1 / 3) / 2, rel=0.15)
+
+
+def test_time_reaches_the_limits_and_their_derivatives(cart):
+    plant = Plant(
+        cart(
+            dynamics=lambda x, u, t: [x[1], u[0] + 3 * t], constraints={"wall": lambda x, t: 1 + t**2 - x[0]}
+        )
+    )
+    chain = plant.affine.derivatives(plant.limits(plant.x) * plant.scales.margin)
+    values = ca.Function("chain", [plant.obs, plant.u], [ca.vertcat(*chain)])([0.5, 2, 0, 4], 7)
+    assert values.full().ravel() == pytest.approx([16.5, 8 - 2, 2 - 7 - 12])
 
 
 def test_going_the_wrong_way_first_adds_its_time(cart):
