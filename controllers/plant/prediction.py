@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -12,9 +14,15 @@ from envs.simulation.integrator import hermite
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
 
+Rate = Callable[[Expression], Expression]
+
+# A mode that dies out this many times over within a span is cheaper to step over than to follow.
+_STIFF = 8
+_LEAST_IMPLICIT_STEPS = 2
+
 
 def runge_kutta(
-    rate: Callable[[Expression], Expression],
+    rate: Rate,
     start: Expression,
     span: Expression,
     substeps: int,
@@ -33,12 +41,80 @@ def runge_kutta(
     return states
 
 
-def joint_rate(plant: Plant, u: Expression) -> Callable[[Expression], Expression]:
+def rosenbrock(rate: Rate, start: Expression, span: Expression, substeps: int) -> list[Expression]:
+    """The states after each of `substeps` steps of RODAS3: third order, and stable however stiff `rate` is.
+
+    Sandu et al., "Benchmarking stiff ODE solvers for atmospheric chemistry problems II", 1997.
+    """
+    h, symbols, states = span / substeps, ca.SX.sym("start", start.numel()), []
+    slopes = ca.jacobian(rate(symbols), symbols)
+    for _ in range(substeps):
+        solve = _factorised(2 * ca.SX.eye(start.numel()) - h * ca.substitute(slopes, symbols, start))
+        first = h * rate(start)
+        k1 = solve(first)
+        k2 = solve(first + 4 * k1)
+        k3 = solve(h * rate(start + 2 * k1) + k1 - k2)
+        k4 = solve(h * rate(start + 2 * k1 + k3) + k1 - k2 - 8 / 3 * k3)
+        start = start + 2 * k1 + k3 + k4
+        states.append(start)
+    return states
+
+
+def _factorised(matrix: Expression) -> Rate:
+    """A solver for `matrix`, by elimination that keeps its zeros. The diagonal must serve as the pivots."""
+    size = matrix.size1()
+    rows: list[dict[int, Expression]] = [{} for _ in range(size)]
+    for i, j, value in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
+        rows[i][j] = ca.SX(value)
+    for k, pivot in enumerate(rows):
+        for row in rows[k + 1 :]:
+            if k in row:
+                row[k] /= pivot[k]
+                row.update({j: row.get(j, 0) - row[k] * value for j, value in pivot.items() if j > k})
+
+    def solve(right: Expression) -> Expression:
+        z = ca.vertsplit(right)
+        for i, row in enumerate(rows):
+            z[i] -= sum(value * z[j] for j, value in row.items() if j < i)
+        for i, row in reversed(list(enumerate(rows))):
+            z[i] = (z[i] - sum(value * z[j] for j, value in row.items() if j > i)) / row[i]
+        return ca.vertcat(*z)
+
+    return solve
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """How a span is integrated."""
+
+    substeps: int
+    implicit: bool = False
+
+    @classmethod
+    def over(cls, plant: Plant, span: float) -> Stepping:
+        """Runge–Kutta steps that follow every mode, or implicit ones that follow those that last."""
+        poles = span * np.linalg.eigvals(plant.equilibria.linearisation[0])
+        gone = poles.real < -_STIFF
+        lasting = math.ceil(np.abs(poles[~gone]).max(initial=0.0))
+        explicit = plant.timing.substeps(span)
+        if not gone.any() or lasting >= explicit:
+            return cls(explicit)
+        return cls(max(lasting, _LEAST_IMPLICIT_STEPS), implicit=True)
+
+    def states(self, rate: Rate, start: Expression, span: Expression, checks: int = 1) -> list[Expression]:
+        """The states at `checks` or more even times; the last is at `span`."""
+        if self.implicit:
+            # A stiff state's slope says nothing of its course, so there is no interpolating.
+            return rosenbrock(rate, start, span, max(self.substeps, checks))
+        return runge_kutta(rate, start, span, self.substeps, math.ceil(checks / self.substeps))
+
+
+def joint_rate(plant: Plant, u: Expression) -> Rate:
     """The rate of [x; v] under the input `u`."""
 
     def rate(obs: Expression) -> Expression:
         x, v = plant.scenario.split(obs)
-        return ca.vertcat(plant.model.dynamics(x, u), plant.model.reference(v))
+        return ca.vertcat(plant.model.dynamics(x, u, v), plant.model.reference(v))
 
     return rate
 
@@ -53,9 +129,9 @@ class DelayLine:
         self.reset()
         if self.periods:
             queue = ca.SX.sym("queue", self.inputs.size)
-            obs, substeps = plant.obs, plant.timing.substeps(scenario.dt)
+            obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
             for u in ca.vertsplit(queue, scenario.nu):
-                obs = runge_kutta(joint_rate(plant, u), obs, scenario.dt, substeps)[-1]
+                obs = stepping.states(joint_rate(plant, u), obs, scenario.dt)[-1]
             self._ahead = Compiled({"obs": plant.obs, "queue": queue}, {"ahead": obs})
 
     def reset(self) -> None:
@@ -75,5 +151,7 @@ class DelayLine:
 
     def send(self, u: Array) -> None:
         if self.periods:
+            if self._scenario.rate_limited:
+                u = self._scenario.limit_input(u, self.inputs[-1])
             self.inputs[:-1] = self.inputs[1:]
             self.inputs[-1] = u
