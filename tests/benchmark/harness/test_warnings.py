@@ -1,0 +1,123 @@
+"""No quiet failure: a row that should not be trusted at a glance says so."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import benchmark
+from controllers import Controller
+from controllers.shield import Shielded
+from envs import Scenario
+from envs.scenarios import NAMES
+from leaderboard import advice
+
+
+@pytest.fixture(scope="module")
+def cart():
+    return Scenario(
+        name="cart",
+        dynamics=lambda x, u: [x[1], u[0]],
+        output=lambda x: [x[0]],
+        reference_dynamics=lambda v: [0],
+        reference_output=lambda v: [v[0]],
+        constraints={"wall": lambda x: 1.2 - x[0]},
+        x0=[0, 0], v0=[1.0], u_min=[-10], u_max=[10], duration=3.0,
+    )  # fmt: skip
+
+
+class Law(Controller):
+    def __init__(self, law, failures=0):
+        self.law, self.failures = law, failures
+
+    def act(self, obs):
+        self.solver_failures = min(self.solver_failures + 1, self.failures)
+        return [self.law(*obs)]
+
+
+def tracks(x, speed, target):
+    return 16 * (target - x) - 8 * speed
+
+
+@pytest.mark.parametrize(
+    ("law", "failures", "expected"),
+    [
+        (tracks, 0, []),
+        (tracks, 3, []),
+        (tracks, 300, [advice.FALLS_BACK]),
+        (lambda *obs: 0, 0, [advice.NO_BETTER_THAN_IDLE]),
+        (lambda x, speed, target: tracks(x, speed, -0.5), 0, [advice.NO_BETTER_THAN_IDLE]),
+        (lambda *obs: -10, 0, [advice.RUNS_AWAY]),
+    ],
+)
+def test_each_kind_of_quiet_failure_has_its_warning(cart, law, failures, expected):
+    assert list(benchmark.play(cart, Law(law, failures)).warnings) == expected
+
+
+def test_hovering_on_the_spot_beats_a_fall_but_is_no_tracking(cart):
+    heavy = cart.replace(dynamics=lambda x, u: [x[1], u[0] - 5])
+    assert benchmark.play(heavy, Law(lambda *obs: 5)).warnings == (advice.NO_BETTER_THAN_IDLE,)
+    assert not benchmark.play(heavy, Law(lambda *obs: 5 + tracks(*obs))).warnings
+
+
+def test_idling_is_no_fault_where_there_is_nothing_to_do(cart):
+    assert not benchmark.play(cart.replace(x0=[1, 0]), Law(lambda *obs: 0)).warnings
+
+
+def test_giving_way_is_no_fault_where_idling_is_unsafe(cart):
+    swept = cart.replace(
+        dynamics=lambda x, u: [x[1], u[0], 1],
+        x0=[1, 0, 0],
+        constraints={"sweeper": lambda x: 1.2 - 0.5 * ca.sin(x[2]) - x[0]},
+    )
+    episode = benchmark.play(swept, Law(lambda x, speed, t, target: 4 * tracks(x, speed, 0.5)))
+    assert episode.metrics.violations == 0 and episode.metrics.J_e > 1 and not episode.warnings
+
+
+@pytest.mark.slow
+def test_a_shield_that_does_all_the_work_is_named(cart):
+    near = cart.replace(x0=[1.15, 0])
+    assert advice.OVERRULED in benchmark.play(near, Shielded(Law(lambda *obs: 10), near)).warnings
+    assert not benchmark.play(cart, Shielded(Law(tracks), cart)).warnings
+
+
+@pytest.mark.slow
+def test_a_start_that_nothing_can_save_says_that_the_shield_has_no_backup(cart):
+    doomed = cart.replace(x0=[0, 8])
+    assert advice.NO_BACKUP in benchmark.play(doomed, Shielded(Law(tracks), doomed)).warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", ["nmpc", "cbf-qp"])
+@pytest.mark.parametrize("name", NAMES)
+def test_sound_methods_get_none_on_the_papers_scenarios(name, text):
+    assert not benchmark.play(name, text).warnings
+
+
+@pytest.mark.slow
+def test_rows_carry_warnings_draws_versions_and_the_time_in_reset(desk):
+    desk.write(
+        "slow.py",
+        """
+        import time
+        from mine import Constant
+        class Slow(Constant):
+            def reset(self, seed=None): time.sleep(0.02)
+        """,
+    )
+    texts = ["slow.py:Slow[u=0]", "mine.py:Faulty[how=vanish]"]
+
+    def rows(seed, suites=("starts", "noise")):
+        found = benchmark.run("line.py:line", texts, suites, episodes=2, seed=seed, jobs=1)
+        return found.set_index(["controller", "suite", "episode"])
+
+    first = rows(0)
+    idle, lost = (first.loc[text] for text in texts)
+    assert (idle.warnings == advice.NO_BETTER_THAN_IDLE).all() and (idle.reset_s >= 0.02).all()
+    assert "crashed" in set(lost.status) and lost.draw.tolist() == idle.draw.tolist()
+
+    desk.edit("slow.py", "0.02", "0.0")
+    texts.pop()
+    again = rows(1).loc[texts[0]]
+    # Only the published start without noise is the same episode under another seed.
+    assert np.equal(idle.draw.tolist(), again.draw.tolist()).tolist() == [True, False, False, False]
+    assert len({*idle.controller_version, *again.controller_version}) == 2
