@@ -19,6 +19,8 @@ from envs.env import TrackingEnv
 from envs.simulation.simulator import Metrics
 from envs.utils.types import Array
 
+_FLOAT64 = np.dtype(np.float64)
+
 
 class BadAction(ValueError):
     """`act` returned something that is not an input."""
@@ -37,7 +39,7 @@ class Played:
 
     metrics: Metrics
     states: Array  # the true [x, v] at each sample: steps + 1 rows
-    inputs: Array  # the commands after clipping: one row per step
+    inputs: Array  # the commands after the limits and rate limits: one row per step
     step_seconds: Array  # the time that each `act` took
     solver_failures: int
     reset_seconds: float = 0.0
@@ -92,12 +94,13 @@ class Rollout:
     def _loop(self, controller: Controller, interrupted: list[bool]) -> None:
         env, obs = self._env, self._first
         act, step, clock = controller.act, env.step, time.perf_counter
+        rate_limited = self.scenario.rate_limited
         states, inputs, seconds = self._states, self._inputs, self._seconds
         while not interrupted:
             self._seen = obs.tobytes()
             began = clock()
             action = act(obs)
-            if type(action) is not np.ndarray:
+            if type(action) is not np.ndarray or action.dtype is not _FLOAT64:
                 action = _awaited(action)
             took = clock() - began
             try:
@@ -105,7 +108,7 @@ class Rollout:
             except ValueError as error:
                 cause = NO_RETURN if action is None else f"act gave a bad input: {error}"
                 raise BadAction(cause, self.time) from None
-            inputs.append(np.asarray(action, np.float64).tobytes())
+            inputs.append((env.last_input if rate_limited else action).tobytes())
             states.append(env.state.tobytes())
             seconds.append(took)
             if terminated or truncated:
@@ -156,9 +159,9 @@ def _awaited(action: Any) -> Any:
     """The numbers themselves. JAX returns before it has computed them, and that wait is part of the step."""
     try:
         values = np.asarray(action)
+        return action if action is None or values.dtype.kind == "c" else values.astype(np.float64)
     except (TypeError, ValueError):
         return action  # the environment says what is wrong with it
-    return values if values.dtype.kind in "fiu" else action
 
 
 def _stacked(rows: list[bytes], width: int) -> Array:

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from benchmark._playing.recording import Recording, labels
+from benchmark._playing.recording import Recording
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL
 from envs.utils.types import Array
 from leaderboard.style import Style, styles
@@ -73,9 +73,9 @@ def _sections(recordings: Sequence[Recording]) -> list[_Section]:
     scenario = recordings[0].scenario
     has_inputs = any(recording.inputs is not None for recording in recordings)
     kinds = [
-        ("Outputs and targets", "outputs", labels(scenario, "output")),
-        ("States", "states", labels(scenario, "state")),
-        ("Inputs and limits", "inputs", labels(scenario, "input") if has_inputs else ()),
+        ("Outputs and targets", "outputs", scenario.output_labels),
+        ("States", "states", scenario.state_labels),
+        ("Inputs and limits", "inputs", scenario.input_labels if has_inputs else ()),
         ("Margins", "margins", scenario.constraint_names),
     ]
     sections = []
@@ -155,9 +155,10 @@ def _draw_panel(
         targets = _drawable(longest.targets[:, column])
         axes.plot(longest.time, targets, **_TARGET)
         low, high = _range([targets, np.array([low, high])])
-    if signal == "inputs":
-        scenario = longest.scenario
-        low, high = _draw_limits(axes, low, high, (scenario.u_min[column], scenario.u_max[column]))
+    scenario = longest.scenario
+    limits = {"inputs": (scenario.u_min, scenario.u_max), "states": (scenario.x_min, scenario.x_max)}
+    if signal in limits:
+        low, high = _draw_limits(axes, low, high, [ends[column] for ends in limits[signal]])
     if signal == "margins":
         low, high = min(low, -_HEADROOM * max(high, 0.0)), max(high, 0.0)
     room = _HEADROOM * (high - low) if high - low > 1e-9 * abs(high) else 0.1 * abs(high) or 1.0
@@ -178,14 +179,15 @@ def _range(signals: list[Array]) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
 
 
-def _draw_limits(axes: Axes, low: float, high: float, limits: tuple[float, float]) -> tuple[float, float]:
+def _draw_limits(axes: Axes, low: float, high: float, limits: list[float]) -> tuple[float, float]:
     """The range widened to the limits that are near. Those that would flatten the signal are written out."""
     reach = _NEAR * (high - low) or np.inf
-    near = [limit for limit in limits if low - reach <= limit <= high + reach]
-    for limit in limits:
+    finite = {word: limit for word, limit in zip(("min", "max"), limits, strict=True) if np.isfinite(limit)}
+    near = [limit for limit in finite.values() if low - reach <= limit <= high + reach]
+    for limit in near:
         axes.axhline(limit, **_LIMIT)
-    if len(near) < len(limits):
-        text = f"limits {limits[0]:.4g} to {limits[1]:.4g}".replace("-", "−")
+    if far := [f"{word} {limit:.4g}" for word, limit in finite.items() if limit not in near]:
+        text = ", ".join(far).replace("-", "−")
         axes.text(0.99, 0.97, text, transform=axes.transAxes, ha="right", va="top", size=7, color=GREY)
     return min([low, *near]), max([high, *near])
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from envs import Scenario
-from envs.model import Equation
 from envs.sheets.reader import text_cell
 from envs.utils.types import Array
 
@@ -40,12 +39,10 @@ class Recording:
             return name
 
         # States and inputs are named first, so that they keep their names if an output shares one.
-        states = [named("state", label.name, label.unit) for label in labels(scenario, "state")]
-        inputs = [named("input", label.name, label.unit) for label in labels(scenario, "input")]
-        outputs = [named("output", label.name, label.unit) for label in labels(scenario, "output")]
-        targets = [
-            named("target", f"{label.name} target", label.unit) for label in labels(scenario, "output")
-        ]
+        states = [named("state", label.name, label.unit) for label in scenario.state_labels]
+        inputs = [named("input", label.name, label.unit) for label in scenario.input_labels]
+        outputs = [named("output", label.name, label.unit) for label in scenario.output_labels]
+        targets = [named("target", f"{label.name} target", label.unit) for label in scenario.output_labels]
         margins = [named("margin", name) for name in scenario.constraint_names]
         groups = [
             (["time"], self.time[:, None]),
@@ -58,17 +55,6 @@ class Recording:
         frame = pd.DataFrame({name: values[:, k] for names, values in groups for k, name in enumerate(names)})
         frame.attrs["units"] = {name: taken[name] for name in frame.columns if taken[name]}
         return frame
-
-
-def labels(scenario, kind):  # TEMP
-    import collections
-
-    class L(collections.namedtuple("L", "name unit")):
-        def __str__(self):
-            return self.name
-
-    n, c = {"state": (scenario.nx, "x"), "input": (scenario.nu, "u"), "output": (scenario.ny, "y")}[kind]
-    return getattr(scenario, f"{kind}_labels", None) or [L(f"{c}{k}", "") for k in range(n)]
 
 
 def record(
@@ -85,13 +71,9 @@ def record(
     x, v = scenario.split(samples)
     if inputs is not None and len(inputs) < len(time):
         inputs = np.vstack([inputs, inputs[-1:] if len(inputs) else np.full((1, scenario.nu), np.nan)])
-
-    def at_samples(equation: Equation) -> Array:
-        arguments = [{"x": x.T, "v": v.T}[name] for name in equation.function.name_in()]
-        return equation.function.map(len(time))(*arguments).full().T.reshape(len(time), equation.size)
-
     model = scenario.model
-    outputs, targets, margins = map(at_samples, (model.output, model.reference_output, model.margins))
+    outputs, targets = model.output.at_each(x), model.reference_output.at_each(v)
+    margins = model.margins.at_each(x, v)
     return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins)
 
 

@@ -139,6 +139,8 @@ class Dependencies:
                 args=[ast.Constant(value=str(name)), *_],
             ):
                 self.add_module(name)
+            case ast.Attribute(value=ast.Name(id="references"), attr="table"):
+                self._reads_tables = True
             case ast.Constant(value=str(text)):
                 self.add_texts(text, folder)
                 # As in `controllers.make("other.py:Base", scenario)`.

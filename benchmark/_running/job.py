@@ -197,6 +197,19 @@ def _warn_of_edits(sources: Sequence[ScenarioSource | ControllerSource]) -> None
             warnings.warn(f"{file} changed during the run, so its rows are out of date", stacklevel=4)
 
 
+def _warn_of_other_definitions(plan: Plan, frame: pd.DataFrame, folder: Path) -> None:
+    for scenario in plan.scenarios:
+        rows = frame[frame.scenario == scenario.name]
+        other = rows[~rows.definition.str.lower().isin(["", scenario.definition])]
+        if len(other):
+            warnings.warn(
+                f"{folder} holds {len(other):,} row(s) of {', '.join(other.controller.unique())} on another "
+                f"definition of {scenario.name}, which cannot be ranked with these. Run them again, or give "
+                "the edited scenario a name of its own",
+                stacklevel=5,
+            )
+
+
 def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
     frame = store.fold()
     position = {key: index for index, key in enumerate(_keys(frame))}
@@ -210,6 +223,7 @@ def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
             "or episodes beside this run's. Run those again before you rank them",
             stacklevel=4,
         )
+    _warn_of_other_definitions(plan, frame, store.folder)
     order = {source.name: index for index, source in enumerate(plan.scenarios)}
     return own.sort_values("scenario", key=lambda names: names.map(order), kind="stable", ignore_index=True)
 

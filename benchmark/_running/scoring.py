@@ -34,7 +34,7 @@ _builder = functools.cache(registry.builder)
 # The built-in controller that last ran here, and the seconds that its setup took, by `Task.setup`.
 _kept: dict[tuple[str, str, str], tuple[Controller, float]] = {}
 # What a method would otherwise import, and perhaps compile, while it is first built.
-_DEFAULT_SOLVERS = {"nmpc": "controllers.nmpc._sqp", "cbf-qp": "osqp"}
+_DEFAULT_SOLVERS = {"nmpc": ("controllers.nmpc._sqp", "controllers.nmpc._stagewise.sqp"), "cbf-qp": ("osqp",)}
 
 
 def prefer_neighbours(target: str) -> None:
@@ -56,8 +56,8 @@ def import_controller(text: str) -> None:
     if parsed.target in registry.BUILT_IN:
         method = parsed.target.removesuffix("-tuned")
         registry.resolve(method)
-        if method in _DEFAULT_SOLVERS:
-            importlib.import_module(_DEFAULT_SOLVERS[method])
+        for module in _DEFAULT_SOLVERS.get(method, ()):
+            importlib.import_module(module)
 
 
 def load(controller: ControllerSource) -> None:
@@ -200,7 +200,8 @@ class _Nudged:
 
 def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:
     metrics, seconds = played.metrics, played.step_seconds
-    median, p99 = np.percentile(seconds, [50, 99])
+    # As np.percentile has them, at a fifth of its cost.
+    median, p99 = np.interp([0.5, 0.99], np.linspace(0, 1, len(seconds)), np.sort(seconds))
     shared = {
         "violations": metrics.violations,
         "violation_time": metrics.violation_time,

@@ -85,11 +85,14 @@ def _load_scenario(text: str) -> ScenarioSource:
 def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
     scenario = in_force(scenario, "paper")
     name, starts = scenario.name, len(scenario.starts)
-    definition = ""
+    definition = "df" + scenario.definition[:16]
     if is_published(scenario):
         pickled = cloudpickle.dumps(in_force(name))
         return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies(), definition)
     pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
+    # The scenario holds their data. A worker reads them only if a controller's file also makes the scenario.
+    for file in filter(Path.is_file, scenario.files):
+        needs.add_file(file)
     label = row_name(scenario)
     # The contents of a scenario from a file include the file's path, which may differ on another machine.
     digest = _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _digest(contents)
@@ -99,9 +102,7 @@ def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "
 
 def numbers_of(scenario: Scenario) -> str:
     """What a scenario's file made of it, in case that came from elsewhere, such as the environment."""
-    arrays = (scenario.starts, scenario.v0, scenario.u_min, scenario.u_max, scenario.R)
-    timing = (scenario.duration, scenario.dt, scenario.tolerance)
-    return repr([scenario.model.digest, scenario.score.Q.serialize(), timing, [a.tolist() for a in arrays]])
+    return repr([scenario.definition, scenario.dt, scenario.constraint_names])
 
 
 def controller_sources(
