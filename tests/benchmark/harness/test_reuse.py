@@ -64,7 +64,7 @@ def test_another_suite_or_an_exception_gets_a_new_controller(builds, line):
 
 def test_our_own_setup_is_outside_the_episodes_timeout(line):
     class Worker:
-        loaded, prepared = {"sdre"}, None  # noqa: RUF012
+        loaded, prepared = {"sdre"}, None
 
         def reserve(self, owner):
             pass
