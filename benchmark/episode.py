@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmark._interrupts import watching_for_ctrl_c
 from controllers import Controller
 from controllers.user_code import NO_RETURN
 from envs import Scenario, suites
 from envs.env import TrackingEnv
 from envs.simulation.simulator import Metrics
+from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
 _FLOAT64 = np.dtype(np.float64)

@@ -25,6 +25,7 @@ from benchmark.scenario_text import load_scenario
 from controllers import registry
 from envs import Scenario
 from envs.simulation.simulator import Metrics
+from envs.utils.interrupts import watching_for_ctrl_c
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +147,7 @@ def find_builder(given: Any) -> Callable[[Scenario], Any]:
 
 def play_out(rollout: Rollout, build: Callable[[Scenario], Any], name: str, title: str) -> Episode:
     scenario = rollout.scenario
-    with _global_generators_seeded(rollout.controller_seed):
+    with _global_generators_seeded(rollout.controller_seed), watching_for_ctrl_c():
         controller = build(copy.deepcopy(scenario))
         if not callable(getattr(controller, "act", None)):
             raise TypeError(f"{name} gave {controller!r:.80}, which has no act(obs) method")
