@@ -5,11 +5,18 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 
+from leaderboard import advice
 from leaderboard.ranking import Ranking, Summary
 
 NONE = "–"
+#: The letters that a table raises beside a controller's name, and what each says of it.
+FLAGS = {
+    "d": "Steps that missed their deadline, and were scored as if on time",
+    "w": "Warnings",
+    "v": "Rows from more than one version of the code",
+}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -102,14 +109,53 @@ def shield(row: Summary) -> str:
     )
 
 
+def flags(rows: Sequence[Summary]) -> dict[str, str]:
+    """The letters of `FLAGS` that hold for one controller's rows, each with its particulars."""
+    raised = {}
+    if missed := sum(row.deadline_misses for row in rows if row.deadline_misses > 0):
+        raised["d"] = f"{missed:,.0f}"
+    if warnings := dict.fromkeys(warning for row in rows for warning in row.warnings):
+        raised["w"] = one_line("; ".join(warnings))
+    if any(row.edited for row in rows):
+        raised["v"] = ""
+    return raised
+
+
+def warned(row: Summary) -> list[str]:
+    """Each warning of a row, with what to try."""
+    lines = []
+    for warning, episodes in row.warnings.items():
+        share = f" in {episodes:,} of {row.episodes:,} episodes" if row.episodes > 1 else ""
+        lines.append(f"{one_line(warning)}{share}. {advice.WHAT_TO_TRY.get(warning, '')}".strip())
+    return lines
+
+
+def late(row: Summary) -> str:
+    if not row.deadline_misses > 0:
+        return ""
+    return f"missed {plural(row.deadline_misses, 'deadline')}, and was scored as if on time"
+
+
+def edited(controller: str) -> str:
+    return (
+        f"{one_line(controller)} was edited between its runs, so its rows come from more than one version. "
+        "Run it again on every scenario and suite, or give each version a name of its own"
+    )
+
+
 def different_machines(amount: int) -> str:
     return f"Timings come from {amount} different machines and are not comparable."
 
 
-def short_names(names: Iterable[str], limit: int) -> dict[str, str]:
-    """Labels for a figure: without folders and within `limit` characters, as long as no two are alike."""
+def short_names(names: Iterable[str], limit: int, chosen: Container[str] = ()) -> dict[str, str]:
+    """Labels for a figure: without folders and within `limit` characters, as long as no two are alike.
+
+    A slash in a `chosen` label is no folder's.
+    """
     full = {name: one_line(name) for name in names}
-    bare = {name: re.sub(r"^[^\[]*[/\\]", "", text) for name, text in full.items()}
+    bare = {
+        name: text if name in chosen else re.sub(r"^[^\[]*[/\\]", "", text) for name, text in full.items()
+    }
     for labels in (bare, full):
         short = {name: one_line(text, limit) for name, text in labels.items()}
         if len(set(short.values())) == len(short):
@@ -125,4 +171,16 @@ def caveats(table: Ranking) -> list[str]:
         notes.append(different_machines(len(table.machines)))
     if not table.same_draws:
         notes.append("The controllers did not all run the same episodes.")
+    if not table.definition_checked:
+        notes.append(
+            "Some rows do not record the scenario's definition, so it may have changed between runs."
+        )
+    if any(row.repeats for row in table.rows):
+        notes.append("An episode that is the same under several seeds counts once.")
+    notes += [
+        f"{one_line(row.controller)} gave different results on one draw under several seeds. Each counts, "
+        f"but its safety interval and points rest on its {plural(row.episodes - row.dependent, 'draw')}."
+        for row in table.rows
+        if row.dependent
+    ]
     return notes

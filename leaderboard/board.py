@@ -5,19 +5,24 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from envs.suites import SUITES
+from leaderboard import _words as words
 from leaderboard import best_known, trajectories
+from leaderboard.comparison import with_close_neighbours
 from leaderboard.merge import Merged
-from leaderboard.ranking import Ranking, Standing, overall, rankings
+from leaderboard.ranking import Ranking, Standing, by_table, overall, rankings
 from leaderboard.style import Style, styles
 
 MAX_TABLE_ROWS = 5000
 MAX_DRAWN_SCENARIOS = 12
 MAX_DRAWN_CONTROLLERS = 24
 MAX_DRAWN_STARTS = 3
+# The benchmark as first published. Its table stays comparable, whatever is added beside it.
+_PAPER_SCENARIOS = ("mechanical", "mechanical-ring", "mechanical-conflict", "two-robots", "cable-robot")
+_FIRST_SUITES = ("paper", "starts", "noise", "delay", "slow", "mismatch")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Board:
     styles: dict[str, Style]
     machines: dict[str, str]  # a short label for each
     record: dict[str, Any]  # run.json
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # what the rest calls a controller
 
     @property
     def controllers(self) -> list[str]:
@@ -65,6 +71,16 @@ class Board:
     @property
     def episodes(self) -> int:
         return sum(standing.episodes for standing in self.standings)
+
+    def short_names(self, limit: int) -> dict[str, str]:
+        return words.short_names(self.controllers, limit, set(self.labels.values()))
+
+    def paper_five(self) -> Board | None:
+        """The paper's scenarios in the first six suites, if the board has those and more."""
+        kept = [r for r in self.rankings if r.scenario in _PAPER_SCENARIOS and r.suite in _FIRST_SUITES]
+        if not 0 < len(kept) < len(self.rankings):
+            return None
+        return dataclasses.replace(self, rankings=kept, standings=overall(kept))
 
     def safety(self, scenario: str | None = None) -> dict[tuple[str, str], Tally]:
         """A tally for each controller and each suite that it entered, on one scenario or over all."""
@@ -83,8 +99,10 @@ class Board:
         return tallies
 
 
-def gather(merged: Merged) -> Board:
-    frame = merged.frame
+def gather(merged: Merged, labels: Mapping[str, str] | None = None) -> Board:
+    """With `labels`, each of those controllers goes by its label throughout, and keeps its style."""
+    shown = {name: (labels or {}).get(name, name) for name in merged.frame.controller.unique()}
+    frame = merged.frame.assign(controller=merged.frame.controller.map(shown))
     size = len(frame.drop_duplicates(["scenario", "suite", "controller"]))
     if size > MAX_TABLE_ROWS:
         raise ValueError(
@@ -92,15 +110,18 @@ def gather(merged: Merged) -> Board:
             f"holds {MAX_TABLE_ROWS:,}. Build it from fewer"
         )
     tables = rankings(frame, best_known.load(file.parent for file in merged.files))
+    entries = by_table(frame)
+    tables = [with_close_neighbours(table, entries[table.scenario, table.suite]) for table in tables]
     drawn = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)
     machines = dict.fromkeys(frame.machine[frame.status == "ok"].sort_values())
     return Board(
         rankings=tables,
         standings=overall(tables),
-        runs={ranking.scenario: _runs(merged, ranking) for ranking in drawn},
-        styles=styles(frame.controller.unique()),
+        runs={ranking.scenario: _runs(merged, ranking, shown) for ranking in drawn},
+        styles={shown[name]: style for name, style in styles(shown).items()},
         machines={machine: f"M{number}" for number, machine in enumerate(machines, start=1)},
         record=merged.run,
+        labels=dict(labels or {}),
     )
 
 
@@ -112,7 +133,7 @@ def _leading(tables: Iterable[Ranking]) -> dict[str, Ranking]:
     return leading
 
 
-def _runs(merged: Merged, ranking: Ranking) -> list[Run]:
+def _runs(merged: Merged, ranking: Ranking, shown: Mapping[str, str]) -> list[Run]:
     """The published starts in `paper`. In another suite, one episode with the same draws for all."""
     frame = merged.frame
     rows = frame[(frame.scenario == ranking.scenario) & (frame.suite == ranking.suite)]
@@ -125,12 +146,11 @@ def _runs(merged: Merged, ranking: Ranking) -> list[Run]:
     rows = rows.drop_duplicates(["controller", "episode"])
     runs = []
     for summary in ranking.rows[:MAX_DRAWN_CONTROLLERS]:
-        for index, row in rows[rows.controller == summary.controller].iterrows():
+        for index, row in rows[rows.controller.map(shown) == summary.controller].iterrows():
             name = trajectories.file_name(row)
             try:
-                runs.append(
-                    Run(row.controller, row.episode, name, trajectories.load(merged.folder_of(index) / name))
-                )
+                trajectory = trajectories.load(merged.folder_of(index) / name)
+                runs.append(Run(summary.controller, row.episode, name, trajectory))
             except FileNotFoundError:
                 continue  # the page says how many paths are missing
             except ValueError as error:

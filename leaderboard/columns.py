@@ -44,3 +44,6 @@ COLUMNS = tuple(TYPES)
 ADDED = ("warnings", "reset_s", "definition", "controller_version", "draw")
 #: A file may leave these out.
 OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerprint", *ADDED)
+
+#: Scores this close are one result: enough for a spreadsheet's rounding, and too little to hide another.
+SAME_SCORE = 1e-6

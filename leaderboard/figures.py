@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,23 +10,18 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL
+from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL
 from leaderboard import _words as words
 from leaderboard import plots
+from leaderboard._layout import BOTTOM, LEFT, TOP, chart, look_of, short_names, small_multiples
+from leaderboard._layout import CONTROLLER_GID as CONTROLLER_GID
 from leaderboard.board import MAX_DRAWN_CONTROLLERS, Board, Run
 from leaderboard.ranking import Ranking, Summary
 from leaderboard.tables import share_cell
 
-#: An artist whose gid is this and a number belongs to the controller with that place in the overall ranking.
-CONTROLLER_GID = "controller-"
-
-# Inches. Fixed margins are several times faster to lay out than measured ones.
-_WIDTH, _PLOT_HEIGHT = 4.2, 2.2
-_LEFT, _RIGHT, _TOP, _BOTTOM = 0.74, 0.16, 0.32, 0.5
-_PANEL = 1.75
-_LABEL_LENGTH = 26
+_PANEL = 1.75  # inches
+_MAX_LINES = 4  # over each other; with more, each gets a panel
 _LARGEST = 1e30  # that a logarithmic axis is asked to show
 _ALL_SAFE = (0.81, 0.9, 0.96, 1.0)
 _SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#eda07f", "#fdf1e7"])
@@ -37,65 +31,8 @@ def caption(row: Summary) -> str:
     return f"{'✓' if row.all_safe else '✗'} {words.verdict(row)}"
 
 
-def _labels(board: Board) -> dict[str, str]:
-    return words.short_names(board.controllers, _LABEL_LENGTH)
-
-
-def _gid(board: Board, controller: str) -> str:
-    return f"{CONTROLLER_GID}{board.controllers.index(controller)}"
-
-
 def _plain(value: float, _: Any = None) -> str:
     return f"{value:g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
-
-
-def _chart(board: Board, title: str, rows: Sequence[Summary], *, lines: bool) -> tuple[Figure, Axes]:
-    """Axes with a legend of these rows below them."""
-    names = _labels(board)
-    labels = [f"{names[row.controller]}{'' if row.all_safe else ' ✗'}" for row in rows]
-    columns = 3 if max(map(len, labels)) <= 15 else 2
-    font_size = 8 if max(map(len, labels)) <= 22 else 7.5
-    legend_height = 1.5 * font_size / 72 * math.ceil(len(rows) / columns) + 0.06
-    height = _TOP + _PLOT_HEIGHT + _BOTTOM + legend_height
-    figure = Figure((_WIDTH, height))
-    box = (_LEFT, legend_height + _BOTTOM, _WIDTH - _LEFT - _RIGHT, _PLOT_HEIGHT)
-    axes = figure.add_axes(tuple(np.divide(box, (_WIDTH, height) * 2)))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(True)
-    figure.text(0.02, 1 - 0.18 / height, title, weight="bold", size=min(9.5, 450 / len(title)))
-    handles = [Line2D([], [], **_look(board, row, lines)) for row in rows]
-    # The space keeps Matplotlib from hiding a label that begins with an underscore.
-    legend = figure.legend(
-        handles,
-        [f" {label}" if label.startswith("_") else label for label in labels],
-        loc="upper center",
-        bbox_to_anchor=(0.5, legend_height / height),
-        ncols=columns,
-        borderaxespad=0,
-        borderpad=0.2,
-        columnspacing=0.9,
-        handlelength=2.2 if lines else 1,
-        handletextpad=0.5,
-        labelspacing=0.4,
-        fontsize=font_size,
-    )
-    for row, *artists in zip(rows, legend.legend_handles, legend.get_texts(), strict=True):
-        for artist in filter(None, artists):
-            artist.set_gid(_gid(board, row.controller))
-    return figure, axes
-
-
-def _look(board: Board, row: Summary, lines: bool) -> dict[str, Any]:
-    style = board.styles[row.controller]
-    return {
-        "color": style.colour,
-        "marker": style.marker,
-        "markersize": (4 if lines else 6.5) * (1.4 if style.marker == "*" else 1),
-        "markerfacecolor": style.colour if row.all_safe else "none",
-        "linestyle": style.dash if lines else "",
-        "linewidth": 1.1,
-        "gid": _gid(board, row.controller),
-    }
 
 
 def _logarithmic(axis: Any, low: float, high: float) -> None:
@@ -108,21 +45,35 @@ def _logarithmic(axis: Any, low: float, high: float) -> None:
 
 
 def _over_time(
-    board: Board, ranking: Ranking, runs: list[Run], title: str, quantity: str
-) -> tuple[Figure, Axes]:
+    board: Board, ranking: Ranking, runs: list[Run], title: str, quantity: str, label: str
+) -> tuple[Figure, list[Axes]]:
+    """A few runs share their axes. Of more, each has a panel."""
     rows = {row.controller: row for row in ranking.rows}
-    figure, axes = _chart(board, title, [rows[run.controller] for run in runs], lines=True)
-    for place, run in enumerate(runs):
-        time, values = plots.thin_series(run.trajectory.time, getattr(run.trajectory, quantity))
-        # Each line has its few markers at other times, so that they do not pile up.
-        marked = np.searchsorted(time, time[-1] * (np.arange(3) + (place + 0.5) / len(runs)) / 3)
-        look = _look(board, rows[run.controller], lines=True)
-        axes.plot(time, values, markevery=marked.tolist(), zorder=2.4 - 0.01 * place, **look)
-    axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
-    axes.set(
-        xlabel="time (s)", xlim=(0, max(max(run.trajectory.time[-1], run.trajectory.dt) for run in runs))
-    )
-    return figure, axes
+    drawn = [rows[run.controller] for run in runs]
+    series = [plots.thin_series(run.trajectory.time, getattr(run.trajectory, quantity)) for run in runs]
+    time_label = runs[0].trajectory.scene.time_label
+    if len(runs) <= _MAX_LINES:
+        figure, axes = chart(board, title, drawn, lines=True)
+        for place, (row, (time, values)) in enumerate(zip(drawn, series, strict=True)):
+            # Each line has its few markers at other times, so that they do not pile up.
+            marked = np.searchsorted(time, time[-1] * (np.arange(3) + (place + 0.5) / len(runs)) / 3)
+            look = look_of(board, row, lines=True)
+            axes.plot(time, values, markevery=marked.tolist(), zorder=2.4 - 0.01 * place, **look)
+        axes.set(xlabel=time_label, ylabel=label)
+        panels = [axes]
+    else:
+        figure, panels = small_multiples(board, title, drawn, (time_label, label))
+        for axes, row, line in zip(panels, drawn, series, strict=True):
+            if row is not drawn[0]:
+                axes.plot(*series[0], color=RULE, linewidth=0.8)
+            axes.plot(
+                *line, **look_of(board, row, lines=True) | {"marker": "", "linestyle": "-", "linewidth": 1}
+            )
+    end = max(max(run.trajectory.time[-1], run.trajectory.dt) for run in runs)
+    for axes in panels:
+        axes.locator_params("x", nbins=6 if len(panels) == 1 else 3, steps=[1, 2, 5, 10])
+        axes.set_xlim(0, end)
+    return figure, panels
 
 
 def _extent(runs: list[Run], quantity: str) -> tuple[float, float]:
@@ -134,31 +85,43 @@ def _extent(runs: list[Run], quantity: str) -> tuple[float, float]:
 
 
 def error_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
-    figure, axes = _over_time(board, ranking, runs, f"Tracking error: {where}", "error")
+    figure, panels = _over_time(
+        board, ranking, runs, f"Tracking error: {where}", "error", "norm of the error"
+    )
     _, high = _extent(runs, "error")
-    linear = _linear_near_zero(axes, high, decades=3)
-    axes.set(ylabel="norm of the error", ylim=(-0.15 * linear, 1.4 * high))
+    linear = _linear_near_zero(panels, high, decades=3)
+    for axes in panels:
+        axes.set_ylim(-0.15 * linear, 1.4 * high)
     return figure
 
 
-def _linear_near_zero(axes: Axes, high: float, decades: int) -> float:
-    """A logarithmic axis that still reaches zero. Returns the size below which it is linear."""
-    linear = 10.0 ** (math.floor(math.log10(high)) - decades)
-    axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
-    axes.yaxis.set_major_formatter(_plain)
-    axes.yaxis.set_minor_locator(ticker.NullLocator())
+def _linear_near_zero(panels: list[Axes], high: float, decades: int) -> float:
+    """Logarithmic axes that still reach zero. Returns the size below which they are linear."""
+    top = 10.0 ** math.floor(math.log10(high))
+    linear = top / 10**decades
+    for axes in panels:
+        axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
+        if len(panels) > 1:
+            axes.yaxis.set_major_locator(
+                ticker.FixedLocator([-top, 0, top / 100, top] if decades > 2 else [-top, 0, top])
+            )
+        axes.yaxis.set_major_formatter(_plain)
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
     return linear
 
 
 def margin_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
-    figure, axes = _over_time(board, ranking, runs, f"Safety margin: {where}", "margin")
+    title = f"Safety margin: {where}"
+    figure, panels = _over_time(board, ranking, runs, title, "margin", "smallest constraint value")
     least, high = _extent(runs, "margin")
-    linear = _linear_near_zero(axes, high, decades=2)
+    linear = _linear_near_zero(panels, high, decades=2)
     low = max(min(4 * least, -linear), -30 * high)
-    axes.set(ylabel="smallest constraint value", ylim=(low, 1.5 * high))
-    axes.axhspan(low, 0, zorder=0.4, **UNSAFE_FILL)
-    axes.axhline(0, color=ALARM, linewidth=0.8)
-    axes.text(0.99, 0.02, "unsafe", color=ALARM, size=8, ha="right", va="bottom", transform=axes.transAxes)
+    for axes in panels:
+        axes.set_ylim(low, 1.5 * high)
+        axes.axhspan(low, 0, zorder=0.4, **UNSAFE_FILL)
+        axes.axhline(0, color=ALARM, linewidth=0.8, zorder=1)
+    axes = panels[0]
+    axes.text(0.99, 0.02, "unsafe", color=ALARM, size=7, ha="right", va="bottom", transform=axes.transAxes)
     return figure
 
 
@@ -168,12 +131,12 @@ def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
     if not (rows := rows[:MAX_DRAWN_CONTROLLERS]):
         return None
     where = words.one_line(ranking.scenario, 40) + ("" if ranking.suite == "paper" else f", {ranking.suite}")
-    figure, axes = _chart(board, f"Tracking against compute: {where}", rows, lines=False)
+    figure, axes = chart(board, f"Tracking against compute: {where}", rows, lines=False)
     slowest = [
         row.step_us_p99 if row.step_us_p50 < row.step_us_p99 < _LARGEST else row.step_us_p50 for row in rows
     ]
     for row, p99 in zip(rows, slowest, strict=True):
-        look: dict[str, Any] = _look(board, row, lines=False) | {
+        look: dict[str, Any] = look_of(board, row, lines=False) | {
             "linestyle": "-",
             "linewidth": 0.8,
             "markeredgewidth": 1.2,
@@ -224,15 +187,21 @@ def path_panels(board: Board, runs: list[Run]) -> dict[str, Figure]:
 def paths_figure(board: Board, ranking: Ranking, runs: list[Run]) -> Figure:
     """The same panels in a grid, with their axes."""
     drawn = {run.controller for run in runs}
-    rows, names = [row for row in ranking.rows if row.controller in drawn], _labels(board)
+    rows, names = [row for row in ranking.rows if row.controller in drawn], short_names(board)
     limits, scene = plots.view(run.trajectory for run in runs), runs[0].trajectory.scene
     columns = len(rows) if len(rows) <= 4 else 3 if len(rows) in (5, 6, 9) else 4
     lines, tall = math.ceil(len(rows) / columns), _PANEL * _shape(runs, limits)
-    size = (_LEFT + columns * (_PANEL + 0.12), _BOTTOM + lines * (tall + 0.42))
+    size = (
+        LEFT + columns * (_PANEL + 0.12),
+        BOTTOM + lines * (tall + 0.42) + (TOP if ranking.suite != "paper" else 0),
+    )
     figure = Figure(size)
+    if ranking.suite != "paper":
+        note = f"{ranking.suite} episode {runs[0].episode}; scores over all"
+        figure.text(0.02, 1 - 0.18 / size[1], note, size=8, color=GREY)
     for place, row in enumerate(rows):
         line, column = divmod(place, columns)
-        box = (_LEFT + column * (_PANEL + 0.12), _BOTTOM + (lines - 1 - line) * (tall + 0.42), _PANEL, tall)
+        box = (LEFT + column * (_PANEL + 0.12), BOTTOM + (lines - 1 - line) * (tall + 0.42), _PANEL, tall)
         axes = figure.add_axes(tuple(np.divide(box, size * 2)))
         _draw_panel(axes, board, runs, row.controller, limits)
         for axis, label, shown in zip(
@@ -256,7 +225,7 @@ def paths_figure(board: Board, ranking: Ranking, runs: list[Run]) -> Figure:
 
 def safety_figure(board: Board) -> Figure:
     """The share of safe episodes by controller and suite."""
-    counts, suites, names = board.safety(), board.suites, _labels(board)
+    counts, suites, names = board.safety(), board.suites, short_names(board)
     controllers = board.controllers[: 2 * MAX_DRAWN_CONTROLLERS]
     left = 0.25 + 0.075 * max(len(names[controller]) for controller in controllers)
     gaps = any(tally.not_run for tally in counts.values())

@@ -12,6 +12,10 @@ from typing import TypeAlias
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+class FileInUse(PermissionError):
+    """A file cannot be replaced, as on Windows while Excel has it open. It is left as it was."""
+
+
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     """Replace `path`, so that a reader, a kill or a full disk finds the old content or the new."""
     path = Path(path)
@@ -23,7 +27,16 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(scratch, path)
+        try:
+            os.replace(scratch, path)
+        except PermissionError as error:
+            raise FileInUse(
+                error.errno,
+                f"cannot replace {path}, which is left as it was ({error.strerror or error}). If it is open "
+                "in another program, such as Excel, close it and run the same command again",
+            ) from error
+    except FileInUse:
+        raise
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
     finally:

@@ -1,4 +1,4 @@
-"""Several results folders as one, checked for duplicate episodes and mixed environment versions."""
+"""Several results folders as one, checked for duplicate episodes and mixed definitions of a scenario."""
 
 from __future__ import annotations
 
@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 
 from leaderboard._words import plural
-from leaderboard.columns import KEY
+from leaderboard.columns import KEY, SAME_SCORE
+from leaderboard.consistency import require_one_definition
 from leaderboard.files import PathLike
 from leaderboard.results import EPISODES_FILE, as_frame, describe_key, read_numbered, read_run
-
-# Enough for a spreadsheet's rounding of one result, and too little to hide another.
-_SAME_SCORE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,12 +62,7 @@ def merge(files: list[Path], *, prefer_first: bool = False) -> Merged:
     def place(row: int) -> str:
         return f"{files[sources[row]]}, line {lines[row]}"
 
-    if mixed := _mixed_versions(frame):
-        one, other = mixed
-        raise ValueError(
-            f"{place(other)}: {frame.scenario[other]} ran on {frame.env_id[other]}, but on "
-            f"{frame.env_id[one]} in {place(one)}. Different environment versions cannot be ranked together"
-        )
+    require_one_definition(frame, place)
     first = frame.index.to_series().groupby([frame[name] for name in KEY]).transform("min").to_numpy()
     repeats = np.flatnonzero(first != frame.index)
     conflicts = repeats[~_agree(frame.iloc[repeats], frame.iloc[first[repeats]])]
@@ -89,22 +82,11 @@ def merge(files: list[Path], *, prefer_first: bool = False) -> Merged:
     return Merged(frame[kept].reset_index(drop=True), _merge_runs(files), files, sources[kept])
 
 
-def _mixed_versions(frame: pd.DataFrame) -> tuple[int, int] | None:
-    """Two rows of one scenario with different ids, if there are any."""
-    ids = pd.DataFrame({"scenario": frame.scenario, "id": frame.env_id.str.lower()})
-    ids = ids[ids.id != ""].drop_duplicates()
-    seen: dict[str, int] = {}
-    for row, scenario in ids.scenario.items():
-        if seen.setdefault(scenario, row) != row:
-            return seen[scenario], row
-    return None
-
-
 def _agree(one: pd.DataFrame, other: pd.DataFrame) -> np.ndarray:
     same = one.status.to_numpy() == other.status.to_numpy()
     for name in ("J_e", "violations"):
         values = [rows[name].to_numpy(np.float64, na_value=np.nan) for rows in (one, other)]
-        same &= np.isclose(values[0], values[1], rtol=_SAME_SCORE, atol=0, equal_nan=True)
+        same &= np.isclose(values[0], values[1], rtol=SAME_SCORE, atol=0, equal_nan=True)
     return same
 
 

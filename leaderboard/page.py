@@ -44,7 +44,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         answers=[_answer(ranking) for ranking in board.rankings],
         number_of={controller: number for number, controller in enumerate(board.controllers)},
         markers={name: marker_path(style) for name, style in board.styles.items()},
-        short=words.short_names(board.controllers, 40),
+        short=board.short_names(40),
         suites=SUITES,
         tables=tables,
         words=words,
@@ -85,6 +85,7 @@ def _answer(ranking: Ranking) -> dict[str, Any]:
     others = [row for row in ranking.rows if not row.all_safe or row.not_run]
     return {
         "ranking": ranking,
+        "close": next((row for row in ranking.rows[1:2] if row.close_to), None),
         "best": ranking.rows[0],
         "cheapest": min(timed, key=lambda row: row.step_us_p50) if comparable else None,
         "safe": safe,

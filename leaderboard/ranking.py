@@ -10,20 +10,25 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
+from leaderboard import advice, consistency
+from leaderboard._draws import draw_numbers
 from leaderboard.best_known import BestKnown
-from leaderboard.columns import TYPES
+from leaderboard.columns import SAME_SCORE, TYPES
 from leaderboard.results import as_frame
 from leaderboard.statistics import binomial_interval, bootstrap_interval, interquartile_mean
 
 #: The episodes that earn a stress suite's full point.
 FULL_EPISODES = 20
+
+#: One controller's rows in one table, by column, in the order of seed and episode.
+Episodes: TypeAlias = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +62,11 @@ class Summary:
     safety_points: Fraction
     tracking_points: float
     rank: int = 0
+    warnings: dict[str, int] = dataclasses.field(default_factory=dict)  # the episodes that have each
+    edited: bool = False  # whether its rows, in any table, come from several versions of it
+    repeats: int = 0  # rows left out, as the same episode under another seed
+    dependent: int = 0  # episodes that share an earlier one's draw, where the controller itself is random
+    close_to: int | None = None  # the rank of the row above, if the episodes do not tell the two apart
 
     @property
     def all_safe(self) -> bool:
@@ -80,6 +90,7 @@ class Ranking:
     rows: list[Summary]
     has_reference: bool
     same_draws: bool
+    definition_checked: bool = True
 
     @property
     def machines(self) -> list[str]:
@@ -110,31 +121,45 @@ def is_safe(frame: pd.DataFrame) -> pd.Series:
     return (frame.status == "ok") & no_violation & ~(frame.min_margin < 0)
 
 
-def rankings(frame: pd.DataFrame, best_known: BestKnown) -> list[Ranking]:
-    """One for each scenario and suite: SafeTrack's scenarios in their order, then the others by name."""
+def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
+    """The rows by scenario and suite, in the order of the tables, and then by controller."""
     frame = as_frame(frame).sort_values(["seed", "episode"], ignore_index=True)
+    consistency.require_one_definition(frame)
     columns = {
         name: frame[name].to_numpy(np.float64, na_value=np.nan)
         for name, kind in TYPES.items()
         if kind is not str
     }
-    columns |= {name: frame[name].to_numpy(object) for name in ("status", "env_id", "machine", "message")}
+    texts = ("status", "env_id", "machine", "message", "warnings")
+    columns |= {name: frame[name].to_numpy(object) for name in texts}
     columns |= {name: frame[name].to_numpy(np.int64) for name in ("seed", "episode")}
-    columns["safe"] = is_safe(frame).to_numpy()
-    tables: dict[Any, dict[str, Any]] = defaultdict(dict)
+    columns |= {"safe": is_safe(frame).to_numpy(), "draw": draw_numbers(frame)}
+    tables: dict[Any, dict[str, Episodes]] = defaultdict(dict)
     for (scenario, suite, controller), rows in frame.groupby(
         ["scenario", "suite", "controller"]
     ).indices.items():
         tables[scenario, suite][controller] = {name: values[rows] for name, values in columns.items()}
     order = sorted(tables, key=lambda key: (_place(key[0], NAMES), _place(key[1], list(SUITES))))
-    return [_ranking(scenario, suite, tables[scenario, suite], best_known) for scenario, suite in order]
+    return {key: tables[key] for key in order}
+
+
+def rankings(frame: pd.DataFrame, best_known: BestKnown) -> list[Ranking]:
+    """One for each scenario and suite: SafeTrack's scenarios in their order, then the others by name."""
+    frame = as_frame(frame)
+    edited, unchecked = consistency.edited_controllers(frame), consistency.unchecked_definitions(frame)
+    tables = []
+    for (scenario, suite), entries in by_table(frame).items():
+        table = _ranking(scenario, suite, entries, best_known)
+        rows = [dataclasses.replace(row, edited=row.controller in edited) for row in table.rows]
+        tables.append(dataclasses.replace(table, rows=rows, definition_checked=scenario not in unchecked))
+    return tables
 
 
 def _place(name: str, known: Sequence[str]) -> tuple[int, str]:
     return (known.index(name) if name in known else len(known), name)
 
 
-def _ranking(scenario: str, suite: str, entries: dict[str, Any], best_known: BestKnown) -> Ranking:
+def _ranking(scenario: str, suite: str, entries: dict[str, Episodes], best_known: BestKnown) -> Ranking:
     env_id = max(identifier.lower() for rows in entries.values() for identifier in set(rows["env_id"]))
     best = np.array(best_known.get((scenario, env_id), ()))
     most = max(int(rows["episode"].max()) + 1 for rows in entries.values())
@@ -150,34 +175,53 @@ def _ranking(scenario: str, suite: str, entries: dict[str, Any], best_known: Bes
         count = row.episodes + row.not_run
         return -Fraction(row.safe, count), row.J_e_ranked, Fraction(row.failed + row.not_run, count)
 
-    # The paper suite draws nothing, so its seeds do not matter.
-    draws = {(rows["seed"].tobytes(), rows["episode"].tobytes()) for rows in entries.values()}
+    draws = {np.unique(rows["draw"]).tobytes() for rows in entries.values()}
     has_reference = bool(np.isfinite(best).any())
     return Ranking(
         scenario, suite, _ranked(summaries, merit), has_reference, suite == "paper" or len(draws) == 1
     )
 
 
-def _summary(controller: str, rows: dict[str, Any], paper: bool, best: Any, owed: int, full: int) -> Summary:
-    ok, safe, episode = rows["status"] == "ok", rows["safe"], rows["episode"]
-    count = len(ok)
+def _each_once(rows: Episodes) -> Episodes:
+    """Without the rows that repeat an episode. A controller whose results depend on the seed has none."""
+    _, kept, draw = np.unique(rows["draw"], return_index=True, return_inverse=True)
+    first = kept[draw]
+    alike = np.isclose(rows["J_e"], rows["J_e"][first], rtol=SAME_SCORE, atol=0, equal_nan=True)
+    alike &= (rows["status"] == rows["status"][first]) & (rows["safe"] == rows["safe"][first])
+    return {name: values[np.sort(kept)] for name, values in rows.items()} if alike.all() else rows
+
+
+def _multiples(rows: Episodes, best: Any) -> tuple[Any, Any]:
+    """J_e over the best known in the episodes from a published start, and whether each is safe."""
+    published = rows["episode"] < len(best)
+    J_e = np.where(rows["status"] == "ok", rows["J_e"], np.inf)
+    with np.errstate(divide="ignore"):
+        return J_e[published] / best[rows["episode"][published]], rows["safe"][published]
+
+
+def _summary(controller: str, stored: Episodes, paper: bool, best: Any, owed: int, full: int) -> Summary:
+    rows = _each_once(stored)
+    ok, safe = rows["status"] == "ok", rows["safe"]
+    count, draws, repeats = len(ok), len(np.unique(rows["draw"])), len(stored["safe"]) - len(ok)
     # Episodes are numbered from 0 under each seed, so a gap is one that was left out.
-    lengths = episode[np.append(np.diff(rows["seed"]) != 0, True)] + 1
-    due = max(int(np.maximum(lengths, owed if paper else 0).sum(dtype=object)), owed, count)
+    lengths = stored["episode"][np.append(np.diff(stored["seed"]) != 0, True)] + 1
+    due = max(int(np.maximum(lengths, owed if paper else 0).sum(dtype=object)) - repeats, owed, count)
+    # Meeting a draw again earns no more points, and makes the share no more certain.
+    safe_draws = Fraction(int(safe.sum()) * draws, count)
 
     def cost(name: str) -> Any:
         return np.where(ok, rows[name], np.inf)
 
-    J_e, published = cost("J_e"), episode < len(best)
+    J_e, (multiples, _) = cost("J_e"), _multiples(rows, best)
+    under_each_seed, was_safe = _multiples(stored, best)
     with np.errstate(divide="ignore"):
-        multiples = J_e[published] / best[episode[published]]
         # Capped, so that one start with a poor reference cannot outweigh the others.
-        closeness = np.nan_to_num(np.minimum(1 / multiples, 1.0)) * safe[published]
+        closeness = np.nan_to_num(np.minimum(1 / under_each_seed, 1.0)) * was_safe
     return Summary(
         controller=controller,
         episodes=count,
         safe=int(safe.sum()),
-        safe_interval=binomial_interval(int(safe.sum()), count),
+        safe_interval=binomial_interval(float(safe_draws), draws),
         not_run=due - count,
         failures=dict(sorted(Counter(rows["status"][~ok]).items())),
         J_e=interquartile_mean(J_e),
@@ -195,11 +239,16 @@ def _summary(controller: str, rows: dict[str, Any], paper: bool, best: Any, owed
         compute_s=_known(np.median, rows["compute_s"][ok]),
         step_us_p50=_known(np.median, rows["step_us_p50"][ok]),
         step_us_p99=_known(np.median, rows["step_us_p99"][ok]),
-        deadline_misses=_known(np.sum, rows["deadline_misses"]),
+        deadline_misses=_known(np.sum, stored["deadline_misses"]),
         machines=tuple(sorted(set(rows["machine"][ok]))),
         message=next(filter(None, rows["message"][~ok]), ""),
-        safety_points=Fraction(int(safe.sum()), max(due, full)),
+        safety_points=safe_draws / max(due - (count - draws), full),
         tracking_points=float(closeness.sum()) / (len(best) * len(lengths)) if len(best) else 0.0,
+        warnings=dict(
+            Counter(warning for cell in rows["warnings"] if cell for warning in advice.split(cell))
+        ),
+        repeats=repeats,
+        dependent=count - draws,
     )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from leaderboard import _words as words
-from leaderboard import best_known, page, results, tables, trajectories, typeset
+from leaderboard import best_known, consistency, page, results, selection, tables, trajectories, typeset
 from leaderboard.board import Board, gather
 from leaderboard.files import PathLike, write_atomically
 from leaderboard.gallery import Gallery
@@ -19,38 +19,58 @@ __all__ = ["build"]
 
 
 def build(
-    dirs: Iterable[PathLike] | PathLike, out: PathLike, *, pdf: bool = False, prefer_first: bool = False
+    dirs: Iterable[PathLike] | PathLike,
+    out: PathLike,
+    *,
+    pdf: bool = False,
+    prefer_first: bool = False,
+    only: Iterable[str] = (),
+    labels: selection.Labels = (),
 ) -> Path:
-    """Write the leaderboard of these folders into `out`, and return the path of its index.html."""
+    """Write the leaderboard of these folders into `out`, and return the path of its index.html.
+
+    `only` limits it to some controllers. `labels` says what its tables and figures call a controller.
+    """
     out = Path(out)
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file, and the leaderboard needs a folder")
     paths = [dirs] if isinstance(dirs, str | os.PathLike) else dirs
     merged = merge(find_files(paths, skip=out), prefer_first=prefer_first)
-    board = gather(merged)
+    merged = selection.limited(merged, only)
+    board = gather(merged, selection.checked_labels(labels, merged.frame.controller.unique()))
+    for controller in sorted(consistency.edited_controllers(merged.frame)):
+        warnings.warn(words.edited(controller), stacklevel=2)
     # A PDF from an earlier build must not be left to show old results.
     gallery = Gallery(board, pdf=pdf or (out / "figures" / "safety.pdf").exists())
     html = page.render(board, gallery.pictures)
+    _write_merged(merged, board, out)  # first, as it is the likeliest to be open in another program
     for name, content in gallery.files.items():
         write_atomically(out / "figures" / name, content)
     _write_tables(board, out)
-    _write_merged(merged, board, out)
     write_atomically(out / "index.html", html)
     return out / "index.html"
 
 
 def _write_tables(board: Board, out: Path) -> None:
     overall = tables.overall_table(board)
-    everything = [tables.headline_table(board), overall, tables.safety_table(board)]
+    summaries = (
+        tables.headline_table(board),
+        tables.paper_five_table(board),
+        overall,
+        tables.safety_table(board),
+    )
+    everything = [table for table in summaries if table]
     everything += [tables.ranking_table(board, ranking) for ranking in board.rankings]
     parts = [f"# SafeTrack leaderboard\n\nFrom {words.plural(board.episodes, 'episode')}. {tables.RULE}\n"]
     for table in everything:
         markdown = typeset.markdown(table)
         write_atomically(out / "tables" / f"{table.name}.md", markdown)
         write_atomically(out / "tables" / f"{table.name}.tex", typeset.latex(table))
+        write_atomically(out / "tables" / "wide" / f"{table.name}.tex", typeset.latex(table, wide=True))
         rule = f"{tables.OVERALL_RULE}\n\n" if table is overall else ""
         parts.append(f"## {typeset.markdown_text(table.title)}\n\n{rule}{markdown}")
     about = [f"Command: {words.one_line(command, 1000)}" for command in board.record["commands"]]
+    about += [f"Label: {label} is {words.one_line(name)}" for name, label in board.labels.items()]
     for machine, label in board.machines.items():
         about.append(
             f"Machine {label}: {page.describe(board.record['machines'].get(machine, machine or 'unknown'))}"
@@ -77,15 +97,15 @@ def _write_merged(merged: Merged, board: Board, out: Path) -> None:
         )
         return
     runs = [run for runs in board.runs.values() for run in runs]
+    content = results.episodes_text(merged.frame).encode("utf-8", "backslashreplace")
+    mark = {"sha256": _digest(content), "trajectories": [Path(run.file_name).name for run in runs]}
+    write_atomically(file, content)
+    results.write_run(merged.run | {"merged": mark}, out)
     for name in earlier.get("trajectories", ()):
         (out / trajectories.FOLDER / Path(str(name)).name).unlink(missing_ok=True)
     for run in runs:
         trajectories.save(run.trajectory.for_figures(), out / run.file_name)
     best_known.carry_over([source.parent for source in merged.files], out)
-    content = results.episodes_text(merged.frame).encode("utf-8", "backslashreplace")
-    mark = {"sha256": _digest(content), "trajectories": [Path(run.file_name).name for run in runs]}
-    write_atomically(file, content)
-    results.write_run(merged.run | {"merged": mark}, out)
 
 
 def _digest(content: bytes) -> str:

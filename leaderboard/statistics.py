@@ -6,20 +6,35 @@ import functools
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
+from scipy.special import bdtr, betaincinv, stdtrit
 
-TAIL = 0.025
+LEVEL = 0.05  # of every test
+TAIL = LEVEL / 2
 MIN_FOR_BOOTSTRAP = 5
 
 _SEED = 0
 _LARGE_SAMPLE = 1000
 
 
-def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
+def binomial_interval(successes: float, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's exact interval for a share."""
     low = betaincinv(successes, trials - successes + 1, TAIL) if successes > 0 else 0.0
     high = betaincinv(successes + 1, trials - successes, 1 - TAIL) if successes < trials else 1.0
     return float(low), float(high)
+
+
+def mean_interval(values: ArrayLike) -> tuple[float, float]:
+    """Student's interval for the mean. One value has none."""
+    sample = np.asarray(values, dtype=np.float64)
+    if len(sample) < 2:
+        return np.nan, np.nan
+    reach = stdtrit(len(sample) - 1, 1 - TAIL) * sample.std(ddof=1) / np.sqrt(len(sample))
+    return float(sample.mean() - reach), float(sample.mean() + reach)
+
+
+def sign_test(one: int, other: int) -> float:
+    """The exact two-sided p-value that two outcomes are as likely. On discordant pairs it is McNemar's."""
+    return min(1.0, 2 * float(bdtr(min(one, other), one + other, 0.5)))
 
 
 def interquartile_mean(values: ArrayLike, missing: int = 0) -> float:

@@ -31,6 +31,8 @@ BUILT_IN_CONTROLLERS = {
     "ppo": Style("#CC79A7", "<", _DOTTED),
     "ppo-lag": Style("#AA4499", ">", _DOTTED),
     "ssdre+shield": Style("#332288", "P", _DASH_DOT),
+    "nmpc+shield": Style("#004D40", "X", _DASH_DOT),
+    "cbf-qp+shield": Style("#8C510A", "H", _DASH_DOT),
 }
 _COLOURS = ("#000000", "#CC6677", "#44AA99", *(style.colour for style in BUILT_IN_CONTROLLERS.values()))
 _MARKERS = ("*", "o", "s", "^", "D", "v", "P", "p", "<", ">", "h", "d")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from envs.suites import SUITES
@@ -23,6 +23,7 @@ OVERALL_RULE = (
     "controller's own, on the published starts that it ran safely. No score depends on another entry, and "
     "what is skipped or fails earns nothing."
 )
+CLOSE = "≈ cannot be told apart from that rank: paired tests at 5% do not put it behind in safety or J_e."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Cell:
     detail: str = ""
     tone: str = ""  # "good", "bad" or "warn", which the text always says too, or "best"
     controller: str | None = None
+    flags: str = ""  # letters that the table's `legend` explains
+    brief: str = ""  # text and detail in one, for where room is short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Column:
     title: str
     about: str = ""
     more_is_better: bool = False
+    minor: bool = False  # left out where the table must fit a column of a paper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Table:
     rows: list[list[Cell]]
     caveats: Sequence[str] = ()  # what a reader must know to compare the rows
     notes: Sequence[str] = ()  # about single rows
+    legend: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by flag
+    warnings: Sequence[str] = ()  # about single rows, with what to try
 
 
 _Field = tuple[Column, Callable[[Any], Cell]]
@@ -71,6 +77,32 @@ def _build(
         [[cell(row) for _, cell in used] for row in rows],
         *remarks,
     )
+
+
+def _flagged(table: Table, rankings: Sequence[Ranking]) -> Table:
+    """The table, with flags beside each controller whose rows in these rankings call for them."""
+    entered: dict[str | None, list[Summary]] = {}
+    for row in (row for ranking in rankings for row in ranking.rows):
+        entered.setdefault(row.controller, []).append(row)
+    flags = {controller: words.flags(rows) for controller, rows in entered.items()}
+    names = [cell for row in table.rows for cell in row if cell.controller]
+    legend = {}
+    for letter, meaning in words.FLAGS.items():
+        raised = [(cell.text, own[letter]) for cell in names if letter in (own := flags[cell.controller])]
+        if listed := ", ".join(f"{name} ({more})" if more else name for name, more in raised):
+            legend[letter] = f"{meaning}: {listed}."
+    rows = [
+        [
+            dataclasses.replace(cell, flags="".join(flags[cell.controller])) if cell.controller else cell
+            for cell in row
+        ]
+        for row in table.rows
+    ]
+    return dataclasses.replace(table, rows=rows, legend=legend)
+
+
+def _minor(field: _Field) -> _Field:
+    return dataclasses.replace(field[0], minor=True), field[1]
 
 
 def _number(title: str, about: str, name: str, digits: int = 4, *, more_is_better: bool = False) -> _Field:
@@ -99,7 +131,9 @@ def _step(title: str, about: str, name: str, board: Board) -> _Field:
 
 
 _SOLVER = _trouble("Solver failures", "steps on which the controller fell back, in all", "solver_failures")
-_DEADLINES = _trouble("Missed deadlines", "steps that took longer than the period, in all", "deadline_misses")
+_DEADLINES = _minor(
+    _trouble("Missed deadlines", "steps that took longer than the period, in all", "deadline_misses")
+)
 
 
 def _safe(row: Summary, paper: bool) -> Cell:
@@ -122,7 +156,7 @@ def _failures(row: Summary) -> Cell:
 def ranking_table(board: Board, ranking: Ranking) -> Table:
     paper = ranking.suite == "paper"
     fields: list[_Field | None] = [
-        _RANK,
+        (_RANK[0], lambda row: Cell(str(row.rank), row.rank, f"≈ {row.close_to}" if row.close_to else "")),
         _NAME,
         (
             Column(
@@ -143,30 +177,41 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
         )
         if paper and ranking.has_reference
         else None,
-        _number("J", "the scenario's quadratic cost: the interquartile mean", "J"),
-        _number("Effort", "∫uᵀu dt: the interquartile mean", "effort"),
-        _trouble("Violations", "periods with a broken constraint, in all", "violations"),
-        _number("Least margin", "the smallest constraint value seen", "min_margin", 2, more_is_better=True),
+        _minor(_number("J", "the scenario's quadratic cost: the interquartile mean", "J")),
+        _minor(_number("Effort", "∫uᵀu dt: the interquartile mean", "effort")),
+        _minor(_trouble("Violations", "periods with a broken constraint, in all", "violations")),
+        _minor(
+            _number(
+                "Least margin", "the smallest constraint value seen", "min_margin", 2, more_is_better=True
+            )
+        ),
         _step(
             "Step p50",
             "an episode's median time for one step: the median over episodes",
             "step_us_p50",
             board,
         ),
-        _step("Step p99", "an episode's 99th percentile: the median over episodes", "step_us_p99", board),
+        _minor(
+            _step("Step p99", "an episode's 99th percentile: the median over episodes", "step_us_p99", board)
+        ),
         _DEADLINES,
         _SOLVER,
-        (Column("Failed episodes", "episodes that did not end as ok, or were left out"), _failures),
+        _minor((Column("Failed episodes", "episodes that did not end as ok, or were left out"), _failures)),
     ]
     notes = [
-        f"{words.one_line(row.controller)}: {words.one_line(note, 400)}"
+        f"{words.one_line(row.controller)}: {words.one_line(note, 1000)}"
         for row in ranking.rows
         for note in (row.message, words.shield(row))
         if note
     ]
+    warnings = [
+        f"{words.one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)
+    ]
+    caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
     title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {SUITES[ranking.suite]}"
     name = f"{slug(ranking.scenario)}_{ranking.suite}"
-    return _build(name, title, fields, ranking.rows, words.caveats(ranking), notes)
+    table = _build(name, title, fields, ranking.rows, caveats, notes)
+    return _flagged(dataclasses.replace(table, warnings=warnings), [ranking])
 
 
 def share_cell(tally: Tally | None) -> Cell:
@@ -175,7 +220,8 @@ def share_cell(tally: Tally | None) -> Cell:
     safe, due = tally.safe, tally.due
     mark, tone = ("✓", "good") if safe == due else ("✗", "bad")
     detail = f"{safe}/{due}" + (f", {tally.not_run} not run" if tally.not_run else "")
-    return Cell(f"{mark} {words.percent(safe, due)}", safe / due, detail, tone)
+    brief = "" if tally.not_run else f"{mark} {detail}"
+    return Cell(f"{mark} {words.percent(safe, due)}", safe / due, detail, tone, brief=brief)
 
 
 def _machine_notes(board: Board) -> list[str]:
@@ -201,23 +247,18 @@ def overall_table(board: Board) -> Table:
             lambda row: share_cell(Tally(row.safe, row.episodes)),
         ),
         (
-            Column("Tables entered", "scenarios × suites that it ran and supports", True),
+            Column("Tables entered", "scenarios × suites that it ran and supports", True, minor=True),
             lambda row: Cell(
                 f"{row.entered}/{total}", row.entered, tone="warn" if row.entered < total else ""
             ),
         ),
         _step("Step p50", "the median over its tables", "step_us_p50", board),
         _DEADLINES,
-        _SOLVER,
-        _trouble("Failed episodes", "episodes that did not end as ok", "failed"),
+        _minor(_SOLVER),
+        _minor(_trouble("Failed episodes", "episodes that did not end as ok", "failed")),
     ]
-    return _build(
-        "overall",
-        f"Overall, out of {words.plural(total, 'point')}",
-        fields,
-        board.standings,
-        _machine_notes(board),
-    )
+    title = f"Overall, out of {words.plural(total, 'point')}"
+    return _flagged(_build("overall", title, fields, board.standings, _machine_notes(board)), board.rankings)
 
 
 def safety_table(board: Board, scenario: str | None = None) -> Table:
@@ -231,7 +272,8 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
     ]
     columns = [Column("Controller"), *(Column(suite, SUITES[suite], True) for suite in board.suites)]
     where = "all scenarios" if scenario is None else words.one_line(scenario)
-    return Table("safety", f"Safe episodes by suite, on {where}", columns, rows)
+    chosen = [ranking for ranking in board.rankings if scenario in (None, ranking.scenario)]
+    return _flagged(Table("safety", f"Safe episodes by suite, on {where}", columns, rows), chosen)
 
 
 def headline_table(board: Board) -> Table:
@@ -245,9 +287,8 @@ def headline_table(board: Board) -> Table:
             if (row := rows.get(standing.controller)) is None:
                 return Cell("not run")
             text = words.number(row.J_e, 3) if math.isfinite(row.J_e) else words.verdict(row)
-            return Cell(
-                text if row.all_safe else f"✗ {text}", tone="best" if row.controller in leaders else ""
-            )
+            tone = "best" if row.controller in leaders else ""
+            return Cell(text if row.all_safe else f"✗ {text}", row.J_e, tone=tone)
 
         suffix = "" if ranking.suite == "paper" else f" ({ranking.suite})"
         return Column(words.one_line(ranking.scenario) + suffix), cell
@@ -261,14 +302,23 @@ def headline_table(board: Board) -> Table:
             return Cell("not run")
         complete = len(tallies) == len(stress) and not any(tally.not_run for tally in tallies)
         safe, ran = sum(tally.safe for tally in tallies), sum(tally.ran for tally in tallies)
-        return Cell(f"{safe}/{ran}", detail="" if complete else "incomplete")
+        return Cell(f"{safe}/{ran}", safe / ran, detail="" if complete else "incomplete")
 
     fields: list[_Field | None] = [
         _RANK,
         _NAME,
         *map(tracking, board.leading.values()),
-        (Column("Safe under stress"), under_stress) if stress else None,
+        (Column("Safe under stress", more_is_better=True), under_stress) if stress else None,
         _step("Step p50", "", "step_us_p50", board),
     ]
     note = "Under each scenario is J_e: lower is better, ✗ is not safe, and bold is the best of the safe."
-    return _build("headline", "At a glance", fields, board.standings, [note, *_machine_notes(board)])
+    table = _build("headline", "At a glance", fields, board.standings, [note, *_machine_notes(board)])
+    return _flagged(table, board.rankings)
+
+
+def paper_five_table(board: Board) -> Table | None:
+    """The headline of the paper's scenarios in the first six suites, where the board has more than these."""
+    if (five := board.paper_five()) is None:
+        return None
+    title = f"The paper's scenarios alone, in {words.plural(len(five.suites), 'suite')}"
+    return dataclasses.replace(headline_table(five), name="paper-five", title=title)

@@ -1,9 +1,11 @@
-"""The rankings in a terminal of 80 columns or more."""
+"""Rankings and comparisons in a terminal of 80 columns or more."""
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import pandas as pd
 from rich.console import Console
@@ -14,7 +16,7 @@ from leaderboard import best_known
 from leaderboard.files import PathLike
 from leaderboard.ranking import Ranking, Summary, rankings
 
-_ASCII = str.maketrans({"–": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
+_ASCII = str.maketrans({"–": "-", "−": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
 
 _Column = tuple[str, Callable[[Summary], str]]
 
@@ -28,11 +30,50 @@ def print_ranking(
         console.print()
         console.print(_text(console, f"{ranking.scenario}, suite {ranking.suite}", "bold"))
         console.print(Text("\n").join(_lines(console, ranking)), soft_wrap=True)
-        for note in _notes(ranking):
-            lines = textwrap.wrap(
-                _text(console, note).plain, console.width, initial_indent="  ", subsequent_indent="    "
-            )
-            console.print(Text("\n".join(lines), "dim"))
+        for note, style in _notes(ranking):
+            _print_note(console, note, style)
+
+
+def print_comparison(
+    table: pd.DataFrame, rows: pd.DataFrame, a: str, b: str, console: Console | None = None
+) -> None:
+    """Print what `compare` found in these rows, and what should be known about either controller."""
+    console = console or Console(highlight=False)
+    chosen = rankings(rows[rows.controller.isin([a, b])], {})
+    by_key = {(ranking.scenario, ranking.suite): ranking for ranking in chosen}
+    console.print(_text(console, f"A is {a}, B is {b}"))
+    for row in table.itertuples():
+        console.print()
+        console.print(_text(console, f"{row.scenario}, suite {row.suite}: {row.verdict}", "bold"))
+        for line in _paired_lines(row):
+            _print_note(console, line)
+        for note, style in _notes(by_key[row.scenario, row.suite]):
+            _print_note(console, note, style)
+
+
+def _paired_lines(row: Any) -> list[str]:
+    def test(p: float) -> str:
+        return f" (exact p = {p:.2g})" if math.isfinite(p) else ""
+
+    means = f"mean J_e: A {words.number(row.J_e_a)}, B {words.number(row.J_e_b)}"
+    if row.finished < row.episodes:
+        means += f", over only the {words.plural(row.finished, 'episode')} that both finished"
+    difference = f"A − B: {words.number(row.difference, 3)}"
+    if math.isfinite(row.low):
+        difference += f" (95% interval {words.number(row.low, 3)} to {words.number(row.high, 3)})"
+    return [
+        f"safe: A {row.safe_a}/{row.episodes}, B {row.safe_b}/{row.episodes}; "
+        f"only A in {row.only_a_safe}, only B in {row.only_b_safe}{test(row.safety_p)}",
+        *([means, difference] if row.finished else []),
+        f"lower J_e: A wins {row.wins} of {row.episodes}, B {row.losses}, {row.ties} tied{test(row.wins_p)}",
+    ]
+
+
+def _print_note(console: Console, note: str, style: str = "") -> None:
+    lines = textwrap.wrap(
+        _text(console, note).plain, console.width, initial_indent="  ", subsequent_indent="    "
+    )
+    console.print(Text("\n".join(lines), style))
 
 
 def _text(console: Console, text: str, style: str = "") -> Text:
@@ -75,7 +116,10 @@ def _lines(console: Console, ranking: Ranking) -> list[Text]:
     columns, optional = _columns(ranking)
     cells = {header: [_text(console, cell(row)) for row in ranking.rows] for header, cell in columns}
     widths = {header: max(*map(len, header.split()), *map(len, texts)) for header, texts in cells.items()}
-    names = [_text(console, row.controller) for row in ranking.rows]
+    names = [
+        _text(console, row.controller) + Text(" *" if words.flags([row]) else "", "bold yellow")
+        for row in ranking.rows
+    ]
     rank_width = len(str(len(names)))
     longest = max(len("controller"), *(name.cell_len for name in names))
 
@@ -109,12 +153,18 @@ def _lines(console: Console, ranking: Ranking) -> list[Text]:
     return lines
 
 
-def _notes(ranking: Ranking) -> list[str]:
+def _notes(ranking: Ranking) -> list[tuple[str, str]]:
+    """Each line under a table, and its style. Those with a star explain the star beside a name."""
     notes = []
     for row in ranking.rows:
         name = words.one_line(row.controller)
         if failures := words.failures(row):
-            notes.append(f"{name}: {failures}{': ' if row.message else ''}{words.one_line(row.message, 400)}")
+            cause = f"{': ' if row.message else ''}{words.one_line(row.message, 400)}"
+            notes.append((f"{name}: {failures}{cause}", "dim"))
         if shield := words.shield(row):
-            notes.append(f"{name}: {shield}")
-    return notes + words.caveats(ranking)
+            notes.append((f"{name}: {shield}", "dim"))
+        flagged = [words.late(row), *(f"warning: {warning}" for warning in words.warned(row))]
+        notes += [(f"* {name}: {note}", "yellow") for note in flagged if note]
+        if row.edited:
+            notes.append((f"* {words.edited(name)}", "yellow"))
+    return notes + [(caveat, "dim") for caveat in words.caveats(ranking)]

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from benchmark._checking import verification
-from benchmark._checking.verification import Row
+from benchmark._checking.verification import Precision, Row
 from benchmark._running.job import Machines
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import controller_sources, scenario_sources
 from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
-from controllers.registry import POLICY_SUFFIXES
-from controllers.text import parse
+from controllers.registry import POLICY_SUFFIXES, wrapper_functions
+from controllers.text import ControllerText, parse
 from envs.scenarios import NAMES
 from leaderboard import results
 
@@ -24,11 +24,15 @@ from leaderboard import results
 @dataclass
 class Verdict:
     reproduced: int = 0
-    sensitive: list[str] = field(default_factory=list)  # those of them that needed more than the tolerance
+    # These two are only bracketed: by the spread that rounding causes, and by the few digits in the file.
+    sensitive: list[str] = field(default_factory=list)
+    coarse: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
 
-def rerun(rows: list[Row], folder: Path, given: list[str], machines: Machines) -> Verdict:
+def rerun(
+    rows: list[Row], folder: Path, given: list[str], machines: Machines, precision: Precision
+) -> Verdict:
     """`given` are texts of scenarios, which take the place of those that run.json names."""
     verdict = Verdict()
     with Pool(machines.jobs) as pool:
@@ -45,24 +49,24 @@ def rerun(rows: list[Row], folder: Path, given: list[str], machines: Machines) -
                     for outcome in filter(None, runner.outcomes(tasks, machines.timeout)):
                         runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
                         advance()
-                claims = [claim for claim in claims if not _settle(claim[1], runs[claim[0].key], verdict)]
+                claims = [
+                    claim for claim in claims if not _settle(claim[1], runs[claim[0].key], precision, verdict)
+                ]
                 nudges = range(nudges.stop, nudges.stop + verification.ROUND)
     return verdict
 
 
-def _settle(stored: Row, runs: list[Row], verdict: Verdict) -> bool:
+def _settle(stored: Row, runs: list[Row], precision: Precision, verdict: Verdict) -> bool:
     """Enter the row in the verdict, unless it takes more runs to tell."""
-    problem = verification.difference(stored, runs)
-    if problem is None:
+    key, missed = results.describe_key(stored), verification.difference(stored, runs[:1])
+    if missed is None:
         verdict.reproduced += 1
-        if len(runs) > 1:
-            verdict.sensitive.append(
-                f"{results.describe_key(stored)}: {verification.difference(stored, runs[:1])}"
-            )
+    elif (problem := verification.difference(stored, runs, precision)) is None:
+        (verdict.sensitive if len(runs) > 1 else verdict.coarse).append(f"{key}: {missed}")
     elif verification.rounding_may_explain(stored, runs):
         return False
     else:
-        verdict.problems.append(f"{results.describe_key(stored)}: {problem}")
+        verdict.problems.append(f"{key}: {problem}")
     return True
 
 
@@ -112,9 +116,12 @@ def _controllers(
     found = {}
     for name in sorted({row["controller"] for row in rows}):
         try:
-            target = parse(name).target
-            text = _located(target, folder) + name.removeprefix(target)
-            (source,) = controller_sources(pool, text, [], [], timeout)
+            parsed = parse(name)
+            wrappers = {wrapper: dict(parameters) for wrapper, parameters in parsed.wrappers.items()}
+            for (wrapper, key), function in wrapper_functions(parsed).items():
+                wrappers[wrapper][key] = _located(function, folder)
+            text = ControllerText(_located(parsed.target, folder), parsed.parameters, wrappers=wrappers)
+            (source,) = controller_sources(pool, str(text), [], [], timeout)
             found[name] = dataclasses.replace(source, name=name)
         except ValueError as error:
             verdict.problems.append(f"cannot run the controller {name}: {error}")

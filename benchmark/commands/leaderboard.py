@@ -14,6 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--pdf", action="store_true", help="write the figures as PDF as well as SVG")
     add("--prefer-first", action="store_true", help="where two rows for one episode differ, keep the first")
+    add("--only", action="append", metavar="CONTROLLER", help="show just this controller; may be repeated")
+    add("--label", action="append", metavar="CONTROLLER=LABEL", help="what to call one; may be repeated")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -26,6 +28,13 @@ def run(args: argparse.Namespace) -> int:
         if len(files) > 1:
             raise ValueError("say with --out DIR where the merged leaderboard goes")
         out = files[0].parent
-    index = site.build(args.dirs, out, pdf=args.pdf, prefer_first=args.prefer_first)
+    index = site.build(
+        args.dirs,
+        out,
+        pdf=args.pdf,
+        prefer_first=args.prefer_first,
+        only=args.only or (),
+        labels=args.label or (),
+    )
     print(f"Wrote {index}, with leaderboard.md, tables/ and figures/ beside it")
     return 0

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sample", type=int, metavar="N", help="run only N rows of each, drawn at random (default: all)"
     )
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of the sample (default: a new one)")
+    parser.add_argument("--strict", action="store_true", help="fail too on a row that can only be bracketed")
     _shared.add_scenario_argument(parser, "those that run.json names")
     _shared.add_machine_arguments(parser)
 
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _verify(file: Path, args: argparse.Namespace) -> int:
     from benchmark._checking.rerun import rerun
-    from benchmark._checking.verification import RELATIVE, contradictions
+    from benchmark._checking.verification import RELATIVE, Precision, contradictions
     from benchmark._running.job import FAILED, Machines
     from leaderboard.results import read_episodes
 
@@ -49,18 +50,21 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
         chosen = scored.iloc[sorted(random.Random(seed).sample(range(len(scored)), args.sample))]
         print(f"A sample of {len(chosen):,} of {len(scored):,} rows, drawn with --seed {seed}.", flush=True)
 
-    verdict = rerun(chosen.to_dict("records"), file.parent, args.scenario or [], machines)
+    verdict = rerun(
+        chosen.to_dict("records"), file.parent, args.scenario or [], machines, Precision.of(scored)
+    )
     problems = [*contradictions(frame), *verdict.problems]
     _show("sensitive", verdict.sensitive)
+    _show("too few digits", verdict.coarse)
     _show("FAIL", problems)
-    close = verdict.reproduced - len(verdict.sensitive)
-    summary = f"{close:,} of {len(chosen):,} rows reproduce within {RELATIVE:.1%}"
-    if verdict.sensitive:
-        summary += f", and {len(verdict.sensitive):,} more within the spread that rounding causes in them"
+    summary = f"{verdict.reproduced:,} of {len(chosen):,} rows reproduce within {RELATIVE:.1%}"
+    if bracketed := len(verdict.sensitive) + len(verdict.coarse):
+        summary += f". {bracketed:,} could only be bracketed, so a small alteration there would not show"
     if len(scored) < len(frame):
         summary += f". {len(frame) - len(scored):,} failed row(s) claim no score and were not run"
-    print(f"{file} is {'NOT verified' if problems else 'verified'}: {summary}.", flush=True)
-    return 1 if problems else 0
+    finding = "NOT verified" if problems else "NOT fully verified" if bracketed else "verified"
+    print(f"{file} is {finding}: {summary}.", flush=True)
+    return 1 if problems or (bracketed and args.strict) else 0
 
 
 def _show(mark: str, lines: list[str]) -> None:

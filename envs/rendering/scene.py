@@ -29,6 +29,7 @@ class Scene:
     # Closed outlines. One that runs clockwise is a hole in the one around it.
     unsafe: tuple[tuple[tuple[float, float], ...], ...]
     not_drawn: tuple[str, ...] = ()  # constraints that are no region of this plane
+    time_label: str = "time (s)"
 
     def paths(self, time: Array, outputs: Array) -> list[Array]:
         """Each body's positions, one row per time."""
@@ -63,6 +64,7 @@ class Scene:
             bodies=tuple((int(i), int(j)) for i, j in data["bodies"]),
             unsafe=_outlines(data["unsafe"]),
             not_drawn=tuple(map(str, data["not_drawn"])),
+            time_label=str(data.get("time_label", cls.time_label)),
         )
 
 

@@ -10,7 +10,8 @@ function applyFilters() {
     const own = element.dataset;
     const scenarioFits = own.scenario === scenario || (!scenario && !("only" in own));
     const suiteFits = !own.suite || own.suite === suite || (!suite && (scenario || !("onRequest" in own)));
-    element.hidden = !(scenarioFits && suiteFits);
+    const otherSuiteFits = !own.unlessSuite || (suite && suite !== own.unlessSuite);
+    element.hidden = !(scenarioFits && suiteFits && otherSuiteFits);
   }
   document.getElementById("nothing").hidden = Boolean(document.querySelector(".card:not([hidden])"));
 }

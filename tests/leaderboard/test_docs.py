@@ -3,7 +3,7 @@ import shutil
 from pathlib import Path
 
 from benchmark.cli import main
-from leaderboard import results
+from leaderboard import advice, results
 
 
 def shortened(arguments):
@@ -41,8 +41,11 @@ def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch
     shutil.copytree("results/second", "results", dirs_exist_ok=True)
     exec("".join(doc_blocks("docs/results.md", "python")), names)
     assert names["run"].margin.min() > 0
+    for line in "".join(doc_blocks("docs/results.md", "sh")).splitlines():
+        assert main(shortened(shlex.split(line)[3:])) == 0, line
 
 
 def test_every_column_and_status_is_documented(repo):
     page = (repo / "docs/results.md").read_text("utf-8")
     assert [name for name in (*results.COLUMNS, *results.STATUSES) if f"`{name}`" not in page] == []
+    assert [warning for warning in advice.WHAT_TO_TRY if f"| {warning} |" not in page] == []

@@ -159,3 +159,11 @@ def test_a_phone_scrolls_only_the_tables_sideways(page):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     score = table_of(page).locator("thead th").nth(3).bounding_box()
     assert score["x"] + score["width"] <= 360
+
+
+def test_no_picture_is_shown_under_a_suite_that_it_does_not_belong_to(page):
+    section = page.locator('section.scenario[data-scenario="mechanical"]')
+    for suite, drawn in (("paper", True), ("noise", False), ("", True)):
+        page.select_option("#suite", suite)
+        assert (section.locator("figure:visible").count() > 0) == drawn
+        assert ("no pictures of the chosen suite" in section.inner_text()) != drawn

@@ -13,7 +13,7 @@ from benchmark.cli import main
 from controllers.registry import ALL
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
-from leaderboard import board, results, site, trajectories
+from leaderboard import board, results, site, tables, trajectories, typeset
 from leaderboard._words import one_line, short_names
 from leaderboard.merge import find_files, merge
 from leaderboard.style import BUILT_IN_CONTROLLERS, styles
@@ -39,22 +39,31 @@ def test_names_stay_text_in_markdown(hostile, hostile_names):
 
 
 def test_names_stay_text_in_latex(hostile):
-    text = (hostile / "tables" / "mechanical_paper.tex").read_text("utf-8")
+    text = (hostile / "tables" / "wide" / "mechanical_paper.tex").read_text("utf-8")
     assert r"\textbackslash{}input\{x\} \$x\_1\textasciicircum{}2\$ \& 100\% \#1" in text
     rows = [line for line in text.splitlines() if line.endswith(r"\\")]
     assert len(rows) == 8
     assert len({len(re.findall(r"(?<!\\)&", line)) for line in rows}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_every_latex_table_compiles_with_booktabs_alone(hostile, tmp_path):
-    body = "\n\n".join(file.read_text("utf-8") for file in (hostile / "tables").glob("*.tex"))
-    document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+def test_every_latex_table_compiles_with_booktabs_alone_and_fits_a_column(hostile, repo, tmp_path):
+    published = board.gather(merge(find_files([repo / "leaderboard/published"])))
+    real = [tables.headline_table(published), tables.overall_table(published), tables.safety_table(published)]
+    real += [tables.ranking_table(published, ranking) for ranking in published.rankings]
+    narrow = [file.read_text("utf-8") for file in (hostile / "tables").glob("*.tex")]
+    wide = [file.read_text("utf-8") for file in (hostile / "tables/wide").glob("*.tex")]
+    body = "".join(rf"\noindent {text}\par " for text in (*narrow, *map(typeset.latex, real)))
+    body += "".join(rf"\setbox0\vbox{{\hsize 100cm {text}}}" for text in wide)
+    preamble = r"\documentclass[twocolumn]{article}\usepackage{booktabs}"
+    document = rf"{preamble}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "all.tex").write_text(document, "utf-8")
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, input=b""
     )
     assert done.returncode == 0, done.stdout[-1000:]
+    assert not re.findall(rb"Overfull .hbox.*", done.stdout)
 
 
 def test_figures_are_valid_files_inside_the_folder(hostile):
@@ -135,7 +144,10 @@ def test_100_000_rows_make_a_page_under_10_mb(tmp_path, row, folder):
 
 def test_twenty_controllers_have_their_own_look_and_label():
     assert set(BUILT_IN_CONTROLLERS) == set(ALL)
-    names = [*ALL, *(f"some/long/folder-{i}/with/a/file/called/mine.py:Controller" for i in range(9))]
+    names = [
+        *ALL,
+        *(f"some/long/folder-{i}/with/a/file/called/mine.py:Controller" for i in range(20 - len(ALL))),
+    ]
     looks = styles(names)
     assert len({(look.colour, look.marker) for look in looks.values()}) == 20
     assert len({(look.colour, look.dash) for look in looks.values()}) == 20

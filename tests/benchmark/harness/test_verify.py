@@ -1,10 +1,11 @@
 import math
 import shutil
 
+import pandas as pd
 import pytest
 
 import benchmark
-from benchmark._checking.verification import difference, rounding_may_explain
+from benchmark._checking.verification import Precision, difference, rounding_may_explain
 from leaderboard.results import write_episodes
 
 UNSAFE = "mine.py:Constant[u=2]"
@@ -75,6 +76,7 @@ def test_another_processors_rounding_passes_where_it_moves_the_scores(desk):
         benchmark.run("mechanical-conflict", "rounded.py:Rounded", "slow", episodes=2, out="results", jobs=1)
     answer = desk.cli("verify", "results", "--jobs", 1)
     assert answer.code == 0 and "sensitive:" in answer.out, answer.out
+    assert "NOT fully verified" in answer.out and "is verified" not in answer.out
 
     # Where the other integrals reproduce exactly, even such an episode has no excuse.
     benchmark.run("mechanical-conflict", "ssdre", "slow", episodes=1, out="same", jobs=1)
@@ -94,6 +96,15 @@ def test_an_entry_carries_its_own_files(desk):
     shutil.move("entries/mine/mine.py", "gone.py")
     answer = desk.cli("verify", "entries", "-s", "moved.py:line")
     assert answer.code == 1 and "cannot run the controller" in answer.out
+
+
+@pytest.mark.slow
+def test_a_file_with_few_digits_is_bracketed_and_not_called_verified(desk):
+    desk.run(UNSAFE, episodes=2)
+    desk.rows().to_csv(desk.folder / "results/episodes.csv", index=False, float_format="%.1g")
+    answer = desk.cli("verify", "results", "--jobs", 1, "--strict")
+    assert answer.code == 1 and "too few digits:" in answer.out and "FAIL" not in answer.out
+    assert "NOT fully verified: 0 of 2" in answer.out
 
 
 ROW = {"status": "ok", "message": "", "J_e": 2.0, "J": 9.0, "effort": 0.0, "violations": 0}
@@ -125,3 +136,29 @@ def test_a_sensitive_row_is_held_to_its_spread_and_the_search_ends():
     assert "J_e is stored as 1.69, but it is 2" in difference(far, runs)
     assert rounding_may_explain(far, runs * 3) and not rounding_may_explain(far, runs * 11)
     assert not rounding_may_explain(far, runs[:1] * 9)
+
+
+LONG = ROW | {"J_e": math.pi, "J": 1000 * math.e, "effort": math.sqrt(2) / 100}
+
+
+def saved(row, spelling):
+    return row | {name: float(spelling % row[name]) for name in ("J_e", "J", "effort")}
+
+
+@pytest.mark.parametrize("spelling", ["%r", "%.15g", "%.9g", "%.6g", "%.4g", "%.6f"])
+def test_lost_digits_neither_fail_an_honest_row_nor_excuse_an_altered_one(spelling):
+    assert difference(saved(LONG, spelling), [LONG]) is None
+    altered = saved(LONG | {"J_e": 0.97 * math.pi}, spelling)
+    assert "J_e is stored" in difference(altered, [LONG], Precision.of(pd.DataFrame([altered])))
+    assert not rounding_may_explain(altered, [LONG])
+
+
+def test_where_two_integrals_agree_to_the_last_digit_the_third_must_too():
+    assert "J_e is stored" in difference(saved(LONG | {"J_e": 0.9999 * math.pi}, "%.9g"), [LONG])
+
+
+def test_only_a_file_that_lost_its_digits_gets_an_allowance_for_them():
+    coarse, one_round = saved(LONG, "%.2f"), LONG | {"effort": 0.01}
+    assert difference(coarse, [LONG], Precision.of(pd.DataFrame([coarse]))) is None
+    assert "effort is stored" in difference(coarse, [LONG])
+    assert "effort is stored" in difference(one_round, [LONG], Precision.of(pd.DataFrame([one_round])))
