@@ -33,7 +33,8 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
     }
     if shield := shield_columns(controller):
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
-        signs[advice.NO_BACKUP] = shield["shield_failures"] > _MANY_STEPS * steps
+        harmless = 0 if played.metrics.violations else _MANY_STEPS * steps
+        signs[advice.NO_BACKUP] = shield["shield_failures"] > harmless
     return [warning for warning, found in signs.items() if found]
 
 
@@ -52,7 +53,11 @@ def shield_columns(controller: Any) -> dict[str, Any]:
 def _ends_far_away(scenario: Scenario, played: Played) -> bool:
     first, last = (np.linalg.norm(scenario.model.error(*scenario.split(played.states[k]))) for k in (0, -1))
     span = max(float(np.linalg.norm(scenario.scales.output)), float(first))
-    return not max(last, played.metrics.J_e / scenario.duration) <= _FAR * span
+    if max(last, played.metrics.J_e / scenario.duration) <= _FAR * span:
+        return False
+    # A wide swerve that comes back is no flight, however small the task's span.
+    errors = np.linalg.norm(scenario.model.error.at_each(*scenario.split(played.states)), axis=1)
+    return not errors[-len(errors) // 4 :].max() < errors.max() / 2
 
 
 def _achieves_nothing(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmark._running import scoring
+from benchmark._running import failures, scoring
 from benchmark._running.tasks import Task
-from benchmark.episode import BadAction, Played, play
+from benchmark._warning_signs import warning_signs
+from benchmark.episode import BadAction, Played, Rollout, play
 from controllers import Controller, Unsupported
 from controllers.user_code import describe_error
 from envs import Scenario
+from leaderboard.advice import WHAT_TO_TRY
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,10 @@ def examine(task: Task) -> list[Finding]:
     except (Exception, SystemExit) as error:
         advice = "To decline a scenario, raise controllers.Unsupported(reason)"
         return [Finding("FAIL", f"building it raised {describe_error(error)}. {advice}")]
+    rollout = Rollout(scenario)
     try:
-        first = play(scenario, controller)
+        first = rollout.run(controller)
+        warnings = warning_signs(rollout, first, controller)
         findings = [
             Finding("ok", f"built in {1e3 * setup_seconds:.3g} ms"),
             Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.inputs)} steps"),
@@ -39,8 +43,12 @@ def examine(task: Task) -> list[Finding]:
     except BadAction as error:
         return [Finding("FAIL", f"{error}. Return a flat array of {scenario.nu} finite number(s)")]
     except (Exception, SystemExit) as error:
-        return [Finding("FAIL", _raised(error))]
-    return [*findings, _timing(scenario, first), *_behaviour(scenario, first)]
+        return [
+            Finding("FAIL", _raised(error)),
+            Finding("note", f"debug it with: {failures.repeat(task)} --pdb"),
+        ]
+    notes = [Finding("note", f"{warning}. {WHAT_TO_TRY[warning]}") for warning in warnings]
+    return [*findings, _timing(scenario, first), *_behaviour(scenario, first), *notes]
 
 
 def _raised(error: BaseException) -> str:
@@ -91,5 +99,5 @@ def _behaviour(scenario: Scenario, played: Played) -> list[Finding]:
         )
     else:
         result = Finding("ok", f"J_e {metrics.J_e:.4g}, safe")
-    failures = played.solver_failures
-    return [result, *([Finding("note", f"{failures} step(s) fell back")] if failures else [])]
+    fallbacks = played.solver_failures
+    return [result, *([Finding("note", f"{fallbacks} step(s) fell back")] if fallbacks else [])]

@@ -225,7 +225,7 @@ class _Mirror:
         return self._value(file) + colon + name if file.endswith(".py") else self._value(target)
 
     def _value(self, value: Any) -> Any:
-        """The path of a file that was sent becomes its path here. A relative one stays relative."""
+        """The path of a file that was sent becomes its path here."""
         if isinstance(value, dict):
             return {key: self._value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -234,9 +234,9 @@ class _Mirror:
             return value
         home = self._shipment.path
         path = home(str(home(self._shipment.working_folder) / value))
-        if path not in map(home, self._shipment.files):
-            return value
-        return self._here(str(path)) if home(value).anchor else home(value).as_posix()
+        # Spelled as it was sent, since Windows ignores letter case and this system may not.
+        sent = next((file for file in self._shipment.files if home(file) == path), None)
+        return value if sent is None else self._here(sent)
 
 
 _mirrors: dict[int, _Mirror] = {}  # by thread

@@ -36,14 +36,17 @@ def with_repeat(outcome: Outcome, task: Task) -> Outcome:
     """Added by the process that the user started, whose shell may not be a cluster's."""
     if outcome.row["status"] not in FAILED:
         return outcome
+    message = f"{outcome.row['message']}{SEPARATOR}repeat it with: {repeat(task)}"
+    return dataclasses.replace(outcome, row=outcome.row | {"message": message})
+
+
+def repeat(task: Task) -> str:
+    """The command that plays this episode, or the call if its scenario or controller is an object."""
     if task.scenario.text is None or task.controller.pickled is not None:
         where = f"suite={task.suite!r}, episode={task.episode}, seed={task.seed}"
-        call = f"benchmark.play(scenario, controller, {where})"
-    else:
-        words = ["play", "-s", task.scenario.text, "-c", task.controller.text, "--suite", task.suite]
-        call = command_line([*words, "--episode", str(task.episode), "--seed", str(task.seed)])
-    message = f"{outcome.row['message']}{SEPARATOR}repeat it with: {call}"
-    return dataclasses.replace(outcome, row=outcome.row | {"message": message})
+        return f"benchmark.play(scenario, controller, {where})"
+    words = ["play", "-s", task.scenario.text, "-c", task.controller.text, "--suite", task.suite]
+    return command_line([*words, "--episode", str(task.episode), "--seed", str(task.seed)])
 
 
 def short(message: str) -> str:

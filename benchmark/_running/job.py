@@ -22,7 +22,7 @@ from benchmark._running.failures import FAILED
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
-from benchmark._running.store import Store
+from benchmark._running.store import JOURNAL, Store
 from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
 from envs.scenarios import NAMES
@@ -212,6 +212,10 @@ def _warn_of_other_definitions(plan: Plan, frame: pd.DataFrame, folder: Path) ->
 
 def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
     frame = store.fold()
+    if store.blocked is not None:
+        warnings.warn(
+            f"{store.blocked.strerror}. The new rows wait in {store.folder / JOURNAL}", stacklevel=4
+        )
     position = {key: index for index, key in enumerate(_keys(frame))}
     # Only a hand that edits the file during the run can make a row go missing.
     own = frame.iloc[[position[task.key] for task in plan.tasks() if task.key in position]]

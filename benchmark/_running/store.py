@@ -21,7 +21,7 @@ from benchmark._running import provenance
 from benchmark._running.dependencies import file_digest
 from benchmark._running.tasks import Outcome
 from leaderboard import results, trajectories
-from leaderboard.files import write_atomically
+from leaderboard.files import FileInUse, write_atomically
 
 JOURNAL = "pending.jsonl"
 JOURNAL_FORMAT = 1
@@ -42,6 +42,8 @@ class Store:
         self._machines: set[str] = set()
         self._next_fold = 0.0
         self._known: tuple[str, pd.DataFrame] | None = None
+        #: Why the last fold left its rows in the journal, if it did.
+        self.blocked: FileInUse | None = None
 
     def describe(self, command: str | None, scenarios: Mapping[str, str | None]) -> None:
         """Note in run.json what is about to run. `scenarios` has the text of each of the user's."""
@@ -75,18 +77,22 @@ class Store:
             self.fold()
 
     def fold(self) -> pd.DataFrame:
-        """Bring episodes.csv up to date, and return all of its rows."""
+        """Bring episodes.csv up to date, unless another program holds it, and return all rows."""
         with self._lock:
             began = time.monotonic()
             self._record()
-            frame = self._read()
+            frame, self.blocked = self._read(), None
             if pending := self._pending():
                 parts = [part for part in (frame, results.as_frame(pending)) if len(part)]
                 frame = pd.concat(parts).drop_duplicates(_ORDER, keep="last").sort_values(_ORDER)
                 frame = results.as_frame(frame)
-                results.write_episodes(frame, self._episodes)
-                self._known = file_digest(self._episodes), frame
-            self._journal.unlink(missing_ok=True)
+                try:
+                    results.write_episodes(frame, self._episodes)
+                    self._known = file_digest(self._episodes), frame
+                except FileInUse as error:
+                    self.blocked = error
+            if self.blocked is None:
+                self._journal.unlink(missing_ok=True)
             self._next_fold = began + (time.monotonic() - began) / _FOLDING_SHARE
             return frame
 

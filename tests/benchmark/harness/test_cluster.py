@@ -12,6 +12,7 @@ import pytest
 import benchmark
 from benchmark._running import cluster as cluster_module
 from benchmark._running import provenance
+from envs import references
 
 # Left to its defaults, Dask listens on every interface and asks the way to a public address.
 ONLY_LOOPBACK = """
@@ -126,6 +127,17 @@ def test_a_cluster_gives_the_local_rows(desk, dask, line):
             return [-2.0]
 
     assert benchmark.run(line, Notebook, scheduler=dask.address()).J_e[0] == pytest.approx(0.16)
+
+    # A table travels inside its scenario, and as a file for a controller whose own file reads it.
+    desk.write("lap.csv", "t,y\n0,0\n0.2,0.5\n")
+    lap = 'from envs import references\nlap = line.replace(name="lap", reference=references.table("lap.csv"))'
+    desk.write("both.py", f"from line import line\nfrom mine import Constant\n{lap}")
+    assert benchmark.run("both.py:lap", "both.py:Constant", scheduler=dask.address()).J_e[0] == pytest.approx(
+        0.13
+    )
+    held = line.replace(name="held", reference=references.table("lap.csv"))
+    os.remove("lap.csv")
+    assert benchmark.run(held, Notebook, scheduler=dask.address()).J_e[0] == pytest.approx(0.11)
 
 
 def test_losing_a_worker_costs_nothing_and_losing_the_scheduler_keeps_the_rows(desk, dask):

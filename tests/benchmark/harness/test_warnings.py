@@ -63,6 +63,12 @@ def test_idling_is_no_fault_where_there_is_nothing_to_do(cart):
     assert not benchmark.play(cart.replace(x0=[1, 0]), Law(lambda *obs: 0)).warnings
 
 
+def test_a_wide_swerve_that_comes_back_is_no_flight(cart):
+    timed = cart.replace(dynamics=lambda x, u: [x[1], u[0], 1], x0=[1, 0, 0], duration=6.0)
+    episode = benchmark.play(timed, Law(lambda x, speed, t, target: tracks(x, speed, -1 if t < 3 else 1)))
+    assert episode.metrics.J_e > 5 and advice.RUNS_AWAY not in episode.warnings
+
+
 def test_giving_way_is_no_fault_where_idling_is_unsafe(cart):
     swept = cart.replace(
         dynamics=lambda x, u: [x[1], u[0], 1],
