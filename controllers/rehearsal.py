@@ -125,8 +125,7 @@ def rehearse(
 
 
 def _draw(scenario: Scenario, episode: int) -> suites.Draw:
-    draw = suites.numbered_draw(scenario, _SEED, episode, "tuning")
-    return dataclasses.replace(draw, gain=np.ones(scenario.nu))
+    return suites.numbered_draw(scenario, _SEED, episode, "tuning").on_the_nominal_model()
 
 
 @dataclass(frozen=True)
@@ -182,16 +181,13 @@ def _compare(
 def _play(stage: _Stage, controller: Controller, best: Trial | None) -> Trial:
     scenario, episodes, steps = stage.scenario, stage.episodes, stage.steps
     simulator, trial = Simulator(scenario, 1), Trial()
-    state, command, left = (simulator.field(name)[0] for name in ("state", "command", "left"))
+    command, left = (simulator.field(name)[0] for name in ("command", "left"))
     for episode in range(episodes):
         draw, before = _draw(scenario, episode), trial
         simulator.restart(0, draw)
         controller.reset(seed=episode)
-        noise = np.zeros((steps, len(state)))
-        if draw.noise is not None:
-            noise[:, : scenario.nx] = suites.sensor_noise(scenario, draw.noise, steps)
         for step in range(1, steps + 1):
-            command[:] = controller.act(state + noise[step - 1])
+            command[:] = controller.act(simulator.observed[0].copy())
             lost = not np.isfinite(command).all()
             if not lost:
                 simulator.advance()

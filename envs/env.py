@@ -10,10 +10,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import seeding
 
-from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import in_force
-from envs.simulation.simulator import NOISE_BLOCK, Metrics, Simulator, choose_draw
+from envs.simulation.simulator import Metrics, Simulator, choose_draw
 from envs.utils import checks
 from envs.utils.readonly import warn_of_assignment
 from envs.utils.types import Array
@@ -59,8 +58,6 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._simulator = Simulator(self.scenario, 1)
         self._seed = 0
         self._steps_left = 0
-        self._noise_rng: np.random.Generator | None = None
-        self._noise: list[Array] = []
         self._trail: list[Array] = []
         self._renderer: Any = None
         self._bind_views()
@@ -68,6 +65,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
     def _bind_views(self) -> None:
         self._outcome = self._simulator.records[0, :3]
         self._state = self._simulator.field("state")[0]
+        self._observed = self._simulator.observed[0]
         self._command = self._simulator.field("command")[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,6 +94,11 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         """The last command as the limits and rate limits left it. Before the first, the idle input."""
         return self._simulator.field("last_input")[0].copy()
 
+    @property
+    def steps_taken(self) -> int:
+        """Since the last reset."""
+        return int(self._simulator.field("steps")[0, 0])
+
     def metrics(self) -> Metrics:
         """The episode's score so far."""
         return self._simulator.metrics(0)
@@ -110,7 +113,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._seed = self._seed if seed is None else seed
         self._simulator.restart(0, draw)
         self._steps_left = self.scenario.steps
-        self._noise_rng, self._noise, self._trail = draw.noise, [], []
+        self._trail = []
         return self._observe(), {"cost": 0.0, "margin": float(self._outcome[1])}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -133,16 +136,11 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         return self._observe(), -error, terminated, truncated, {"cost": float(margin <= 0), "margin": margin}
 
     def _observe(self) -> Array:
-        obs = self._state.copy()
-        if self._noise_rng is not None:
-            if not self._noise:
-                self._noise = list(suites.sensor_noise(self.scenario, self._noise_rng, NOISE_BLOCK)[::-1])
-            obs[: self.scenario.nx] += self._noise.pop()
         if self.render_mode is not None:
             self._trail.append(self.state)
             if self.render_mode == "human":
                 self.render()
-        return obs
+        return self._observed.copy()
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -121,6 +121,9 @@ class Model(ReadOnly):
         y_d = trace_vector("reference_output", reference_output, v, size=y.numel())
         v_rate = trace_vector("reference_dynamics", reference_dynamics, v, size=nv)
 
+        # A range on a parameter that nothing uses would make a suite look harder than it is.
+        used = [k for k in range(len(varied)) if mentions(ca.vertcat(varied_rate, varied_margin), p[k])]
+        varied, p = [varied[k] for k in used], ca.vertcat(ca.SX(0, 1), *(p[k] for k in used))
         self.timed_dynamics = mentions(ca.vertcat(rate, varied_rate), t)
         self.timed_margins = mentions(ca.vertcat(margins, varied_margin), t)
         if (self.timed_dynamics or self.timed_margins) and not reference_is_clock:

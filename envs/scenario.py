@@ -7,7 +7,7 @@ import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import casadi as ca
 import numpy as np
@@ -18,12 +18,14 @@ from envs.definition.bounds import bound_constraints, state_bounds
 from envs.definition.boxes import workspace_margins
 from envs.definition.conditions import Uncertainty as Uncertainty
 from envs.definition.conditions import conditions
+from envs.definition.gusts import gust_bound
 from envs.definition.identity import task_digest
 from envs.definition.labels import angle_outputs, labels
 from envs.definition.parameters import Parameter, checked_parameters
 from envs.definition.reference import reference_system
 from envs.definition.scales import derive_scales, reference_path
 from envs.definition.score import derive_score
+from envs.definition.sensing import Sensing, Setting
 from envs.definition.stress import derive_stress
 from envs.definition.variants import changed_keywords
 from envs.model import Model, trace_output
@@ -36,6 +38,7 @@ MAX_STEPS = 1_000_000
 MAX_DURATION = 1e18  # in the model's own unit of time: thirty years in nanoseconds
 MAX_SIZE = 256
 STATE_LIMIT = 1e6
+_Result = TypeVar("_Result")
 
 
 class Scenario(ReadOnly):
@@ -78,6 +81,8 @@ class Scenario(ReadOnly):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         state_scale: ArrayLike | None = None,
+        gust: ArrayLike | None = None,
+        measure: Callable[..., Any] | None = None,
     ) -> None:
         self.keywords = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
@@ -107,6 +112,9 @@ class Scenario(ReadOnly):
         self.stress = derive_stress(self.scales, limits, random_start, noise_std, gain_error)
         self.R, self.tolerance = self.score.R, self.score.tolerance
         self.idle_input = actuator.idle_equation(idle_input, self.nx, limits)
+        self.gust = gust_bound(gust, self.model, self.x0, self.v0, limits)
+        self.sensing = Sensing(measure, self._sensor_setting())
+        self._derived: dict[tuple[str, str], Any] = {}  # shared with this scenario's copies
         self.settle(*self.keywords)
 
     def _set_timing(self, duration: float, dt: float) -> None:
@@ -164,6 +172,17 @@ class Scenario(ReadOnly):
         self.v0 = np.pad(system.v0, (0, self.nv - len(system.v0)))  # a clock that was added starts at zero
         self.v0.flags.writeable = False
 
+    def _sensor_setting(self) -> Setting:
+        middle, noise_std = (self.u_min + self.u_max) / 2, np.broadcast_to(self.stress.noise_std, self.nx)
+        sizes = self.scales.state
+        return Setting(self.model, self.x0, self.v0, middle, sizes, noise_std, self.gust, self.dt, self.steps)
+
+    def derived(self, name: str, derive: Callable[[Scenario], _Result]) -> _Result:
+        """`derive(self)`, worked out once for all copies of this scenario in this suite."""
+        if (name, self.suite) not in self._derived:
+            self._derived[name, self.suite] = derive(self)
+        return cast("_Result", self._derived[name, self.suite])
+
     @property
     def files(self) -> tuple[Path, ...]:
         """The files that were read to make this scenario. It holds their data, and never reads them again."""
@@ -180,12 +199,13 @@ class Scenario(ReadOnly):
             *([model.varied_dynamics, model.varied_margins] if model.varied else []),
         ]
         values = {name: given[name] for name in ("duration", "dt", "gain_error", "tolerance", "random_start")}
-        values |= {name: given[name] for name in ("noise_std", "state_scale")}
+        values |= {name: given[name] for name in ("noise_std", "state_scale", "gust")}
+        values["measure"] = self.sensing.given
         values |= {"x0": self.starts, "v0": self.v0, "u_min": self.u_min, "u_max": self.u_max}
         values["du_max"] = self.du_max if self.rate_limited else None
         values["Q"] = None if given["Q"] is None else self.score.Q
         values["R"] = None if given["R"] is None else self.R
-        values["ranges"] = [(p.low, p.high) for p in self.parameters.values() if p.varies] or None
+        values["ranges"] = [self.parameters[name].narrowed(1) for name in model.varied] or None
         return task_digest((equation.function for equation in equations), values)
 
     @property
@@ -218,7 +238,11 @@ class Scenario(ReadOnly):
 
     def under(self, suite: str) -> Scenario:
         """This scenario with the period and the uncertainty that `suite` puts in force."""
-        dt, uncertainty = conditions(suite, float(self.keywords["dt"]), self.stress)
+        varied, period = (
+            {name: self.parameters[name] for name in self.model.varied},
+            float(self.keywords["dt"]),
+        )
+        dt, uncertainty = conditions(suite, period, self.stress, varied, self.gust, self.sensing)
         result = copy.copy(self)
         vars(result).update(suite=suite, dt=dt, uncertainty=uncertainty)
         return result
@@ -238,6 +262,15 @@ class Scenario(ReadOnly):
         if not np.isfinite(self.model.output(x)).all():
             raise ValueError(f"output is not finite at x0 = {x.tolist()}")
         return x
+
+    def without_caches(self) -> dict[str, Any]:
+        """The attributes, as they were before anything was asked of this scenario."""
+        return {name: value for name, value in vars(self).items() if name != "definition"} | {"_derived": {}}
+
+    def _assigned(self) -> None:
+        # What is derived from this copy from now on must not reach the others.
+        vars(self)["_derived"] = {}
+        vars(self).pop("definition", None)
 
     def __copy__(self) -> Scenario:
         twin = object.__new__(type(self))

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import zlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from envs.definition.conditions import NOISE_CLIP
+from envs.definition.conditions import EVERY_SUITE as EVERY_SUITE
+from envs.definition.conditions import HARD_SUITES as HARD_SUITES
+from envs.definition.conditions import MOST_LATE, strength
+from envs.definition.conditions import SUITE_GROUPS as SUITE_GROUPS
 from envs.definition.conditions import SUITES as SUITES
+from envs.definition.gusts import draw_gust
+from envs.definition.sensing import NOISE_CLIP
 from envs.scenario import Scenario
 from envs.utils import checks
 from envs.utils.types import Array
@@ -34,6 +41,12 @@ class Draw:
     v0: Array
     gain: Array
     noise: np.random.Generator | None
+    parameters: Array | None = None  # in the order of `model.varied`; None for the nominal ones
+    gust: Array | None = None
+    lateness: np.random.Generator | None = None
+
+    def on_the_nominal_model(self) -> Draw:
+        return dataclasses.replace(self, gain=np.ones(len(self.gain)), parameters=None, gust=None)
 
 
 def numbered_draw(scenario: Scenario, seed: int, episode: int, purpose: str = "evaluation") -> Draw:
@@ -62,16 +75,60 @@ def training_draw(scenario: Scenario, rng: np.random.Generator) -> Draw:
 
 
 def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) -> Draw:
-    bound = scenario.uncertainty.gain
-    gain = rng.uniform(1 - bound, 1 + bound, scenario.nu) if bound else np.ones(scenario.nu)
-    noise = np.random.default_rng(rng.integers(MAX_SEED)) if np.any(scenario.uncertainty.noise) else None
-    return Draw(x0, scenario.v0, gain, noise)
+    bounds = scenario.uncertainty
+
+    def stream(needed: Any) -> np.random.Generator | None:
+        return np.random.default_rng(rng.integers(MAX_SEED)) if np.any(needed) else None
+
+    return Draw(
+        x0,
+        scenario.v0,
+        gain=rng.uniform(1 - bounds.gain, 1 + bounds.gain, scenario.nu)
+        if bounds.gain
+        else np.ones(scenario.nu),
+        noise=stream(bounds.noise + bounds.estimate),
+        parameters=_true_parameters(scenario, x0, rng) if bounds.parameters else None,
+        gust=draw_gust(rng, scenario.nx) if np.any(bounds.gust) else None,
+        lateness=stream(bounds.jitter),
+    )
+
+
+def _true_parameters(scenario: Scenario, x0: Array, rng: np.random.Generator) -> Array:
+    low, high = np.array(list(scenario.uncertainty.parameters.values())).T
+    for _ in range(_START_TRIES):
+        values = rng.uniform(low, high)
+        if (scenario.model.varied_margins(x0, scenario.v0, values) > 0).all():
+            return values
+    raise ValueError(f"the start {x0.tolist()} of {scenario.name} is unsafe for nearly all of its parameters")
+
+
+def true_margins(scenario: Scenario, draw: Draw, x: Array, v: Array) -> Array:
+    """The margins under the episode's own parameters, for each row of `x` and `v`."""
+    if draw.parameters is None:
+        return scenario.model.margins.at_each(x, v)
+    return scenario.model.varied_margins.at_each(x, v, draw.parameters)
 
 
 def sensor_noise(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
-    """The errors of the next `count` observations."""
-    draws = rng.standard_normal((count, scenario.nx))
-    return scenario.stress.noise_std * draws.clip(-NOISE_CLIP, NOISE_CLIP)
+    """The errors of the next `count` observations in the `noise` suite."""
+    return scenario.stress.noise_std * _clipped_normal(rng, count, scenario.nx)
+
+
+def reading_errors(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
+    """The errors of the sensors' next readings, in standard deviations. The first is of the whole state."""
+    return _clipped_normal(rng, count, max(scenario.nx, scenario.sensing.sensors.measure.size))
+
+
+def _clipped_normal(rng: np.random.Generator, *shape: int) -> Array:
+    return rng.standard_normal(shape).clip(-NOISE_CLIP, NOISE_CLIP)
+
+
+def lateness(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
+    """The periods by which each of the next `count` inputs is late: infinite if it is lost."""
+    late, rounding, loss = rng.random((count, 3)).T
+    # At less than full strength, rounding at random keeps the mean in proportion.
+    periods = np.floor(strength(scenario.suite, "jitter") * np.floor(late * (MOST_LATE + 1)) + rounding)
+    return np.where(loss < scenario.uncertainty.loss, np.inf, periods)[:, None]
 
 
 def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ from envs import suites
 from envs.env import make_spaces
 from envs.scenario import Scenario
 from envs.scenarios import in_force
-from envs.simulation.simulator import NOISE_BLOCK, Simulator, choose_draw
+from envs.simulation.simulator import Simulator, choose_draw
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -57,9 +57,6 @@ class TrackingVectorEnv(VectorEnv):
         self._seeds = [0] * count
         self._begun = np.zeros(count, dtype=bool)
         self._ended = np.zeros(count, dtype=bool)
-        self._noise_rngs: list[Any] = [None] * count
-        noisy = np.any(self.scenario.uncertainty.noise)
-        self._noise = np.zeros((count, NOISE_BLOCK, self.scenario.nx)) if noisy else None
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -101,7 +98,6 @@ class TrackingVectorEnv(VectorEnv):
             raise ValueError(f"the actions must have shape {self.action_space.shape}, not {commands.shape}")
         simulator.field("command")[:] = commands
         simulator.advance()
-        self._refill_noise()
         self._restart_ended()
 
         rewards = 0.0 - simulator.field("period_error")[:, 0]
@@ -122,27 +118,13 @@ class TrackingVectorEnv(VectorEnv):
     def restart(self, index: int, draw: suites.Draw) -> None:
         self.simulator.restart(index, draw)
         self._begun[index], self._ended[index] = True, False
-        self._noise_rngs[index] = draw.noise
-        if self._noise is not None and draw.noise is not None:
-            self._noise[index] = suites.sensor_noise(self.scenario, draw.noise, NOISE_BLOCK)
 
     def _restart_ended(self) -> None:
         for i in self._ended.nonzero()[0].tolist():
             self.restart(i, suites.training_draw(self.scenario, self._rngs[i]))
 
-    def _noise_rows(self) -> Any:
-        return self.simulator.field("steps")[:, 0].astype(int) % NOISE_BLOCK
-
-    def _refill_noise(self) -> None:
-        if self._noise is not None:
-            for i in np.flatnonzero(self._noise_rows() == 0):
-                self._noise[i] = suites.sensor_noise(self.scenario, self._noise_rngs[i], NOISE_BLOCK)
-
     def observe(self) -> Array:
-        obs = self.simulator.field("state").copy()
-        if self._noise is not None:
-            obs[:, : self.scenario.nx] += self._noise[np.arange(self.num_envs), self._noise_rows()]
-        return obs
+        return self.simulator.observed.copy()
 
     def _info(self, mask: Any) -> dict[str, Any]:
         margin = self.simulator.field("margin")[:, 0]

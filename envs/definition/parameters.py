@@ -33,6 +33,11 @@ class Parameter:
     def varies(self) -> bool:
         return self.low < self.high
 
+    def narrowed(self, share: float) -> tuple[float, float]:
+        """The range, with only this share of each side of the nominal value."""
+        low, high = (end + (1 - share) * (self.nominal - end) for end in (self.low, self.high))
+        return low, high
+
 
 def checked_parameters(parameters: Any) -> Parameters[Parameter]:
     if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):

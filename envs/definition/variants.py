@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from envs.definition.reference import SYSTEM_KEYWORDS
 from envs.utils import checks
 
@@ -19,6 +21,13 @@ def changed_keywords(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict
         new |= dict.fromkeys(SYSTEM_KEYWORDS)
     elif all(changes.get(name) is not None for name in SYSTEM_KEYWORDS):
         new["reference"] = None
+    # What describes each state, input or output does not fit another number of them.
+    if _width(changes.get("x0", old["x0"])) != _width(old["x0"]):
+        new |= dict.fromkeys(("states", "measure", "gust"))
+    if _width(changes.get("u_min", old["u_min"])) != _width(old["u_min"]):
+        new["inputs"] = None
+    if "output" in changes:
+        new["outputs"] = None
     new |= changes
     # The same dynamics still need the parameters that are not mentioned.
     if isinstance(changes.get("parameters"), Mapping) and "dynamics" not in changes:
@@ -28,3 +37,7 @@ def changed_keywords(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict
                 checks.choice("parameter", name, known)
         new["parameters"] = {**known, **changes["parameters"]}
     return new
+
+
+def _width(values: Any) -> tuple[int, ...]:
+    return np.array(values, dtype=object).shape[-1:]

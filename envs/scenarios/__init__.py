@@ -58,7 +58,7 @@ class ScenarioPickler(cloudpickle.Pickler):
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, Scenario) and not is_published(obj):
-            return object.__new__, (type(obj),), vars(obj)
+            return object.__new__, (type(obj),), obj.without_caches()
         return super().reducer_override(obj)
 
 

@@ -6,9 +6,12 @@ right and the left cable in newtons, and the anchors are at (±HALF_WIDTH, HEIGH
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import casadi as ca
 import numpy as np
 
+from envs.definition.parameters import Parameter
 from envs.scenario import Scenario
 from envs.utils.types import Array, Expression
 
@@ -20,18 +23,25 @@ FLOOR = -1.0
 OBSTACLE_CENTRE = np.array([-0.2, 0.0])
 OBSTACLE_RADIUS = 0.1
 
+# The load may be heavier or lighter, and each winch turns current into tension with its own efficiency.
+_WINCH = Parameter(1.0, 0.95, 1.05)
+_PARAMETERS = {"mass": Parameter(MASS, 0.17, 0.23), "right-winch": _WINCH, "left-winch": _WINCH}
+
 
 def _position(x: Expression) -> Expression:
     return ca.vertcat(x[0], x[2])
 
 
+def _cables(x: Expression) -> list[Expression]:
+    return [ca.vertcat(side * HALF_WIDTH, HEIGHT) - _position(x) for side in (1, -1)]
+
+
 def _cable_directions(x: Expression) -> Expression:
-    cables = [ca.vertcat(side * HALF_WIDTH, HEIGHT) - _position(x) for side in (1, -1)]
-    return ca.horzcat(*(cable / ca.norm_2(cable) for cable in cables))
+    return ca.horzcat(*(cable / ca.norm_2(cable) for cable in _cables(x)))
 
 
-def _dynamics(x: Expression, u: Expression) -> list[Expression]:
-    pull = _cable_directions(x) @ u / MASS
+def _dynamics(x: Expression, u: Expression, p: Mapping[str, Expression]) -> list[Expression]:
+    pull = _cable_directions(x) @ (ca.vertcat(p["right-winch"], p["left-winch"]) * u) / p["mass"]
     return [x[1], pull[0], x[3], pull[1] - GRAVITY]
 
 
@@ -45,6 +55,7 @@ def _random_start(rng: np.random.Generator) -> Array:
 def scenario() -> Scenario:
     return Scenario(
         name="cable-robot",
+        parameters=_PARAMETERS,
         dynamics=_dynamics,
         output=_position,
         reference_dynamics=lambda v: [0, 0],
@@ -62,5 +73,6 @@ def scenario() -> Scenario:
         workspace=([-HALF_WIDTH, -np.inf, FLOOR, -np.inf], [HALF_WIDTH, np.inf, HEIGHT, np.inf]),
         noise_std=0.002,
         gain_error=0.05,
+        measure=lambda x: [ca.norm_2(cable) for cable in _cables(x)],
         idle_input=lambda x: ca.solve(_cable_directions(x), ca.DM([0, MASS * GRAVITY])),
     )

@@ -5,9 +5,12 @@ The state is [x₁, x₂, ẋ₁, ẋ₂] and the inputs are the two forces.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import casadi as ca
 import numpy as np
 
+from envs.definition.parameters import Parameter
 from envs.scenario import Scenario
 from envs.utils.types import Array, Expression
 
@@ -18,12 +21,22 @@ _START_BOX = np.array([2.5, 2.5, 5.0, 5.0])
 _WALLS = {"x1": lambda x: WALL**2 - x[0] ** 2, "x2": lambda x: WALL**2 - x[1] ** 2}
 
 
-def friction(speed: Expression) -> Expression:
-    return (0.8 + 0.2 * ca.exp(-100 * ca.fabs(speed))) * ca.tanh(speed) + speed
+# A load may be added, springs and dampers are made to a tolerance, and dry friction is never well known.
+_PARAMETERS = {
+    "mass": Parameter(1.0, 0.8, 1.2),
+    "stiffness": Parameter(1.0, 0.8, 1.2),
+    "damping": Parameter(1.0, 0.7, 1.3),
+    "friction": Parameter(1.0, 0.5, 1.5),
+}
 
 
-def _dynamics(x: Expression, u: Expression) -> list[Expression]:
-    return [x[2], x[3], u[0] - friction(x[2]) - x[0], u[1] - friction(x[3]) - x[1]]
+def friction(speed: Expression, dry: Expression = 1.0, damping: Expression = 1.0) -> Expression:
+    return dry * (0.8 + 0.2 * ca.exp(-100 * ca.fabs(speed))) * ca.tanh(speed) + damping * speed
+
+
+def _dynamics(x: Expression, u: Expression, p: Mapping[str, Expression]) -> list[Expression]:
+    forces = [u[i] - friction(x[2 + i], p["friction"], p["damping"]) - p["stiffness"] * x[i] for i in (0, 1)]
+    return [x[2], x[3], forces[0] / p["mass"], forces[1] / p["mass"]]
 
 
 def _start_outside_ring(rng: np.random.Generator) -> Array:
@@ -37,6 +50,7 @@ def plain() -> Scenario:
     """The reference is a Van der Pol oscillator that stays inside the square."""
     return Scenario(
         name="mechanical",
+        parameters=_PARAMETERS,
         dynamics=_dynamics,
         output=lambda x: x[:2],
         reference_dynamics=lambda v: [v[1], -v[0] + (1 - v[0] ** 2) * v[1]],

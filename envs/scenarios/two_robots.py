@@ -5,15 +5,31 @@ The state is the two positions [a, b] in metres, and the inputs are their veloci
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import casadi as ca
 import numpy as np
 
+from envs.definition.parameters import Parameter
 from envs.scenario import Scenario
 from envs.utils.types import Array, Expression
 
 OBSTACLE_CENTRE = np.array([2.0, 2.0])
 OBSTACLE_RADIUS = 1.5
 SEPARATION = 0.1
+
+# Worn or slipping wheels change a robot's speed, and a misaligned compass turns its direction.
+_SPEED, _SKEW = Parameter(1.0, 0.85, 1.15), Parameter(0.0, -np.radians(10), np.radians(10))
+_PARAMETERS = {"speed-a": _SPEED, "skew-a": _SKEW, "speed-b": _SPEED, "skew-b": _SKEW}
+
+
+def _dynamics(x: Expression, u: Expression, p: Mapping[str, Expression]) -> Expression:
+    def velocity(command: Expression, robot: str) -> Expression:
+        cos, sin = ca.cos(p[f"skew-{robot}"]), ca.sin(p[f"skew-{robot}"])
+        turned = ca.vertcat(cos * command[0] - sin * command[1], sin * command[0] + cos * command[1])
+        return p[f"speed-{robot}"] * turned
+
+    return ca.vertcat(velocity(u[:2], "a"), velocity(u[2:], "b"))
 
 
 def _error_weights(e: Expression) -> list[Expression]:
@@ -32,7 +48,8 @@ def _random_start(rng: np.random.Generator) -> Array:
 def scenario() -> Scenario:
     return Scenario(
         name="two-robots",
-        dynamics=lambda x, u: u,
+        parameters=_PARAMETERS,
+        dynamics=_dynamics,
         output=lambda x: x,
         reference_dynamics=lambda v: [v[1], -v[0], 0.5 * v[3], -0.5 * v[2]],
         reference_output=lambda v: v,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from envs.definition import gusts
 from envs.scenario import Scenario
 from envs.simulation.resolution import Resolution
 from envs.symbolic.native import Kernel, Layout
@@ -37,14 +38,21 @@ def hermite(
 
 def period_kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
     """Write `command`, run the kernel, and the record is one period on."""
-    nu = scenario.nu
+    return scenario.derived("period", _build)
+
+
+def _build(scenario: Scenario) -> tuple[Layout, Kernel]:
+    nx, nu, bounds = scenario.nx, scenario.nu, scenario.uncertainty
+    gusty = nx * bool(np.any(bounds.gust))
     layout = Layout(
         # This period's outcome comes first, so that one slice reads it.
         period_error=1, margin=1, left=1,
-        state=scenario.nx + scenario.nv, command=nu, gain=nu, queue=scenario.uncertainty.delay * nu,
+        state=nx + scenario.nv, command=nu, gain=nu, queue=(bounds.delay + bounds.jitter) * nu,
+        lateness=1, parameters=len(bounds.parameters), gust=gusty * gusts.SHAPE,
+        push=gusty, push_change=gusty,
         steps=1, J_e=1, J=1, effort=1, violations=1, violation_time=1, min_margin=1,
         unsettled_until=1, error_norm=1,
-        applied=nu, last_input=nu, first_time=1, elapsed=1, step_size=1,
+        applied=nu, arrived=nu, last_input=nu, first_time=1, elapsed=1, step_size=1,
     )  # fmt: skip
     resolution = Resolution(scenario)
     stages = (
@@ -57,13 +65,15 @@ def period_kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
 
 def _begin(scenario: Scenario, now: Layout, longest: float) -> str:
     u = scenario.limit_input(now["command"], now["last_input"])
-    pipeline, origin = ca.vertcat(now["queue"], u), scenario.stress.gain_origin
+    (arrived, queue), origin = _deliver(scenario, now, u), scenario.stress.gain_origin
     return now.stage(
         {
             "command": u,
             "last_input": u,
-            "applied": origin + (pipeline[: scenario.nu] - origin) * now["gain"],
-            "queue": pipeline[scenario.nu :, 0],
+            "arrived": arrived,
+            "applied": origin + (arrived - origin) * now["gain"],
+            "queue": queue,
+            **_gust(scenario, now),
             "effort": now["effort"] + scenario.dt * ca.sumsqr(u),
             "J": now["J"] + scenario.dt * ca.bilin(ca.sparsify(ca.DM(scenario.R)), u, u),
             "period_error": 0,
@@ -74,29 +84,60 @@ def _begin(scenario: Scenario, now: Layout, longest: float) -> str:
     )
 
 
+def _deliver(scenario: Scenario, now: Layout, u: Expression) -> tuple[Expression, Expression]:
+    """The input that acts in this period, and those that will in the next few unless newer ones arrive."""
+    nu = scenario.nu
+    if not scenario.uncertainty.jitter:
+        pipeline = ca.vertcat(now["queue"], u)
+        return pipeline[:nu], pipeline[nu:, 0]
+    planned = ca.vertsplit(now["queue"], nu)
+    arrived, *queue = (
+        ca.if_else(now["lateness"] <= k, u, old) for k, old in enumerate([*planned, planned[-1]])
+    )
+    # Commands that were skipped do not let the actuator move any faster.
+    return scenario.limit_input(arrived, now["arrived"]), ca.vertcat(*queue)
+
+
+def _gust(scenario: Scenario, now: Layout) -> dict[str, Expression]:
+    """The push at the start of this period, and its change until the end."""
+    if not np.any(bound := scenario.uncertainty.gust):
+        return {}
+    first, last = (
+        gusts.push(np.asarray(bound), now["gust"], now["steps"] + k, scenario.steps) for k in (0, 1)
+    )
+    return {"push": first, "push_change": last - first}
+
+
 def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     """Try one step and keep it if its error is small. Repeats until the period ends or the state leaves."""
     model, start = scenario.model, now["state"]
     h = ca.fmin(now["step_size"], scenario.dt - now["elapsed"])
 
-    def rate(state: Expression) -> Expression:
+    def rate(state: Expression, fraction: float) -> Expression:
         x, v = scenario.split(state)
-        return ca.vertcat(model.dynamics(x, now["applied"], v), model.reference(v))
+        if scenario.uncertainty.parameters:
+            plant = model.varied_dynamics(x, now["applied"], v, now["parameters"])
+        else:
+            plant = model.dynamics(x, now["applied"], v)
+        if np.any(scenario.uncertainty.gust):
+            plant += now["push"] + now["push_change"] * ((now["elapsed"] + fraction * h) / scenario.dt)
+        return ca.vertcat(plant, model.reference(v))
 
-    slopes = [h * rate(start)]
+    slopes = [h * rate(start, 0)]
     for row in _TABLEAU:
         end = start + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
-        slopes.append(h * rate(end))
+        slopes.append(h * rate(end, sum(row)))
     scale = np.concatenate([scenario.scales.state, scenario.scales.reference]) + ca.fabs(start)
     error = sum(weight * slope for weight, slope in zip(_ERROR_WEIGHTS, slopes, strict=True))
     error = ca.sumsqr(error / scale) / _RELATIVE_ERROR**2
 
     checks = [hermite(start, end, slopes[0], slopes[-1], k / _CHECKS_PER_STEP) for k in range(len(_SIMPSON))]
-    updates, inside = _score(scenario, now, checks, h)
+    margins = [_margins(scenario, now, state) for state in checks]
+    updates, inside = _score(scenario, now, checks, margins, h)
     updates |= {"state": end, "elapsed": now["elapsed"] + h}
 
     shortest = h <= resolution.shortest
-    coarse = resolution.too_coarse(checks, h)
+    coarse = resolution.too_coarse(checks, margins, h)
     fine = ca.logic_and(error <= 1, ca.logic_not(coarse))
     accepted = ca.logic_and(ca.logic_or(fine, shortest), error + updates["period_error"] < np.inf)
     updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
@@ -107,8 +148,14 @@ def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     return now.stage(updates, repeat_while=ca.logic_and(unfinished, ca.logic_not(updates["left"])))
 
 
+def _margins(scenario: Scenario, now: Layout, state: Expression) -> Expression:
+    if scenario.uncertainty.parameters:
+        return scenario.model.varied_margins(*scenario.split(state), now["parameters"])
+    return scenario.model.margins(*scenario.split(state))
+
+
 def _score(
-    scenario: Scenario, now: Layout, checks: list[Expression], h: Expression
+    scenario: Scenario, now: Layout, checks: list[Expression], margins: list[Expression], h: Expression
 ) -> tuple[dict[str, Expression], Expression]:
     """The score after a step through the states `checks`, and whether they stay in the workspace."""
     model = scenario.model
@@ -127,7 +174,7 @@ def _score(
         if k == 0:
             continue  # the step before has checked this instant
         margin = ca.SX(np.inf)
-        for s in model.margins(x, v).nonzeros():
+        for s in margins[k].nonzeros():
             # fmin would skip a NaN, and an undefined margin is not a safe one.
             margin = ca.fmin(margin, ca.fmax(s, _UNDEFINED_MARGIN))
         new["margin"] = ca.fmin(new["margin"], margin)

@@ -33,7 +33,9 @@ class Resolution:
         self.longest = dt if self._long else dt / max(1, math.ceil(dt / _FIXED_STEP - 1e-9))
         self.shortest = max(_SHORTEST * min(self.longest, _FIXED_STEP), _BELOW_ROUNDING * dt)
 
-    def too_coarse(self, checks: Sequence[Expression], h: Expression) -> Expression:
+    def too_coarse(
+        self, checks: Sequence[Expression], margins: Sequence[Expression], h: Expression
+    ) -> Expression:
         """Whether a step of length `h` may hide something between its evenly spaced states `checks`."""
         scenario, model = self._scenario, self._scenario.model
         states = [scenario.split(state) for state in checks]
@@ -42,8 +44,7 @@ class Resolution:
             targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
             event = _jumps(targets)
         if model.margins.size and (self._long or model.timed_margins):
-            margins = [model.margins(x, v) / scenario.scales.margin for x, v in states]
-            event = ca.logic_or(event, _may_cross(margins))
+            event = ca.logic_or(event, _may_cross([values / scenario.scales.margin for values in margins]))
         if self._long:
             size = float(np.linalg.norm(scenario.scales.output))
             wavy = _badly_summed([ca.norm_2(model.error(x, v)) / size for x, v in states])

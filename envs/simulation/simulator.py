@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 
 from envs import suites
 from envs.scenario import Scenario
+from envs.simulation.chance import Stream
+from envs.simulation.estimator import Estimator
 from envs.simulation.integrator import period_kernel
 from envs.utils import checks
 from envs.utils.types import Array
 
-NOISE_BLOCK = 128
 _OPTIONS = ("x0", "v0", "episode", "purpose")
 
 
@@ -33,53 +33,89 @@ class Metrics:
     diverged: bool
 
 
-@functools.lru_cache(maxsize=64)
-def _kernel(equations: _SameEquations) -> Any:
-    return period_kernel(equations.scenario)
-
-
-@dataclasses.dataclass(frozen=True)
-class _SameEquations:
-    """A cache key under which a scenario's copies for one suite are equal."""
-
-    original: int
-    suite: str
-    scenario: Scenario = dataclasses.field(compare=False)
-
-
 class Simulator:
-    """`count` records that `advance()` moves on by one period, from the inputs in `field("command")`."""
+    """`count` records that `advance()` moves on by one period, from the inputs in `field("command")`.
+
+    `observed` then holds what each copy's controller may see.
+    """
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        self.scenario = scenario
-        # The key holds the scenario, so this id cannot be reused while the entry lives.
-        self._layout, kernel = _kernel(_SameEquations(id(scenario.model), scenario.suite, scenario))
-        self.records = np.zeros((count, self._layout.size))
-        self.advance = kernel.bind(self.records[0] if count == 1 else self.records)
+        self.scenario, bounds = scenario, scenario.uncertainty
+        self.records = np.zeros((count, period_kernel(scenario)[0].size))
+        self._lateness = Stream(scenario, count, suites.lateness) if bounds.jitter else None
+        self._estimator = Estimator(scenario, count) if np.any(bounds.estimate) else None
+        sampler = suites.reading_errors if self._estimator else suites.sensor_noise
+        self._noise = Stream(scenario, count, sampler) if np.any(bounds.noise + bounds.estimate) else None
+        self._inexact = np.zeros((count, scenario.nx + scenario.nv))
+        self._bind()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.scenario, len(self.records)), self.records
+    def _bind(self) -> None:
+        self._layout, kernel = period_kernel(self.scenario)
+        self._period = kernel.bind(self.records[0] if len(self.records) == 1 else self.records)
+        self._state = self.field("state")
+        self.observed = self._inexact if self._noise else self._state
+        self.advance = self._advance_by_chance if self._noise or self._lateness else self._period
 
-    def __setstate__(self, records: Array) -> None:
-        self.records[:] = records
+    def __getstate__(self) -> dict[str, Any]:
+        bound = ("_layout", "_period", "_state", "observed", "advance")
+        return {name: value for name, value in vars(self).items() if name not in bound}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
 
     def field(self, name: str) -> Array:
         """A view with one row per copy."""
         return self.records[:, self._layout.slices[name]]
 
+    def _advance_by_chance(self) -> None:
+        nx = self.scenario.nx
+        if self._lateness:
+            self.field("lateness")[:] = self._lateness.now
+            self._lateness.move_on()
+        self._period()
+        if self._noise is None:
+            return
+        self._noise.move_on()
+        if self._estimator:
+            v_before = self.observed[:, nx:]
+            self._estimator.update(v_before, self.field("last_input"), self._state[:, :nx], self._noise.now)
+        self._observe(slice(None), self._noise)
+
+    def _observe(self, copies: int | slice, noise: Stream) -> None:
+        self.observed[copies] = self._state[copies]
+        if self._estimator:
+            self.observed[copies, : self.scenario.nx] = self._estimator.estimate[copies]
+        else:
+            self.observed[copies, : self.scenario.nx] += noise.now[copies]
+
     def restart(self, index: int, draw: suites.Draw) -> None:
+        scenario, model = self.scenario, self.scenario.model
         record, at = self.records[index], self._layout.slices
         record[:] = 0.0
         record[at["state"]] = np.concatenate([draw.x0, draw.v0])
         record[at["gain"]] = draw.gain
-        model = self.scenario.model
-        record[at["min_margin"]] = record[at["margin"]] = model.margins(draw.x0, draw.v0).min(initial=np.inf)
+        if scenario.uncertainty.parameters:
+            nominal = [scenario.parameters[name].nominal for name in model.varied]
+            record[at["parameters"]] = nominal if draw.parameters is None else draw.parameters
+            margins = model.varied_margins(draw.x0, draw.v0, record[at["parameters"]])
+        else:
+            margins = model.margins(draw.x0, draw.v0)
+        if draw.gust is not None:
+            record[at["gust"]] = draw.gust.ravel()
+        record[at["min_margin"]] = record[at["margin"]] = margins.min(initial=np.inf)
         record[at["error_norm"]] = np.linalg.norm(model.error(draw.x0, draw.v0))
-        record[at["last_input"]] = idle = self.scenario.idle_input(draw.x0)
-        if delay := self.scenario.uncertainty.delay:
-            record[at["queue"]] = np.tile(idle, delay)
+        record[at["last_input"]] = record[at["arrived"]] = idle = scenario.idle_input(draw.x0)
+        record[at["queue"]].reshape(-1, scenario.nu)[:] = idle
         if model.clock is not None:
             record[at["first_time"]] = draw.v0[model.clock]
+        if self._lateness:
+            self._lateness.restart(index, draw.lateness)
+        if self._noise:
+            self._noise.restart(index, draw.noise)
+            if self._estimator:
+                self._estimator.restart(index, draw.x0, self._noise.now[index])
+            self._observe(index, self._noise)
 
     def metrics(self, index: int) -> Metrics:
         def value(name: str) -> float:

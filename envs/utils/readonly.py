@@ -30,7 +30,11 @@ class ReadOnly:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._settled:
             warn_of_assignment(name)
+            self._assigned()
         super().__setattr__(name, value)
+
+    def _assigned(self) -> None:
+        """Forget whatever the assignment makes stale."""
 
 
 class UnknownName(KeyError):
