@@ -31,6 +31,7 @@ _LARGEST = 1e30  # that an axis is asked to show
 _NEAR = 4.0  # a limit is in view if it is within this many ranges of the signal
 _TARGET: dict[str, Any] = {"color": GREY, "linewidth": 1.0, "linestyle": (0, (3, 2)), "zorder": 3}
 _LIMIT: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (1, 1.5))}
+_BREACH: dict[str, Any] = {"marker": "v", "markersize": 5, "color": ALARM, "linestyle": "", "zorder": 5}
 _END: dict[str, Any] = {"marker": "X", "markersize": 6, "markeredgecolor": "white", "markeredgewidth": 0.5}
 
 
@@ -51,7 +52,10 @@ def draw(figure: Figure, recordings: Sequence[Recording], title: str) -> Figure:
         raise ValueError(f"a figure shows 1 to {MAX_RECORDINGS} runs, not {len(recordings)}")
     sections, looks = _sections(recordings), _looks(recordings)
     captions = [_caption(recording) for recording in recordings]
-    lines = max(2, sum(caption.count("\n") + 1 for caption in captions))
+    lines = max(
+        3 if any(recording.cut_short for recording in recordings) else 2,
+        sum(caption.count("\n") + 1 for caption in captions),
+    )
     heights = [0.3 + _LEGEND_LINE * lines, *(_HEADING + _ROW * section.rows for section in sections)]
     figure.set_size_inches(_WIDTH, sum(heights) + 0.2)
     figure.set_layout_engine("constrained", w_pad=0.07, h_pad=0.045)
@@ -97,6 +101,8 @@ def _looks(recordings: Sequence[Recording]) -> list[Style]:
     names = [recording.name for recording in recordings]
     keys = [f"{name} {place}" if name in names[:place] else name for place, name in enumerate(names)]
     chosen = styles(keys)
+    if len(keys) == 1:
+        return [chosen[keys[0]]._replace(marker="")]
     return [chosen[key] for key in keys]
 
 
@@ -107,7 +113,7 @@ def _wrapped(text: str, width: int) -> str:
 def _caption(recording: Recording) -> str:
     name = recording.name if len(recording.name) <= 70 else f"…{recording.name[-70:]}"
     # The space keeps Matplotlib from hiding a label that begins with an underscore.
-    return " " + _wrapped(f"{name}: {recording.verdict}" if recording.verdict else name, 76)
+    return " " + _wrapped(f"{name}: {recording.verdict}" if recording.verdict else name, 72)
 
 
 def _line(look: Style) -> dict[str, Any]:
@@ -124,6 +130,8 @@ def _draw_head(
     key: dict[str, Any] = {"target": Line2D([], [], **_TARGET), "limit": Line2D([], [], **_LIMIT)}
     if recordings[0].scenario.constraint_names:
         key["unsafe"] = Patch(**UNSAFE_FILL)
+    if any((recording.margins <= 0).any() for recording in recordings):
+        key["violation"] = Line2D([], [], **_BREACH)
     if any(recording.cut_short for recording in recordings):
         key["ended"] = Line2D([], [], color=INK, linestyle="", **_END)
     head.legend(key.values(), key.keys(), loc="lower right", ncols=2, columnspacing=1, **tight)
@@ -139,11 +147,15 @@ def _draw_panel(
             continue
         values = _drawable(values[:, column])
         gap = max(1, len(values) // 4)
-        marks = (gap * (2 * place + 1) // (2 * len(recordings)), gap) if len(recordings) > 1 else []
+        marks = (gap * (2 * place + 1) // (2 * len(recordings)), gap)
         steps = "steps-post" if signal == "inputs" else "default"
         axes.plot(recording.time, values, drawstyle=steps, markevery=marks, **_line(look))
         if recording.cut_short:
             axes.plot(recording.time[-1], values[-1], color=look.colour, zorder=4, **_END)
+        if signal == "margins":
+            # Beside a large margin, a small violation would not show.
+            begins = recording.time[np.diff(values <= 0, prepend=False) & (values <= 0)]
+            axes.plot(begins, 0 * begins, **_BREACH)
         (partial if recording.cut_short else whole).append(values)
     longest = max(recordings, key=lambda recording: recording.time[-1])
     low, high = _range(whole + partial)

@@ -69,12 +69,11 @@ class Episode:
 
     @property
     def verdict(self) -> str:
-        metrics = self.metrics
+        metrics, steps = self.metrics, len(self._played.inputs)
         if self.failed or metrics.diverged:
             # The J_e of a shortened episode would look better than that of a whole one.
-            end = len(self._played.inputs) * self.scenario.dt
-            return f"{'failed' if self.failed else 'diverged'} at t = {end:g}"
-        safety = f"unsafe in {metrics.violations:,} step(s)" if metrics.violations else "safe"
+            return f"{'failed' if self.failed else 'diverged'} at t = {steps * self.scenario.dt:g}"
+        safety = f"unsafe in {metrics.violations:,} of {steps:,} steps" if metrics.violations else "safe"
         return f"J_e {metrics.J_e:.4g}, {safety}"
 
     def plot(self, *others: Episode) -> Figure:

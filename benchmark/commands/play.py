@@ -85,6 +85,7 @@ def _play_each(
     from benchmark._playing.player import Episode, play_out, title_of
     from benchmark.episode import Rollout
     from controllers import Unsupported
+    from controllers.user_code import users_frames
 
     title = title_of(scenario, args.episode, args.seed)
     episodes, code = [], 0
@@ -94,6 +95,10 @@ def _play_each(
             episodes.append(play_out(rollout, build, text, title))
         except bdb.BdbQuit:
             raise KeyboardInterrupt from None
+        except KeyboardInterrupt as stop:
+            for frame in users_frames(stop)[-1:]:  # where a controller hangs
+                stop.add_note(f"It was in {frame}")
+            raise
         except (Exception, SystemExit) as error:
             until_then = getattr(error, "episode", None)
             if isinstance(error, Unsupported) and until_then is None:

@@ -1,7 +1,12 @@
-"""The examples of docs/running.md and docs/own-controller.md, run as they are written."""
+"""The examples of docs/running.md, own-controller.md and debugging.md, run as they are written."""
 
 import re
+import shlex
 import sys
+
+import pandas as pd
+import pytest
+from matplotlib import pyplot
 
 from benchmark._running import defaults
 
@@ -24,10 +29,21 @@ def test_running_python_example(desk, doc_blocks):
 
 def test_running_names_every_flag(desk, repo):
     page = (repo / "docs/running.md").read_text(encoding="utf-8")
-    for command in ("run", "verify"):
+    for command, text in (("run", page), ("play", (repo / "docs/debugging.md").read_text(encoding="utf-8"))):
         for flag in set(re.findall(r"--[a-z]+", desk.cli(command, "--help").out)) - {"--help"}:
-            assert f"`{flag}" in page
+            assert f"`{flag}" in text
     assert f"| {defaults.TIMEOUT:g} |" in page and f"{defaults.MAX_EPISODES:,} episodes" in page
+
+
+@pytest.mark.slow
+def test_debugging_examples(desk, doc_blocks):
+    for line in doc_blocks("docs/debugging.md", "sh")[0].splitlines():
+        assert desk.cli(*shlex.split(line)[3:]).code == 0
+    assert (desk.folder / "play.png").read_bytes().startswith(b"\x89PNG")
+    assert len(pd.read_csv("samples.csv")) == 1001
+    exec(doc_blocks("docs/debugging.md", "python")[0], {})
+    pyplot.close("all")
+    assert (desk.folder / "both.pdf").exists()
 
 
 def test_own_controller_leads_to_a_ranked_row(desk, doc_blocks):

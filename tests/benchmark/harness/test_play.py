@@ -13,6 +13,8 @@ import pandas as pd
 import pytest
 
 import benchmark
+from benchmark._playing.figure import draw
+from benchmark._playing.recording import csv_text, record
 from benchmark._shell import command_line
 
 BUGGY = """
@@ -69,13 +71,34 @@ def test_the_figure_shows_each_signal_of_each_episode(line):
     panels = {axes.get_title(loc="left"): axes for axes in figure.axes}
     assert list(panels) == ["y0", "x0", "u0", "wall"]
     for name, axes in panels.items():
-        for drawn, episode in zip(axes.lines, (safe, unsafe), strict=False):
-            np.testing.assert_array_equal(drawn.get_xydata(), episode.frame[["time", name]])
+        for episode in (safe, unsafe):
+            assert any(
+                np.array_equal(drawn.get_xydata(), episode.frame[["time", name]]) for drawn in axes.lines
+            )
+    assert [[0.01, 0]] in [drawn.get_xydata().tolist() for drawn in panels["wall"].lines]
     assert {-4, 40} <= {drawn.get_ydata()[0] for drawn in panels["u0"].lines}
     legend = [text.get_text().strip() for text in figure.subfigs[0].legends[0].get_texts()]
     assert legend == ["Constant: J_e 0.18, safe", "$_{odd: diverged at t = 0.14"]
     with pytest.raises(ValueError, match="other episodes of line"):
         safe.plot(benchmark.play(line.replace(dynamics=lambda x, u: [2 * u[0]]), Constant))
+
+
+def test_names_units_and_rate_limits_are_the_scenarios(line):
+    named = line.replace(states=["level [m]"], outputs=["level [m]"], inputs=["=flow [m/s]"], du_max=[10])
+    episode = benchmark.play(named, Constant)
+    assert list(episode.frame.columns) == ["time", "level", "level output", "level target", "=flow", "wall"]
+    assert episode.frame.attrs["units"]["=flow"] == "m/s"
+    np.testing.assert_allclose(episode.frame["=flow"], np.maximum(-0.1 * np.arange(1, 22), -1))
+    assert "=flow [m/s]" in [axes.get_title(loc="left") for axes in episode.plot().axes]
+    assert ",'=flow," in csv_text([episode.recording])
+
+
+def test_a_log_with_uneven_samples_and_no_inputs_is_drawn_too(line):
+    time = np.array([5.0, 5.01, 5.05, 5.2])
+    log = record(line, "rig", time, np.c_[6 - time, 0 * time], None)
+    assert log.frame().wall.tolist() == pytest.approx(time - 4.9)
+    figure = draw(plt.figure(), [log], "a log")
+    assert [axes.get_xlim() for axes in figure.axes] == [pytest.approx((5, 5.2))] * 3
 
 
 def test_an_exception_passes_through_with_the_episode_until_then(desk):
@@ -178,6 +201,12 @@ def test_a_file_in_another_encoding_is_named(desk, encoding, cause, imported):
 def test_a_wrong_call_gets_one_line(desk, more, cause):
     answer = desk.cli(*PLAY, *more.split())
     assert (answer.code, answer.out) == (2, "") and cause in answer.err and answer.err.count("\n") == 1
+
+
+def test_ctrl_c_names_the_line_that_hangs(desk):
+    desk.write("buggy.py", BUGGY.replace("u = [-1]", "raise KeyboardInterrupt"))
+    answer = desk.cli(*PLAY, "-c", "buggy.py:Forgetful")
+    assert answer.code == 130 and "buggy.py, line 19" in answer.err
 
 
 @pytest.mark.parametrize("disguise", [None, RuntimeError])
