@@ -52,5 +52,5 @@ def test_own_controller_leads_to_a_ranked_row(desk, doc_blocks):
     answer = desk.shell("-ec", commands, command=["bash"])
     assert answer.code == 0, answer.out + answer.err
     assert "keeps the contract" in answer.out
-    assert re.search(r"^\d +mine\.py:Mine +safe", answer.out, re.MULTILINE)
+    assert re.search(r"^\d +mine\.py:Mine[ *]+safe", answer.out, re.MULTILINE)
     assert desk.rows().status.tolist() == ["ok"] * 3
