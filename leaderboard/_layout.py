@@ -101,8 +101,8 @@ def small_multiples(
     _title(figure, title)
     figure.supylabel(labels[1], x=0.015, size=8.5)
     figure.text(0.56, 0.22 / size[1], labels[0], ha="center", size=8.5)
-    key = f"grey: {short_names(board)[rows[0].controller]}" + (
-        "" if all(row.all_safe for row in rows) else "    ✗ not always safe"
+    key = f"grey line: {short_names(board)[rows[0].controller]}" + (
+        "" if all(row.all_safe for row in rows) else "; a ✗ is not always safe"
     )
     figure.text(0.02, 0.06 / size[1], key, size=7, color=GREY)
     panels = []

@@ -155,7 +155,9 @@ def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
 
 
 def _draw_panel(axes: Axes, board: Board, runs: list[Run], controller: str, limits: Any) -> None:
-    plots.draw_backdrop(axes, max((run.trajectory for run in runs), key=lambda one: len(one.outputs)), limits)
+    # Its own run if that is whole, because an angle's target is drawn on the turn that the plant is on.
+    whole = max(runs, key=lambda run: (len(run.trajectory.outputs), run.controller == controller))
+    plots.draw_backdrop(axes, whole.trajectory, limits)
     for run in runs:
         if run.controller == controller:
             plots.draw_path(axes, run.trajectory, board.styles[controller]._replace(dash="-"))

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
 
-from envs.rendering.drawing import ALARM, GREY, INK, draw_scene, house_style
+from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, draw_scene, house_style, region
 from envs.utils.types import Array
 from leaderboard.style import Style, styles
 from leaderboard.trajectories import Trajectory
@@ -45,21 +46,37 @@ def draw_backdrop(axes: Axes, run: Trajectory, limits: tuple[float, float, float
     """The unsafe regions and the reference."""
     draw_scene(axes, run.scene)
     axes.set(xlim=limits[:2], ylim=limits[2:])
-    for body, track in enumerate(run.scene.paths(run.time, run.targets)):
+    for body, track in enumerate(run.scene.reference_paths(run.time, run.targets)):
+        gaps = np.isnan(track).any(axis=1)
+        pieces = [piece[~np.isnan(piece).any(axis=1)] for piece in np.split(track, np.flatnonzero(gaps))]
+        moves = [_thin_path(piece) for piece in pieces if len(piece) and np.ptp(piece, axis=0).any()]
+        rests = [piece[0] for piece in pieces if len(piece) and not np.ptp(piece, axis=0).any()]
         label = None if body else "reference"
-        if np.ptp(track, axis=0).any():
-            axes.plot(*_thin_path(track).T, color=GREY, lw=0.9, ls=(0, (3, 2)), label=label, zorder=1.9)
-        else:
-            axes.plot(*track[0], "+", color=INK, markersize=9, label=label, zorder=3)
+        if moves:
+            line = np.vstack([rows for move in moves for rows in ([np.nan] * 2, move)])[1:]
+            axes.plot(*line.T, color=GREY, lw=0.9, ls=(0, (3, 2)), label=label, zorder=1.9)
+        if rests:
+            axes.plot(
+                *np.transpose(rests), "+", color=INK, markersize=9, label=None if moves else label, zorder=3
+            )
 
 
 def draw_path(axes: Axes, run: Trajectory, look: Style, label: str | None = None) -> None:
-    """A ring marks the start, and a cross the place where a violation began. A second body is paler."""
+    """A ring marks the start, and a cross the place where a violation began. A second body is paler.
+
+    Moving regions are hatched where they were at the closest encounter, and a dot is the plant then.
+    """
     paths = run.scene.paths(run.time, run.outputs)
     for body, path in enumerate(paths):
         shade: dict[str, Any] = {"color": look.colour, "alpha": 0.5 if body % 2 else 1.0}
         axes.plot(*_thin_path(path).T, linestyle=look.dash, label=None if body else label, **shade)
         axes.plot(*path[0], "o", markersize=4.5, markerfacecolor="white", zorder=4, **shade)
+    if run.scene.encounter:
+        sample, outlines = run.scene.encounter
+        axes.add_artist(PathPatch(region(outlines), zorder=0.9, **UNSAFE_FILL))
+        axes.plot(*paths[0][sample], "o", color=look.colour, markersize=4, zorder=4)
+        when: dict[str, Any] = {"xytext": (4, -9), "textcoords": "offset points", "size": 7, "color": INK}
+        axes.annotate(f"t = {run.time[sample]:.3g}", tuple(paths[0][sample]), **when)
     if len(breaches := run.scene.breaches(paths, run.margin)):
         axes.plot(*breaches.T, "x", color=ALARM, markersize=6, markeredgewidth=1.6, zorder=5)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from envs import Scenario
-from envs.rendering.scene import TIME, Scene, scene_of
+from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
 from envs.utils.types import Array
 from leaderboard.files import PathLike, slug, write_atomically
 
@@ -36,7 +36,7 @@ class Trajectory:
     states: Array  # the true [x, v]
     inputs: Array  # the commands, after clipping
     outputs: Array
-    targets: Array  # the reference's outputs
+    targets: Array  # the reference's outputs; an angle is within half a turn of the plant's
     margins: Array  # one column per constraint
     constraint_names: tuple[str, ...]
     scene: Scene
@@ -80,19 +80,16 @@ def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike) -> Trajector
     samples = np.atleast_2d(np.asarray(states, dtype=np.float64))
     x, v = scenario.split(samples)
     model = scenario.model
-
-    def at_samples(equation: Any, values: Array) -> Array:
-        return equation.function.map(len(values))(values.T).full().T.reshape(len(values), equation.size)
-
+    outputs, margins = model.output.at_each(x), model.margins.at_each(x, v)
     return Trajectory(
         dt=scenario.dt,
         states=samples,
         inputs=np.asarray(inputs, dtype=np.float64).reshape(-1, scenario.nu),
-        outputs=at_samples(model.output, x),
-        targets=at_samples(model.reference_output, v),
-        margins=at_samples(model.margins, x),
+        outputs=outputs,
+        targets=drawn_targets(scenario, outputs, model.reference_output.at_each(v)),
+        margins=margins,
         constraint_names=scenario.constraint_names,
-        scene=scene_of(scenario),
+        scene=scene_of_run(scenario, v, margins),
     )
 
 
@@ -152,6 +149,7 @@ def _checked(data: Any) -> Trajectory:
         and result.targets.shape == (samples, outputs)
         and result.margins.shape == (samples, len(result.constraint_names))
         and all(TIME <= index < outputs for body in result.scene.bodies for index in body)
+        and (result.scene.encounter is None or 0 <= result.scene.encounter[0] < samples)
     ):
         raise ValueError("its arrays do not fit together")
     return result

@@ -77,6 +77,6 @@ def run(args: argparse.Namespace) -> int:
     if not takes:
         print("No controller ran, so there is no GIF.", file=sys.stderr)
         return 1
-    write_atomically(out, animation.gif(takes, seconds=args.seconds, width=args.width))
+    write_atomically(out, animation.gif(takes, seconds=args.seconds, width=args.width, scenario=scenario))
     print(f"Wrote {out}")
     return int(errors > 0)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from envs.rendering.scene import Scene
+from envs.rendering.scene import Outlines, Scene
 
 INK = "#1c2430"
 GREY = "#667080"
@@ -62,11 +62,23 @@ def house_style() -> Iterator[None]:
         yield
 
 
+def region(outlines: Outlines) -> Path:
+    return Path.make_compound_path(
+        *(Path([*line, line[0]], closed=True) for line in outlines if len(line) > 2)
+    )
+
+
 def draw_scene(axes: Axes, scene: Scene) -> None:
-    """Draw the unsafe regions, and set the limits and labels."""
-    outlines = [Path([*line, line[0]], closed=True) for line in scene.unsafe if len(line) > 2]
-    if outlines:
-        axes.add_artist(PathPatch(Path.make_compound_path(*outlines), zorder=0.8, **UNSAFE_FILL))
+    """Draw the unsafe regions, and set the limits and labels. Dotted lines trace those that move."""
+    if scene.unsafe:
+        axes.add_artist(PathPatch(region(scene.unsafe), zorder=0.8, **UNSAFE_FILL))
+    if scene.moving:
+        dotted: dict[str, Any] = {
+            "fill": False,
+            "edgecolor": UNSAFE_FILL["edgecolor"],
+            "linestyle": (0, (1, 1.5)),
+        }
+        axes.add_artist(PathPatch(region(scene.moving), zorder=0.7, linewidth=0.8, **dotted))
     axes.set(xlim=scene.limits[:2], ylim=scene.limits[2:], xlabel=scene.labels[0], ylabel=scene.labels[1])
     if scene.equal_axes:
         axes.set_aspect("equal")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.rendering.scene import scene_of
+from envs.rendering.scene import drawn_targets, moving_at, scene_of
 from envs.scenario import Scenario
 from envs.simulation.simulator import Metrics
 from envs.utils.types import Array
@@ -46,15 +46,16 @@ class Renderer:
             self._trail, self._known = trail, 0
         for index in range(self._known, count):
             x, v = scenario.split(trail[index])
-            margin = model.margins(x).min(initial=np.inf)
+            margin = model.margins(x, v).min(initial=np.inf)
             self._samples[index] = [*model.output(x), *model.reference_output(v), margin]
         self._known = count
         samples, ny = self._samples[:count], scenario.ny
         verdict = "diverged" if metrics.diverged else "unsafe" if metrics.violations else "safe"
         times = scenario.dt * np.arange(count, dtype=np.float64)
-        return self._stage.frame(
-            times, samples[:, :ny], samples[:, ny:-1], samples[:, -1], metrics.J_e, verdict
-        )
+        outputs = samples[:, :ny]
+        targets = drawn_targets(scenario, outputs, samples[:, ny:-1])
+        moving = moving_at(scenario, scenario.split(trail[-1])[1])
+        return self._stage.frame(times, outputs, targets, samples[:, -1], metrics.J_e, verdict, moving)
 
     def close(self) -> None:
         if self._window is not None:

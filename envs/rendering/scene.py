@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
+import casadi as ca
 import numpy as np
 
+from envs.definition.labels import Label
 from envs.rendering import _regions
 from envs.scenario import Scenario
 from envs.scenarios import cable_robot, mechanical, published_name, two_robots
@@ -15,6 +18,11 @@ from envs.utils.types import Array
 
 TIME = -1  # in place of an output's index: this axis is the time
 _MAX_BREACHES = 50
+_SNAPSHOTS = 7  # of a moving region, in a still picture
+_JUMP = 10  # a reference's step this many times as long as those beside it is a jump
+
+#: Closed lines. One that runs clockwise is a hole in the one around it.
+Outlines: TypeAlias = tuple[tuple[tuple[float, float], ...], ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,15 +34,33 @@ class Scene:
     limits: tuple[float, float, float, float]  # left, right, bottom, top
     equal_axes: bool
     bodies: tuple[tuple[int, int], ...]
-    # Closed outlines. One that runs clockwise is a hole in the one around it.
-    unsafe: tuple[tuple[tuple[float, float], ...], ...]
+    unsafe: Outlines  # the regions that stand still in this plane
     not_drawn: tuple[str, ...] = ()  # constraints that are no region of this plane
-    time_label: str = "time (s)"
+    time_unit: str = "s"  # empty where it is the user's own
+    moving: Outlines = ()  # the other regions, at even times through the episode
+    # In one run's scene: the sample at which it came closest to a moving region, and the regions then.
+    encounter: tuple[int, Outlines] | None = None
+
+    @property
+    def time_label(self) -> str:
+        return f"time ({self.time_unit})" if self.time_unit else "time"
 
     def paths(self, time: Array, outputs: Array) -> list[Array]:
         """Each body's positions, one row per time."""
         table = np.column_stack([outputs, time])
         return [table[:, list(body)] for body in self.bodies]
+
+    def reference_paths(self, time: Array, targets: Array) -> list[Array]:
+        """Like `paths`, with a row of NaN where the reference jumps across the plane and passes nothing."""
+        tracks = self.paths(time, targets)
+        if self.bodies[0][0] == TIME:
+            return tracks
+        for body, track in enumerate(tracks):
+            steps = np.hypot(*(np.diff(track, axis=0) / np.diff(self.limits)[::2]).T)
+            beside = np.maximum(np.append(steps, 0)[1:], np.append(0, steps)[:-1])
+            jumps = np.flatnonzero(steps > _JUMP * beside) if len(steps) > 1 else []
+            tracks[body] = np.insert(track, np.array(jumps, dtype=int) + 1, np.nan, axis=0)
+        return tracks
 
     def breaches(self, paths: list[Array], margin: Array) -> Array:
         """Where each violation that the samples show began, for the body or bodies at fault."""
@@ -64,24 +90,55 @@ class Scene:
             bodies=tuple((int(i), int(j)) for i, j in data["bodies"]),
             unsafe=_outlines(data["unsafe"]),
             not_drawn=tuple(map(str, data["not_drawn"])),
-            time_label=str(data.get("time_label", cls.time_label)),
+            time_unit=str(data.get("time_unit", cls.time_unit)),
+            moving=_outlines(data.get("moving", ())),
+            encounter=(int(met[0]), _outlines(met[1])) if (met := data.get("encounter")) else None,
         )
 
 
-_scenes: dict[Any, Scene] = {}
+# Each scene, with what traces its moving regions if it has any.
+_scenes: dict[Any, tuple[Scene, _regions.Regions | None]] = {}
+
+
+def _cached(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
+    key = (scenario.name, scenario.model, scenario.duration, scenario.starts.tobytes(), scenario.v0.tobytes())
+    labels = (scenario.state_labels, scenario.output_labels)
+    if (key, labels) not in _scenes:
+        if len(_scenes) >= 16:
+            _scenes.clear()
+        name = published_name(scenario)
+        _scenes[key, labels] = _derived(scenario) if name is None else (_built_in(name), None)
+    return _scenes[key, labels]
 
 
 def scene_of(scenario: Scenario) -> Scene:
-    key = (scenario.name, scenario.model, scenario.duration, scenario.starts.tobytes(), scenario.v0.tobytes())
-    if key not in _scenes:
-        if len(_scenes) >= 64:
-            _scenes.clear()
-        name = published_name(scenario)
-        _scenes[key] = _derived(scenario) if name is None else _built_in(name)
-    return _scenes[key]
+    return _cached(scenario)[0]
 
 
-def _outlines(outlines: Any) -> tuple[tuple[tuple[float, float], ...], ...]:
+def moving_at(scenario: Scenario, v: Array) -> Outlines:
+    """The scene's moving regions at the time that `v` holds."""
+    regions = _cached(scenario)[1]
+    return () if regions is None else _outlines(regions.in_plane(regions.moving, v))
+
+
+def scene_of_run(scenario: Scenario, v: Array, margins: Array) -> Scene:
+    """The scene, with the `encounter` of a run that has these samples."""
+    scene, regions = _cached(scenario)
+    if regions is None:
+        return scene
+    least = (margins / scenario.scales.margin)[:, regions.moving].min(axis=1)
+    sample = int(np.nan_to_num(least, nan=np.inf).argmin())
+    return dataclasses.replace(scene, encounter=(sample, moving_at(scenario, v[sample])))
+
+
+def drawn_targets(scenario: Scenario, outputs: Array, targets: Array) -> Array:
+    """The targets, with each angle moved by whole turns to where the error is measured from."""
+    angles, moved = list(scenario.model.angles), targets.copy()
+    moved[..., angles] += math.tau * np.floor((outputs - targets)[..., angles] / math.tau + 0.5)
+    return moved
+
+
+def _outlines(outlines: Any) -> Outlines:
     return tuple(tuple((float(f"{x:.7g}"), float(f"{y:.7g}")) for x, y in line) for line in outlines)
 
 
@@ -107,22 +164,53 @@ def _built_in(name: str) -> Scene:
     )
 
 
-def _derived(scenario: Scenario) -> Scene:
+def _output_labels(scenario: Scenario) -> list[Label]:
+    """An output with no name of its own goes by that of the state that it is, if that has one."""
+    labels = list(scenario.output_labels)
+    if scenario.keywords["outputs"] is None and scenario.keywords["states"] is not None:
+        x = ca.SX.sym("x", scenario.nx)
+        y = scenario.model.output(x)
+        for k in range(min(scenario.ny, 2)):
+            same = (label for i, label in enumerate(scenario.state_labels) if ca.is_equal(y[k], x[i]))
+            labels[k] = next(same, labels[k])
+    return labels[:2]
+
+
+def _derived(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
     """The plane of the first two outputs, or the only output against time."""
-    model, count = scenario.model, min(scenario.ny, 2)
-    targets = model.reference_output.function(scenario.reference_path.T).full()
-    visited = np.hstack([targets, model.output.function(scenario.starts.T).full()])[:count]
-    centre = (visited.min(axis=1) + visited.max(axis=1)) / 2
-    half = 0.8 * np.maximum(np.ptp(visited, axis=1), scenario.scales.output[:count])
-    # Outputs of like size are most likely a position, whose circles should look round.
-    equal_axes = count == 2 and half.max() < 20 * half.min()
+    model, labels = scenario.model, _output_labels(scenario)
+    visited = np.vstack(
+        [model.output.at_each(scenario.starts), model.reference_output.at_each(scenario.reference_path)]
+    )
+    visited[:, list(model.angles)] = np.unwrap(visited[:, list(model.angles)], axis=0)
+    visited = visited[:, : len(labels)]
+    centre = (visited.min(axis=0) + visited.max(axis=0)) / 2
+    half = 0.8 * np.maximum(np.ptp(visited, axis=0), scenario.scales.output[: len(labels)])
+    # Outputs of like size and one unit are most likely a position, whose circles should look round.
+    equal_axes = len(labels) == 2 and labels[0].unit == labels[1].unit and bool(half.max() < 20 * half.min())
     if equal_axes:
         half = np.maximum(half, 0.7 * half.max())
     low, high = centre - half, centre + half
-    outlines, not_drawn = _regions.unsafe_outlines(scenario, centre - 2 * half, centre + 2 * half)
-    if count == 1:
-        limits = (0.0, scenario.steps * scenario.dt, float(low[0]), float(high[0]))
-        bands = [line * [2 * scenario.duration, 1] for line in outlines]
-        return Scene("outputs", ("time (s)", "y"), limits, False, ((TIME, 0),), _outlines(bands), not_drawn)
-    limits = (float(low[0]), float(high[0]), float(low[1]), float(high[1]))
-    return Scene("outputs", ("y₁", "y₂"), limits, bool(equal_axes), ((0, 1),), _outlines(outlines), not_drawn)
+    # A picture may be widened for the runs in it, by 30% on each side.
+    regions = _regions.Regions(scenario, centre - 1.7 * half, centre + 1.7 * half)
+    drawn = zip(scenario.constraint_names, regions.fixed | regions.moving, strict=True)
+    not_drawn = tuple(name for name, is_drawn in drawn if not is_drawn)
+    if len(labels) == 1:
+        end = scenario.steps * scenario.dt
+        limits, unsafe = (0.0, end, float(low[0]), float(high[0])), _outlines(regions.against_time(end))
+        return Scene(
+            "outputs", ("time", str(labels[0])), limits, False, ((TIME, 0),), unsafe, not_drawn, ""
+        ), None
+    references = _regions.reference_at(scenario, np.linspace(0, scenario.duration, _SNAPSHOTS))
+    scene = Scene(
+        kind="outputs",
+        labels=(str(labels[0]), str(labels[1])),
+        limits=(float(low[0]), float(high[0]), float(low[1]), float(high[1])),
+        equal_axes=equal_axes,
+        bodies=((0, 1),),
+        unsafe=_outlines(regions.in_plane(regions.fixed, scenario.v0)),
+        not_drawn=not_drawn,
+        time_unit="",
+        moving=_outlines(line for v in references for line in regions.in_plane(regions.moving, v)),
+    )
+    return scene, regions if regions.moving.any() else None

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
 
-from envs.rendering.drawing import ALARM, GREY, INK, RULE, draw_scene, house_style
-from envs.rendering.scene import Scene
+from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL, draw_scene, house_style, region
+from envs.rendering.scene import Outlines, Scene
 from envs.scenarios import cable_robot
 from envs.utils.types import Array
 
@@ -42,7 +44,7 @@ class Stage:
             self._canvas = FigureCanvasAgg(self._figure)
             box = (beside / _INCHES, below / height, across / _INCHES, across * shape / height)
             self._axes = self._figure.add_axes(box)
-            draw_scene(self._axes, scene)
+            draw_scene(self._axes, dataclasses.replace(scene, moving=()))
             self._axes.set(xlim=view[:2], ylim=view[2:])
             if scene.kind != "outputs":
                 self._axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
@@ -70,6 +72,8 @@ class Stage:
             self._axes.axhline(0, color=RULE, linewidth=0.8, zorder=0.5)
             self._axes.axvline(0, color=RULE, linewidth=0.8, zorder=0.5)
         markers = "oD" if kind == "two-robots" else "o" if kind == "outputs" else "s"
+        self._moving = PathPatch(region(()), animated=True, **UNSAFE_FILL)
+        self._axes.add_artist(self._moving)
         self._references = [line(color=GREY, linewidth=1, linestyle=(0, (3, 2))) for _ in bodies]
         self._trails = [line(color=colour, linewidth=1.8, alpha=1 - 0.5 * (i % 2)) for i in bodies]
         self._breaches = line(color=ALARM, linestyle="", marker="x", markersize=8, markeredgewidth=2)
@@ -80,10 +84,20 @@ class Stage:
         self._bodies = [line(marker=markers[i % len(markers)], **solid) for i in bodies]
 
     def frame(
-        self, time: Array, outputs: Array, targets: Array, margin: Array, J_e: float, verdict: str
+        self,
+        time: Array,
+        outputs: Array,
+        targets: Array,
+        margin: Array,
+        J_e: float,
+        verdict: str,
+        moving: Outlines = (),
     ) -> np.ndarray:
-        """The last sample and the trail up to it, as height × width × 3 bytes."""
-        paths, references = self._scene.paths(time, outputs), self._scene.paths(time, targets)
+        """The last sample and the trail up to it, as height × width × 3 bytes.
+
+        `moving` are the unsafe regions that move, where they are at that sample.
+        """
+        paths, references = self._scene.paths(time, outputs), self._scene.reference_paths(time, targets)
         for lines, points, tracks in (
             (self._trails, self._bodies, paths),
             (self._references, self._targets, references),
@@ -93,12 +107,14 @@ class Stage:
                 point.set_data(*track[-1:].T)
         self._breaches.set_data(*self._scene.breaches(paths, margin).T)
         self._rig.set_data(*_rig(self._scene.kind, paths[0][-1]).T)
-        self._score.set_text(f"t = {time[-1]:.2f} s    Jₑ = {J_e:#.3g}".rstrip("."))
+        self._moving.set_path(region(moving))
+        now = f"{time[-1]:.2f} {unit}" if (unit := self._scene.time_unit) else f"{time[-1]:.4g}"
+        self._score.set_text(f"t = {now}    Jₑ = {J_e:#.3g}".rstrip("."))
         safe = verdict == "safe"
         self._verdict.set(text="✓ safe" if safe else f"✗ {verdict}", color="#14683f" if safe else ALARM)
         self._canvas.restore_region(self._background)
-        moving = (*self._references, *self._trails, self._breaches, self._rig, *self._targets, *self._bodies)
-        for artist in (*moving, self._score, self._verdict):
+        actors = (*self._references, *self._trails, self._breaches, self._rig, *self._targets, *self._bodies)
+        for artist in (self._moving, *actors, self._score, self._verdict):
             self._figure.draw_artist(artist)
         return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()
 

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.path import Path
 
 import envs
-from envs.rendering.scene import TIME, Scene, scene_of
+from envs.rendering.scene import TIME, Scene, moving_at, scene_of
 from envs.scenarios import NAMES, in_force
 
 PENDULUM = envs.Scenario(
@@ -88,6 +88,63 @@ def test_an_obstacle_is_found_behind_a_nonlinear_output():
     )
     (outline,) = scene_of(arm).unsafe
     assert np.hypot(*(np.array(outline) - [0.5, 1.2]).T) == pytest.approx(0.3, abs=0.01)
+
+
+CROSSING = envs.Scenario(
+    name="crossing-walker",
+    states=["east [m]", "north [m]", "speed [m/s]"],
+    dynamics=lambda x, u: [x[2], u[1], u[0]],
+    output=lambda x: x[:2],
+    reference=envs.references.steps([0, 1], [[0, 0], [10, 0]]),
+    constraints={"walker": lambda x, t: (x[0] - 5) ** 2 + (x[1] + 4 - 4 * t) ** 2 - 1},
+    x_max=[None, None, 9],
+    x0=[0, 0, 0],
+    u_min=[-5, -5],
+    u_max=[5, 5],
+    duration=2.0,
+    dt=0.1,
+)
+
+
+def test_a_moving_region_is_traced_where_it_is_and_the_axes_have_names():
+    scene = scene_of(CROSSING)
+    assert (scene.labels, scene.unsafe, scene.not_drawn) == (("east [m]", "north [m]"), (), ("speed max",))
+    for time in (0.0, 0.7, 2.0):
+        (outline,) = moving_at(CROSSING, np.array([time]))
+        assert np.hypot(*(np.array(outline) - [5, 4 * time - 4]).T) == pytest.approx(1, abs=0.02)
+    assert Scene.from_json(scene.to_json()) == scene
+    assert scene_of(CROSSING.replace(outputs=["a [mm]", "b [K]"])).labels == ("a [mm]", "b [K]")
+
+
+def test_a_frame_shows_the_moving_region_only_at_its_own_time():
+    def rows_of_the_region():
+        red, green, blue = env.render()[100:].astype(int).transpose(2, 0, 1)
+        return np.flatnonzero(((red - green > 10) & (red - blue > 10)).any(axis=1))
+
+    env = envs.make(CROSSING, render_mode="rgb_array")
+    env.reset(seed=0)
+    first = rows_of_the_region()
+    for _ in range(20):
+        env.step([0.0, 0.0])
+    last = rows_of_the_region()
+    # It has gone north by four times its width.
+    assert (first.mean() - last.mean()) / np.ptp(first) == pytest.approx(4, rel=0.1)
+
+
+def test_against_time_a_moving_limit_is_its_own_curve():
+    lid = PENDULUM.replace(constraints={"lid": lambda x, t: 0.5 + 0.2 * ca.sin(t) - x[0]})
+    times = np.linspace(0.1, 9.9, 30)
+    for offset in (-0.01, 0.01):
+        points = np.column_stack([times, 0.5 + 0.2 * np.sin(times) + offset])
+        assert (shaded(scene_of(lid), points) == (offset > 0)).all()
+
+
+def test_a_reference_is_broken_where_it_jumps_and_nowhere_else():
+    time = np.linspace(0, 2, 21)
+    circle = np.column_stack([np.cos(time), np.sin(time)])
+    for targets, gaps in ((circle, []), (circle + 3 * (time[:, None] > 1), [11]), (0 * circle, [])):
+        (track,) = scene_of(CROSSING).reference_paths(time, targets)
+        assert np.flatnonzero(np.isnan(track[:, 0])).tolist() == gaps
 
 
 def test_record_video_writes_a_film(tmp_path):

@@ -4,7 +4,9 @@ import sys
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+from envs import Scenario
 from envs.scenarios import in_force
 from leaderboard import plots, trajectories
 
@@ -24,6 +26,39 @@ def test_a_trajectory_comes_back_with_its_errors_and_margins(tmp_path, run):
     position, target = run.states[:, :2], run.states[:, 4:]
     assert back.error == pytest.approx(np.hypot(*(position - target).T), rel=1e-5)
     assert back.margin == pytest.approx((9 - position**2).min(axis=1), rel=1e-5)
+
+
+POINT = {
+    "dynamics": lambda x, u: u,
+    "output": lambda x: x,
+    "u_min": [-1, -1],
+    "u_max": [1, 1],
+    "duration": 2,
+    "dt": 0.1,
+}
+
+
+def test_the_error_of_an_angle_is_the_short_way_round():
+    turn = Scenario(name="turn", reference=[-3.1, 0], angles=[0], x0=[3.1, 0], **POINT)
+    states = [[heading, 0, -3.1, 0] for heading in (3.1, 3.1 + 4 * np.pi, -3.0)]
+    run = trajectories.build(turn, states, np.zeros((2, 2)))
+    assert run.error == pytest.approx([2 * np.pi - 6.2, 2 * np.pi - 6.2, 0.1])
+    assert run.margins.shape == (3, 0)
+
+
+def test_a_run_keeps_the_moving_region_of_its_closest_encounter(tmp_path):
+    walker = {"walker": lambda x, t: (x[0] - 1) ** 2 + (x[1] + 1.2 - t) ** 2 - 0.5**2}
+    passing = Scenario(name="passing", reference=lambda t: [t, 0], constraints=walker, x0=[0, 0], **POINT)
+    time = np.linspace(0, 2, 21)
+    built = trajectories.build(passing, np.column_stack([0 * time, 0 * time, time]), np.zeros((20, 2)))
+    trajectories.save(built.for_figures(), tmp_path / "a.npz")
+    run = trajectories.load(tmp_path / "a.npz")
+    sample, (outline,) = run.scene.encounter
+    assert run.margin == pytest.approx(0.75 + (1.2 - time) ** 2, rel=1e-6)
+    assert sample == 12 and np.hypot(*(np.array(outline) - [1, 0]).T) == pytest.approx(0.5, abs=0.01)
+    axes = Figure().subplots()
+    plots.draw_paths(axes, {"mine": run})
+    assert [text.get_text() for text in axes.texts] == ["t = 1.2"]
 
 
 @pytest.mark.parametrize(
