@@ -140,7 +140,7 @@ def with_close_neighbours(ranking: Ranking, entries: Mapping[str, Episodes]) -> 
     rows = ranking.rows[:1]
     for above, row in itertools.pairwise(ranking.rows):
         paired = pair(entries[above.controller], entries[row.controller])
-        finding = paired and paired.finding()
+        finding = None if paired is None else paired.finding()
         behind = finding is not None and finding[0] == 0
         close = paired is not None and not behind and above.rank != row.rank
         rows.append(dataclasses.replace(row, close_to=above.rank) if close else row)

@@ -66,9 +66,8 @@ def _over_time(
         for axes, row, line in zip(panels, drawn, series, strict=True):
             if row is not drawn[0]:
                 axes.plot(*series[0], color=RULE, linewidth=0.8)
-            axes.plot(
-                *line, **look_of(board, row, lines=True) | {"marker": "", "linestyle": "-", "linewidth": 1}
-            )
+            look = look_of(board, row, lines=True)
+            axes.plot(*line, color=look["color"], gid=look["gid"], linewidth=1)
     end = max(max(run.trajectory.time[-1], run.trajectory.dt) for run in runs)
     for axes in panels:
         axes.locator_params("x", nbins=6 if len(panels) == 1 else 3, steps=[1, 2, 5, 10])

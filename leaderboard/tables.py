@@ -67,16 +67,11 @@ def _name(controller: str) -> Cell:
 
 
 def _build(
-    name: str, title: str, fields: Sequence[_Field | None], rows: Sequence[Any], *remarks: list[str]
+    name: str, title: str, fields: Sequence[_Field | None], rows: Sequence[Any], caveats: Sequence[str]
 ) -> Table:
     used = [field for field in fields if field]
-    return Table(
-        name,
-        title,
-        [column for column, _ in used],
-        [[cell(row) for _, cell in used] for row in rows],
-        *remarks,
-    )
+    cells = [[cell(row) for _, cell in used] for row in rows]
+    return Table(name, title, [column for column, _ in used], cells, caveats)
 
 
 def _flagged(table: Table, rankings: Sequence[Ranking]) -> Table:
@@ -210,8 +205,8 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
     caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
     title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {SUITES[ranking.suite]}"
     name = f"{slug(ranking.scenario)}_{ranking.suite}"
-    table = _build(name, title, fields, ranking.rows, caveats, notes)
-    return _flagged(dataclasses.replace(table, warnings=warnings), [ranking])
+    table = _build(name, title, fields, ranking.rows, caveats)
+    return _flagged(dataclasses.replace(table, notes=notes, warnings=warnings), [ranking])
 
 
 def share_cell(tally: Tally | None) -> Cell:

@@ -66,6 +66,9 @@ def _settle(stored: Row, runs: list[Row], precision: Precision, verdict: Verdict
     elif verification.rounding_may_explain(stored, runs):
         return False
     else:
+        for column, what in (("definition", "scenario"), ("controller_version", "controller")):
+            if stored[column] and stored[column].lower() != runs[0].get(column):
+                problem += f". The {what} has changed since"
         verdict.problems.append(f"{key}: {problem}")
     return True
 

@@ -58,8 +58,8 @@ class Scene:
         for body, track in enumerate(tracks):
             steps = np.hypot(*(np.diff(track, axis=0) / np.diff(self.limits)[::2]).T)
             beside = np.maximum(np.append(steps, 0)[1:], np.append(0, steps)[:-1])
-            jumps = np.flatnonzero(steps > _JUMP * beside) if len(steps) > 1 else []
-            tracks[body] = np.insert(track, np.array(jumps, dtype=int) + 1, np.nan, axis=0)
+            jumps = np.flatnonzero((steps > _JUMP * beside) & (len(steps) > 1))
+            tracks[body] = np.insert(track, jumps + 1, np.nan, axis=0)
         return tracks
 
     def breaches(self, paths: list[Array], margin: Array) -> Array:
