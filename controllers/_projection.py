@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import daqp
 import numpy as np
 
@@ -11,14 +13,16 @@ UNBOUNDED = 1e30
 _VIOLATION_WEIGHT = 1e6
 
 
-def project(wanted: Array, metric: Array, rows: Array, lower: Array) -> Array | None:
-    """Minimise (u − wanted)ᵀ·metric·(u − wanted) within ±1, subject to rows·u ≥ lower.
+def project(
+    wanted: Array, metric: Array, rows: Array, lower: Array, box: tuple[Any, Any] = (-1.0, 1.0)
+) -> Array | None:
+    """Minimise (u − wanted)ᵀ·metric·(u − wanted) within the box, subject to rows·u ≥ lower.
 
     When that is infeasible, the largest violation is minimised first. None if the solver fails.
     """
     count, size = rows.shape
     low, high, cost = np.empty(size + count), np.empty(size + count), -(metric @ wanted)
-    low[:size], low[size:], high[:size], high[size:] = -1.0, lower, 1.0, UNBOUNDED
+    low[:size], low[size:], high[:size], high[size:] = box[0], lower, box[1], UNBOUNDED
     u, _, status, _ = daqp.solve(metric, cost, rows, high, low)
     if status != 1:
         weights = _VIOLATION_WEIGHT * np.eye(size + 1)

@@ -82,11 +82,13 @@ def rehearse(
     given: Mapping[str, Any],
     *,
     constraints: bool = True,
+    most_steps: int = STEPS,
 ) -> Choice:
     """The candidate that is safe most often and then has the least J_e. An earlier one wins a near-tie.
 
     Each candidate is laid over the best settings so far, so partial ones search one parameter at a time.
-    Without `constraints`, only divergence is unsafe: that suits a method that ignores them.
+    Without `constraints`, only divergence is unsafe: that suits a method that ignores them. A method
+    whose steps are slow may spend fewer of them than it is allowed, with `most_steps`.
 
     `build(settings)` makes a controller, which is reset before each episode, so it may return the same one
     retuned. A candidate for which it raises a ValueError or an ArithmeticError is passed over; if all are,
@@ -95,19 +97,12 @@ def rehearse(
     """
     if not 1 <= len(candidates) <= BUDGET:
         raise ValueError(f"{method} may rehearse 1 to {BUDGET} candidates, not {len(candidates)}")
-    steps = min(scenario.steps, STEPS // len(candidates))
-    episodes = int(np.clip(STEPS // BUDGET // steps, 1, _MOST_EPISODES))
+    each = max(min(most_steps, STEPS) // len(candidates), 1)
+    steps = min(scenario.steps, each)
+    episodes = int(np.clip(min(STEPS // BUDGET, each) // steps, 1, _MOST_EPISODES))
     starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
-    key = _cache.key(
-        method,
-        scenario.definition,
-        scenario.dt,
-        scenario.uncertainty,
-        starts,
-        given,
-        candidates,
-        constraints,
-    )
+    task = (scenario.name, scenario.definition, scenario.dt, scenario.uncertainty, starts, steps, constraints)
+    key = _cache.key(method, task, given, candidates)
     record = _cache.load(key) if key else None
     if record is None:
         index, trials = _compare(_Stage(scenario, episodes, steps, constraints), candidates, build)

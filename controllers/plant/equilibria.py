@@ -16,6 +16,7 @@ _DRIFT_PERIODS = 100
 _LOOSE_OUTPUTS = 1e-3
 _STATE_PULL = 1e-4
 _INPUT_PULL = 1e-6
+_LEAST_HEADROOM = 0.1  # of the half range, for an input that rests on its limit
 
 
 class Equilibria:
@@ -40,6 +41,13 @@ class Equilibria:
         """The equilibrium `(x, u)` nearest to the start."""
         plant = self._plant
         return self.nearest(plant.model.output(plant.scenario.x0), weight=_LOOSE_OUTPUTS)
+
+    @functools.cached_property
+    def headroom(self) -> tuple[Array, Array]:
+        """How far each input can go down and up from its value at `rest`."""
+        scenario, u = self._plant.scenario, self.rest[1]
+        least = _LEAST_HEADROOM * scenario.scales.input
+        return np.maximum(u - scenario.u_min, least), np.maximum(scenario.u_max - u, least)
 
     def nearest(self, y: Array, weight: float = 1.0) -> tuple[Array, Array]:
         """The equilibrium `(x, u)` whose outputs are nearest to `y`, or as nearly one as can be found."""

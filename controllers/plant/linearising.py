@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,7 +14,7 @@ from envs.utils.types import Expression
 
 
 def linearising_input(
-    plant: Plant, outputs: Expression, weights: Callable[[int], Sequence[float]], *, partial: bool = False
+    plant: Plant, outputs: Expression, weights: Callable[[int], Sequence[Any]], *, partial: bool = False
 ) -> Expression | None:
     """The input under which Σₖ weights(r)[k]·y⁽ᵏ⁾ = 0 for each output y of relative degree r.
 
@@ -23,7 +25,7 @@ def linearising_input(
     chains = [plant.affine.derivatives(y) or [] for y in ca.vertsplit(outputs)]
     if not all(chains) or not (partial or sum(len(chain) - 1 for chain in chains) == plant.scenario.nx):
         return None
-    law = ca.vertcat(*(ca.dot(ca.DM(weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))
+    law = ca.vertcat(*(ca.dot(ca.vertcat(*weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))
     # In units of the input range, so that a spare input shares the work evenly.
     half = plant.scales.input
     effect = ca.jacobian(law, plant.u) @ ca.diag(half)
@@ -37,6 +39,6 @@ def linearising_input(
     return plant.middle_input - half * (effect.T @ ca.solve(effect @ effect.T, free))
 
 
-def repeated_pole(rate: float, order: int) -> list[float]:
-    """The coefficients of (s + rate)^order, lowest power first."""
-    return list(np.polynomial.polynomial.polyfromroots([-rate] * order))
+def repeated_pole(rate: Any, order: int) -> list[Any]:
+    """The coefficients of (s + rate)^order, lowest power first, for a number or a symbol."""
+    return [math.comb(order, k) * math.prod([rate] * (order - k)) for k in range(order + 1)]

@@ -16,7 +16,6 @@ _LONGEST = 0.5  # of the episode
 _FREQUENCIES = 48
 _HIGHEST_ORDER = 8
 _GENERIC_POINTS = 5
-_LEAST_HEADROOM = 0.1  # of the half range, for an input that rests on its limit
 _DAMPING = 0.1  # keeps the response finite at an undamped resonance
 _ROUNDING = 1e-9  # a response below this share of the distance is none
 _BESIDE_A_ZERO = 1.001
@@ -70,9 +69,7 @@ class Stopping:
 
     def _amplitudes(self, frequencies: Array) -> Array:
         """How far each input can swing about its value at rest, one row per frequency."""
-        scenario, u = self._plant.scenario, self._equilibria.rest[1]
-        headroom = np.minimum(scenario.u_max - u, u - scenario.u_min)
-        headroom = np.maximum(headroom, _LEAST_HEADROOM * scenario.scales.input)
+        scenario, headroom = self._plant.scenario, np.minimum(*self._equilibria.headroom)
         return np.minimum(headroom, scenario.du_max / frequencies[:, None])
 
     def _swing_times(self, A: Array, B: Array, C: Array, room: Array) -> Array:

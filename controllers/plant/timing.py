@@ -60,12 +60,14 @@ class Timing:
         sizes, axes = np.linalg.eigh(moved.T @ moved)
         return axes * np.maximum(sizes / (sizes.max() or 1.0), _LEAST_WEIGHT) @ axes.T
 
-    def substeps(self, span: float) -> int:
-        """How many Runge–Kutta steps resolve the plant's and the reference's own motion over `span`."""
+    @functools.cached_property
+    def fastest(self) -> float:
+        """The rate of the fastest mode of the plant at rest, or of the reference."""
         plant = self._plant
         A_d = plant.evaluate(ca.jacobian(plant.model.reference(plant.v), plant.v), plant.scenario.x0)
-        fastest = max(
-            np.abs(np.linalg.eigvals(np.nan_to_num(m))).max()
-            for m in (self._equilibria.linearisation[0], A_d)
-        )
-        return int(np.clip(np.ceil(span * fastest), 1, _MAX_SUBSTEPS))
+        matrices = (self._equilibria.linearisation[0], A_d)
+        return float(max(np.abs(np.linalg.eigvals(np.nan_to_num(m))).max() for m in matrices))
+
+    def substeps(self, span: float) -> int:
+        """How many Runge–Kutta steps resolve the plant's and the reference's own motion over `span`."""
+        return int(np.clip(np.ceil(span * self.fastest), 1, _MAX_SUBSTEPS))

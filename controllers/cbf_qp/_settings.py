@@ -1,0 +1,85 @@
+"""The parameters: their checks, the paper's values, a first guess, and the changes that are rehearsed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from controllers.cbf_qp._parts import Parts, usual_bandwidth
+from controllers.plant.analysis import Plant
+from envs.scenarios import published_name
+from envs.utils import checks
+
+TRACKERS = ("linearising", "pursuit", "sdre")
+BARRIERS = ("sampled", "continuous")
+_BACKOFF = 2e-3
+_BRAKING = 0.5  # leaves half of the brakes for other limits, and for what the model misses
+
+
+def checked(plant: Plant, **parameters: Any) -> dict[str, Any]:
+    """The parameters that were given."""
+    given = {name: value for name, value in parameters.items() if value is not None}
+    for name, value in given.items():
+        if name in ("tracker", "barrier"):
+            checks.choice(name, value, TRACKERS if name == "tracker" else BARRIERS)
+        elif name == "alpha":
+            given[name] = checks.per_item(name, value, len(plant.limit_names)).tolist()
+            if not all(given[name]):
+                raise ValueError("alpha must be positive")
+        else:
+            given[name] = checks.positive(name, value, or_zero=name == "backoff")
+    if given.get("braking", 0) > 1:
+        raise ValueError(
+            f"braking is a share of what the inputs can do, so at most 1, not {given['braking']}"
+        )
+    if "alpha" in given and "alpha_scale" in given:
+        raise ValueError("alpha sets the rates that alpha_scale would derive: give only one of them")
+    if "alpha" in given and "braking" not in given:
+        given.setdefault("barrier", "continuous")
+    if "braking" in given and given.setdefault("barrier", "sampled") != "sampled":
+        raise ValueError("braking belongs to barrier=sampled")
+    return given
+
+
+def published(plant: Plant) -> dict[str, Any]:
+    """The design for one of the paper's scenarios."""
+    design = {"tracker": "linearising", "barrier": "continuous", "braking": _BRAKING}
+    if published_name(plant.scenario) == "two-robots":
+        return design | {"bandwidth": 1.0, "alpha": 2.0, "backoff": 0.0}
+    alpha = min(5 / plant.timing.response_time, 0.5 / plant.scenario.dt)
+    return design | {"bandwidth": usual_bandwidth(plant), "alpha": alpha, "backoff": _BACKOFF}
+
+
+def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A first guess, and then changes, each of which is made to the best settings so far."""
+    plant = parts.plant
+    if published_name(plant.scenario):
+        design = published(plant)
+        if "alpha_scale" in given:
+            del design["alpha"]
+        return [design | dict(given)]
+    usual, fastest = usual_bandwidth(plant), 1 / plant.scenario.dt
+
+    def speed(factor: float, **others: Any) -> dict[str, Any]:
+        return {"bandwidth": min(factor * usual, fastest), **others}
+
+    first = speed(1, barrier="sampled", alpha_scale=2.0, braking=_BRAKING, backoff=_BACKOFF)
+    first["tracker"] = given.get("tracker") or ("pursuit" if parts.linearising is None else "linearising")
+    changes = [
+        speed(1, tracker="pursuit"), speed(1 / 3, tracker="pursuit"), speed(3, tracker="pursuit"),
+        speed(1, tracker="sdre"), speed(1 / 2, tracker="sdre"),
+        {"alpha_scale": 0.7}, {"alpha_scale": 6.0}, {"alpha_scale": 20.0},
+        speed(2), speed(5), speed(1 / 2), speed(1 / 6),
+        {"braking": 0.85}, {"backoff": 2e-2},
+    ]  # fmt: skip
+    fixed = set(given)
+    if "alpha" in given or not plant.limit_names:
+        fixed.add("alpha_scale")
+    if given.get("barrier") == "continuous" or not plant.limit_names:
+        fixed.add("braking")
+    if not plant.limit_names:
+        fixed.add("backoff")
+    if parts.has_nominal:
+        fixed |= {"tracker", "bandwidth"}
+    free = [{name: value for name, value in change.items() if name not in fixed} for change in changes]
+    return [first | dict(given), *filter(None, free)]
