@@ -8,7 +8,8 @@ import gymnasium
 import numpy as np
 
 from envs.env import TrackingEnv, make_spaces
-from envs.rl.scaling import Encoder, Scaling
+from envs.rl.features import Encoder
+from envs.rl.scaling import Scaling
 from envs.rl.task import Task
 from envs.utils import checks, extras
 from envs.vector import TrackingVectorEnv
@@ -89,16 +90,18 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
         rng = self._start_rng if source is self._seeded_from else source.spawn(1)[0]
         options = options or {}
         if "episode" not in options:
-            draw = self._task.draw(rng)
+            draw = self._task.draw(rng, start_is_given="x0" in options or "v0" in options)
             options = {"x0": draw.x0, "v0": draw.v0} | options
         obs, info = self.env.reset(seed=seed, options=options)
         self._start_rng, self._seeded_from, self._steps = rng, self.np_random, 0
+        self._encode.begin(obs)
         return self._encode(obs), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         task = self._task
         u = self._encode.scaling.to_input(checks.vector("the action", action, task.scenario.nu))
         obs, reward, terminated, truncated, info = self.env.step(u)
+        self._encode.command(u)
         self._steps += 1
         reward = float(reward) - task.penalty * info["cost"]
         return self._encode(obs), reward, terminated, truncated or self._steps >= task.episode_steps, info

@@ -110,6 +110,7 @@ def _study_name(scenario_text: str, scenario: Scenario, text: ControllerText, bu
         provenance.installation_digest(),
         files,
         sources.numbers_of(scenario),
+        scenario.definition,
         scenario.name,
         scenario.suite,
     ]

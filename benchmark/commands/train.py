@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from benchmark._shell import command_line
 from benchmark.training.settings import (
     DEFAULT_CHECKPOINTS,
     DEFAULT_COST_LIMIT,
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
     controller = str(out / "policy.npz") + ("+shield" if settings.shield else "")
     words = ["-s", settings.scenario, "-c", controller, "--suite", settings.suite]
     print(f"The learning curve is {out / 'curve.png'}. To score the policy:")
-    print(f"  python -m benchmark run {shlex.join(words)}")
+    print(f"  {command_line(['run', *words])}")
     return 0
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import json
-import shlex
 from pathlib import Path
 from typing import Any
 
+from benchmark._shell import command_line
 from benchmark.commands._shared import add_scenario_argument
 
 FILE = "tuned.json"
@@ -72,9 +72,7 @@ def run(args: argparse.Namespace) -> int:
             if best.unsafe:
                 print("  No trial was safe in every episode. This one has the fewest unsafe ones.")
             tuned = str(dataclasses.replace(text, parameters=best.parameters))
-            print(
-                f"  {shlex.join(['python', '-m', 'benchmark', 'run', '-s', source, '-c', tuned])}", flush=True
-            )
+            print(f"  {command_line(['run', '-s', source, '-c', tuned])}", flush=True)
             entry = {"text": tuned, "J_e": best.J_e, "unsafe": best.unsafe, "suite": args.suite}
             entry |= {"untuned_J_e": outcomes[0].J_e, "untuned_unsafe": outcomes[0].unsafe}
             _record(args.out, str(text), scenario.name, entry | dataclasses.asdict(budget))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import shlex
+
+from benchmark._shell import command_line
 
 DEFAULT_STEPS = {"ppo": 4_000_000, "ppo-lag": 4_000_000, "sac": 200_000}
 DEFAULT_COST_LIMIT = 1e-4
@@ -28,7 +29,7 @@ class Settings:
     checkpoints: int = DEFAULT_CHECKPOINTS
 
     def command(self) -> str:
-        words = ["python", "-m", "benchmark", "train", "-s", self.scenario, "-a", self.algorithm]
+        words = ["train", "-s", self.scenario, "-a", self.algorithm]
         words += ["--steps", str(self.steps), "--seed", str(self.seed)]
         if self.suite != "starts":
             words += ["--suite", self.suite]
@@ -40,4 +41,4 @@ class Settings:
             words += ["--discount", repr(self.discount)]
         if self.checkpoints != DEFAULT_CHECKPOINTS:
             words += ["--checkpoints", str(self.checkpoints)]
-        return shlex.join(words)
+        return command_line(words)

@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.learned.network import Network, Policy
 from envs import Scenario, suites
-from envs.rl.scaling import Encoder
+from envs.rl.features import Encoder
 from envs.simulation.simulator import Metrics
 from envs.vector import TrackingVectorEnv
 
@@ -32,9 +32,12 @@ def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metr
     for k in range(EPISODES):
         env.restart(k, suites.numbered_draw(scenario, 0, k, "validation"))
     obs, returns = env.observe(), np.zeros(EPISODES)
+    encode.begin(obs)
     outcomes: dict[int, tuple[float, Metrics]] = {}
     while len(outcomes) < EPISODES:
-        obs, rewards, terminated, truncated, _ = env.step(network.scaling.to_input(network(encode(obs))))
+        u = network.scaling.to_input(network(encode(obs)))
+        obs, rewards, terminated, truncated, _ = env.step(u)
+        encode.command(u)
         returns += rewards
         for k in (terminated | truncated).nonzero()[0].tolist():
             # A copy that ended early plays on, and only its first episode counts.

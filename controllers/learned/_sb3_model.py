@@ -16,7 +16,8 @@ from controllers.base import Controller, Unsupported
 from controllers.learned.network import Policy, require_finite
 from controllers.user_code import describe_error
 from envs import Scenario
-from envs.rl.scaling import SPACE_ATTRIBUTE, Encoder, Scaling
+from envs.rl.features import Encoder
+from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
 from envs.utils import extras
 from envs.utils.types import Array
 
@@ -110,7 +111,12 @@ class SavedModel:
         """Features must be those of the state that they describe, and a raw `v` must be on the reference."""
         if self._scaling is not None:
             encode = Encoder(scenario, self._scaling, len(observations))
-            return np.abs(encode(encode.invert(observations)) - observations).max(axis=1) < 0.01
+            # Rounding to float32 may have put a time on the other side of a jump of the reference.
+            nudged = (encode(encode.invert(observations + nudge)) for nudge in (0.0, -1e-6, 1e-6))
+            misfits = [
+                np.abs(features - observations)[:, : encode.observed].max(axis=1) for features in nudged
+            ]
+            return np.min(misfits, axis=0) < 0.01
         path, scale = scenario.reference_path, scenario.scales.reference
         reach = 0.01 + np.abs(np.diff(path, axis=0) / scale).max()
         return np.array(

@@ -14,7 +14,8 @@ import numpy as np
 from controllers.base import Controller, Unsupported
 from controllers.copying import Copyable
 from envs import Scenario
-from envs.rl.scaling import Encoder, Scaling
+from envs.rl.features import Encoder
+from envs.rl.scaling import Scaling
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -110,7 +111,17 @@ class Policy(Copyable, Controller):
             raise Unsupported(f"{name} {reason}")
         self._function, self._encode = function, Encoder(scenario, scaling)
         self._middle, self._half_range = scaling.to_input(0.0), (scaling.u_max - scaling.u_min) / 2
+        self._begun = False
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._begun = False
 
     def act(self, obs: Array) -> Array:
         obs = require_finite(self.check_observation(obs))
-        return self._middle + self._half_range * self._function(self._encode(obs))
+        if not self._begun:
+            self._encode.begin(obs)
+            self._begun = True
+        u = self._middle + self._half_range * self._function(self._encode(obs))
+        self._encode.command(u)
+        return u

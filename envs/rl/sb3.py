@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from envs.rl.scaling import Encoder, Scaling
+from envs.rl.features import Encoder
+from envs.rl.scaling import Scaling
 from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 
@@ -33,15 +34,19 @@ class NativeVecEnv(VecEnv):
         if self._seeds[0] is not None:
             self.env.np_random = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
-        self._restart(range(self.num_envs))
+        obs = self._restart(list(range(self.num_envs)))
         if self._stagger:
             self._steps_left = self.env.np_random.integers(1, self._steps_left + 1)
-        return self._encode(self.env.observe())
+        return obs
 
-    def _restart(self, indices: Any) -> None:
+    def _restart(self, indices: list[int]) -> Any:
+        """Begin new episodes in these copies, and give the features of all."""
         for i in indices:
             self.env.restart(i, self._task.draw(self.env.np_random))
             self._steps_left[i] = self._task.episode_steps
+        raw = self.env.observe()
+        self._encode.begin(raw, indices)
+        return self._encode(raw)
 
     def step_async(self, actions: Any) -> None:
         if np.shape(actions) != self.env.action_space.shape:
@@ -50,9 +55,9 @@ class NativeVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        raw, rewards, terminated, truncated, info = self.env.step(
-            self._encode.scaling.to_input(self._actions)
-        )
+        u = self._encode.scaling.to_input(self._actions)
+        raw, rewards, terminated, truncated, info = self.env.step(u)
+        self._encode.command(u)
         self._steps_left -= 1
         done = terminated | truncated | (self._steps_left == 0)
         obs = self._encode(raw)
@@ -61,8 +66,7 @@ class NativeVecEnv(VecEnv):
         if ended := done.nonzero()[0].tolist():
             for i in ended:
                 infos[i] |= {"terminal_observation": obs[i], "TimeLimit.truncated": not terminated[i]}
-            self._restart(ended)
-            obs = self._encode(self.env.observe())
+            obs = self._restart(ended)
         return obs, (rewards - self._task.penalty * info["cost"]).astype(np.float32), done, infos
 
     def close(self) -> None:

@@ -1,7 +1,4 @@
-"""What an RL policy sees, and what its actions mean.
-
-Saved policies depend on `_features`. Any change to it needs a new `FORMAT`, and the old one must stay.
-"""
+"""The scales of an RL policy's features and actions, which are saved with it."""
 
 from __future__ import annotations
 
@@ -11,24 +8,42 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from gymnasium import spaces
-from numpy.typing import NDArray
 
 from envs import suites
+from envs.rl.track import targets, track
 from envs.scenario import Scenario
-from envs.symbolic.native import Compiled
+from envs.symbolic.graphs import mentions
 from envs.utils import checks
-from envs.utils.types import Array, Expression
+from envs.utils.types import Array
 
-FORMAT = 1
+# Format 2 adds `Extras`. A scaling without any is still written as format 1.
+FORMAT = 2
 #: The attribute of an RL observation space that holds its scaling. RL libraries save spaces with models.
 SPACE_ATTRIBUTE = "safetrack_scaling"
 
-_FEATURE_LIMIT = 10.0
-_FINE = 0.1  # of a scale
 _SAMPLED_STARTS = 256
 _PROBES = 8
+_TIMED_PROBES = 128  # a schedule may differ from another for a moment only
 _CORRECTIONS_PER_EPISODE = 20  # a typical error, removed this often, gives a typical rate
+_PREVIEWS = (0.25, 1.0)  # in the time of one such correction
+
+
+@dataclasses.dataclass(frozen=True)
+class Extras:
+    """The features that only some scenarios have."""
+
+    #: How far ahead the policy sees a reference that is a function of time.
+    previews: tuple[float, ...] = ()
+    angles: tuple[int, ...] = ()
+    last_input: bool = False
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Extras:
+        model, v = scenario.model, ca.SX.sym("v", scenario.nv)
+        scheduled = model.clock is not None and mentions(model.reference_output(v), v[model.clock])
+        correction = scenario.duration / _CORRECTIONS_PER_EPISODE
+        previews = tuple(share * correction for share in _PREVIEWS) if scheduled else ()
+        return cls(previews, model.angles, scenario.rate_limited)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,22 +63,23 @@ class Scaling:
     # The equations' values at a few points tell scenarios apart, whatever CasADi's version.
     probe_points: Array
     probe_values: Array
+    extras: Extras = Extras()
 
     @classmethod
     def of(cls, scenario: Scenario) -> Scaling:
         model, rough, path = scenario.model, scenario.scales, scenario.reference_path
         rng = np.random.default_rng(0)
         starts = np.array([suites.random_start(scenario, rng) for _ in range(_SAMPLED_STARTS)])
-        outputs = (
-            ca.horzcat(model.output.function(starts.T), model.reference_output.function(path.T)).full().T
-        )
-        error_scale = np.maximum(np.ptp(outputs, axis=0) / 2, rough.output / 4)
-        inputs = rng.uniform(scenario.u_min, scenario.u_max, (_PROBES, scenario.nu))
-        points = np.hstack([starts[:_PROBES], path[rng.integers(len(path), size=_PROBES)], inputs])
+        states, probes = starts, _PROBES
+        if model.clock is not None:
+            states, probes = np.vstack([starts, scenario.split(track(scenario))[0]]), _TIMED_PROBES
+        error_scale = _error_scale(scenario, starts)
+        inputs = rng.uniform(scenario.u_min, scenario.u_max, (probes, scenario.nu))
+        points = np.hstack([starts[:probes], path[rng.integers(len(path), size=probes)], inputs])
         return cls(
             scenario=scenario.name,
-            state_centre=(starts.min(axis=0) + starts.max(axis=0)) / 2,
-            state_scale=np.maximum(np.ptp(starts, axis=0) / 2, rough.state / 4),
+            state_centre=(states.min(axis=0) + states.max(axis=0)) / 2,
+            state_scale=np.maximum(np.ptp(states, axis=0) / 2, rough.state / 4),
             reference_centre=(path.min(axis=0) + path.max(axis=0)) / 2,
             reference_scale=np.maximum(np.ptp(path, axis=0) / 2, rough.reference / 4),
             error_scale=error_scale,
@@ -73,17 +89,29 @@ class Scaling:
             u_max=scenario.u_max,
             probe_points=points,
             probe_values=_probe(scenario, points),
+            extras=Extras.of(scenario),
         )
 
     def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT} | {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        stored = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name != "extras"}
+        if self.extras == Extras():
+            return {"format": 1} | stored
+        return {"format": FORMAT} | stored | {"extras": dataclasses.asdict(self.extras)}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Scaling:
-        if stored["format"] != FORMAT:
+        if stored["format"] not in (1, FORMAT):
             raise ValueError(f"its scaling has format {stored['format']!r}, which needs a newer SafeTrack")
-        names = [field.name for field in dataclasses.fields(cls)][1:]
-        return cls(str(stored["scenario"]), *(checks.array(name, stored[name]) for name in names))
+        names = [field.name for field in dataclasses.fields(cls)][1:-1]
+        arrays: dict[str, Any] = {name: checks.array(name, stored[name]) for name in names}
+        if stored["format"] == FORMAT:
+            extras, last_output = stored["extras"], len(arrays["error_scale"]) - 1
+            arrays["extras"] = Extras(
+                tuple(checks.vector("previews", extras["previews"]).tolist()),
+                tuple(checks.integer("an angle", index, 0, last_output) for index in extras["angles"]),
+                bool(extras["last_input"]),
+            )
+        return cls(str(stored["scenario"]), **arrays)
 
     def mismatch(self, scenario: Scenario) -> str | None:
         """Why a policy with this scaling is not one for `scenario`. Starts, limits and suite may differ."""
@@ -106,74 +134,23 @@ class Scaling:
         return 2 * (u - self.u_min) / (self.u_max - self.u_min) - 1
 
 
+def _error_scale(scenario: Scenario, starts: Array) -> Array:
+    model, rough = scenario.model, scenario.scales.output
+    if model.clock is None and not model.angles:
+        outputs = np.vstack([model.output.at_each(starts), targets(scenario)])
+        return np.maximum(np.ptp(outputs, axis=0) / 2, rough / 4)
+    # A lap may be far longer than any error on it, and two angles nearer than their values. What counts is
+    # the first error, and how far the reference moves or jumps during one correction.
+    values = targets(scenario)
+    lag = len(values) // _CORRECTIONS_PER_EPISODE
+    errors = np.vstack([model.error.at_each(starts, scenario.v0), values[lag:] - values[:-lag]])
+    return np.maximum(np.abs(errors).max(axis=0) / 2, rough / _CORRECTIONS_PER_EPISODE)
+
+
 def _probe(scenario: Scenario, points: Array) -> Array:
     model = scenario.model
-    x, v, u = np.split(points.T, [scenario.nx, scenario.nx + scenario.nv])
-    values = [model.dynamics.function(x, u), model.reference.function(v), model.error.function(x, v)]
+    x, v, u = np.split(points, [scenario.nx, scenario.nx + scenario.nv], axis=1)
+    values = [model.dynamics.at_each(x, u, v), model.reference.at_each(v), model.error.at_each(x, v)]
     if model.margins.size:
-        values.append(model.margins.function(x))
-    return np.nan_to_num(np.vstack([value.full() for value in values]).T)
-
-
-def _features(scenario: Scenario, scaling: Scaling, obs: Expression) -> Expression:
-    """asinh is linear within a scale and logarithmic beyond it, so a rough scale does little harm."""
-    model = scenario.model
-    x, v = scenario.split(obs)
-    drift = ca.vertcat(model.dynamics(x, scaling.idle_input), model.reference(v))
-    e = model.error(x, v)
-    error = e / scaling.error_scale
-    error_rate = ca.jtimes(e, obs, drift) / scaling.rate_scale
-    parts = [
-        ca.asinh((x - scaling.state_centre) / scaling.state_scale),
-        ca.asinh((v - scaling.reference_centre) / scaling.reference_scale),
-        ca.asinh(error),
-        ca.tanh(error / _FINE),
-        ca.asinh(error_rate),
-        ca.tanh(error_rate / (2 * _FINE)),
-    ]
-    pace = float(scaling.rate_scale[0] / scaling.error_scale[0])
-    for s in model.margins(x).nonzeros():
-        # Dividing by the slope gives a distance in state scales, however the constraint is written.
-        s = ca.SX(s)
-        slope = ca.sqrt(ca.sumsqr(ca.gradient(s, x) * scaling.state_scale) + (_FINE * s) ** 2 + 1e-300)
-        distance = s / slope
-        nearness = 1 - ca.tanh(distance / (4 * _FINE))
-        approach = ca.asinh(ca.jtimes(s, obs, drift) / (slope * pace))
-        parts += [nearness, 1 - ca.tanh(distance / (_FINE / 2)), nearness * approach]
-    # fmin and fmax also replace a NaN, as from a slope that is undefined at one point.
-    return ca.fmin(ca.fmax(ca.vertcat(*parts), -_FEATURE_LIMIT), _FEATURE_LIMIT)
-
-
-class Encoder:
-    """The features of one observation, or of a stack of `count`."""
-
-    def __init__(self, scenario: Scenario, scaling: Scaling, count: int | None = None) -> None:
-        self.scaling = scaling
-        self._arguments = (scenario, scaling, count)
-        obs = ca.SX.sym("obs", scenario.nx + scenario.nv)
-        compiled = Compiled({"obs": obs}, {"features": _features(scenario, scaling, obs)})
-        records = compiled.record if count is None else np.zeros((count, len(compiled.record)))
-        self._run = compiled.kernel.bind(records)
-        self._obs, self._features = (records[..., compiled.slices[name]] for name in ("obs", "features"))
-        self.size: int = self._features.shape[-1]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Encoder, self._arguments
-
-    def __call__(self, obs: Array) -> NDArray[np.float32]:
-        self._obs[...] = obs
-        self._run()
-        return self._features.astype(np.float32)
-
-    def invert(self, features: Any) -> Array:
-        """The observations that have these features."""
-        scaling = self.scaling
-        centre = np.concatenate([scaling.state_centre, scaling.reference_centre])
-        scale = np.concatenate([scaling.state_scale, scaling.reference_scale])
-        return centre + scale * np.sinh(features[..., : len(centre)].astype(np.float64))
-
-    def spaces(self) -> tuple[spaces.Box, spaces.Box]:
-        """The observation space, which carries the scaling, and the action space."""
-        observations = spaces.Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
-        setattr(observations, SPACE_ATTRIBUTE, self.scaling.to_json())
-        return observations, spaces.Box(-1.0, 1.0, self.scaling.u_min.shape, np.float32)
+        values.append(model.margins.at_each(x, v))
+    return np.nan_to_num(np.hstack(values))

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import math
 
 import numpy as np
 
 from envs import suites
+from envs.rl.track import track
 from envs.scenario import MAX_STEPS, Scenario
 from envs.utils import checks
+from envs.utils.types import Array
+
+_TRIES = 20
+_KEPT_MARGIN = 0.1  # of a margin's typical size, so that a start beside a constraint is seldom doomed
 
 
 class Task:
@@ -20,6 +27,7 @@ class Task:
             asked = checks.integer("episode_steps", episode_steps, 1, MAX_STEPS)
             self.episode_steps = min(asked, scenario.steps)
         self.is_short = self.episode_steps < scenario.steps
+        self._track = track(scenario) if self.is_short and scenario.model.clock is not None else None
 
     @property
     def penalty(self) -> float:
@@ -29,10 +37,26 @@ class Task:
     def penalty(self, value: float) -> None:
         self._penalty = checks.positive("penalty", value, or_zero=True)
 
-    def draw(self, rng: np.random.Generator) -> suites.Draw:
+    def draw(self, rng: np.random.Generator, *, start_is_given: bool = False) -> suites.Draw:
         """A training episode. Short ones would never meet the later reference if all began at `v0`."""
         draw = suites.training_draw(self.scenario, rng)
-        if self.is_short and rng.random() < 0.5:
-            path = self.scenario.reference_path
-            return dataclasses.replace(draw, v0=path[rng.integers(len(path))])
+        if not self.is_short or rng.random() >= 0.5:
+            return draw
+        if self._track is not None:
+            return draw if start_is_given else self._later(draw, self._track, rng)
+        path = self.scenario.reference_path
+        return dataclasses.replace(draw, v0=path[rng.integers(len(path))])
+
+    def _later(self, draw: suites.Draw, track: Array, rng: np.random.Generator) -> suites.Draw:
+        """By a later time the plant has moved on with the reference, and keeps a share of its first error."""
+        scenario, model = self.scenario, self.scenario.model
+        states, references = scenario.split(track)
+        in_time = math.ceil(len(track) * (1 - self.episode_steps / scenario.steps))
+        least = _KEPT_MARGIN * np.minimum(scenario.scales.margin, model.margins(draw.x0, draw.v0))
+        for _ in range(_TRIES):
+            k = rng.integers(in_time)
+            x, v = states[k] + rng.random() * (draw.x0 - states[0]), references[k]
+            with contextlib.suppress(ValueError):  # no episode can start there
+                if (model.margins(scenario.check_start(x, v), v) > least).all():
+                    return dataclasses.replace(draw, x0=x, v0=v)
         return draw
