@@ -74,4 +74,4 @@ def riccati_tracker(plant: Plant, speed_up: float) -> Controller:
     from controllers.ssdre import SDRE
 
     # A double integrator's bandwidth grows with the fourth root of its error weight.
-    return SDRE(plant.scenario, q_scale=speed_up**4)
+    return SDRE(plant.scenario, q_scale=speed_up**4, rehearsal=False)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import casadi as ca
 import numpy as np
 from scipy import linalg
 
 from controllers.riccati import _newton
 from controllers.riccati._matrices import new_stack
+from controllers.riccati.law import Law, TrackingProblem
 from controllers.riccati.schur import RiccatiError, solve_cold
 from envs.symbolic.native import Layout
-from envs.utils.types import Array, Expression
+from envs.utils.types import Array
+
+UNDEFINED = "a barrier state is undefined here: the state is on or past a constraint"
 
 
 def _shift(*matrices: Array) -> float:
@@ -37,95 +38,112 @@ def solve_from(A: Array, B: Array, Q: Array, R: Array, guess: Array) -> Array | 
     return (P + P.T) / 2
 
 
-class TrackingProblem(NamedTuple):
-    """Minimise ∫ ξᵀQξ + 2ξᵀQ_cross·w + uᵀRu subject to ξ̇ = Aξ + Bu + Cw and ẇ = A_w·w.
+class Stepper:
+    """Runs a `Law` at one observation after another, and counts the steps that fell back."""
 
-    Every field is an expression of the observation. No input moves w, so only the ξ block needs a
-    Riccati solve.
-    """
+    def __init__(self, law: Law) -> None:
+        self._first, *self._others = self.trackers = [Tracker(law, problem) for problem in law.problems]
+        self.reset()
 
-    A: Expression
-    B: Expression
-    Q: Expression
-    R: Expression
-    C: Expression
-    Q_cross: Expression
-    A_w: Expression
-    defined: Expression
-    xi: Expression
-    w: Expression
+    def reset(self) -> None:
+        self.fallbacks = 0
+        for tracker in self.trackers:
+            tracker.reset()
+
+    def step(self, obs: Array) -> Array:
+        first = self._first
+        if not first.control(obs):
+            self.fallbacks += 1
+            for tracker in self._others:
+                tracker.memory[:] = first.memory
+                if tracker.control(obs):
+                    first.memory[:] = tracker.memory
+                    break
+            else:
+                first.memory[:] = *first.held, 1.0
+        return first.input.copy()
 
 
 class Tracker:
-    """Solves a `TrackingProblem` at one observation after another."""
+    """Solves one of a law's problems, starting from its last solution."""
 
-    def __init__(self, obs: Expression, problem: TrackingProblem) -> None:
+    def __init__(self, law: Law, problem: TrackingProblem) -> None:
         self._n, self._nu = problem.B.shape
         self._nw = problem.w.numel()
+        point = ca.vertcat(problem.defined, problem.xi, problem.w, law.trim, law.low, law.high)
+        vectors = {"obs": law.obs, "memory": law.memory, "point": point, "held": law.held}
+        sizes = {name: vector.numel() for name, vector in vectors.items()}
         size = max(self._n, self._nu, self._nw)
-        point = ca.vertcat(problem.defined, problem.xi, problem.w)
-        self._stack = W = new_stack(_newton.STACK_SIZE + 1, size)  # the last holds obs and point
+        self._stack = W = new_stack(_newton.STACK_SIZE + -(-sum(sizes.values()) // size**2), size)
         width = W.shape[1]
 
         # The kernel's record is the stack itself, so it writes the matrices where the solver reads them.
-        G = -ca.solve(problem.R, problem.B.T)
-        matrices = (problem.A, problem.B, G, problem.Q, problem.R, problem.C, problem.Q_cross, problem.A_w)
-        padded = [ca.diagcat(ca.SX(m), ca.SX(width - m.shape[0], width - m.shape[1])) for m in matrices]
+        padded = [
+            ca.diagcat(ca.SX(m), ca.SX(width - m.shape[0], width - m.shape[1])) for m in problem.matrices
+        ]
         layout = Layout(
             problem=(_newton.PROBLEM_SIZE * width, width),
             solver=(_newton.STACK_SIZE - _newton.PROBLEM_SIZE) * width * width,
-            obs=obs.numel(),
-            point=point.numel(),
+            **sizes,
         )
-        self._kernel = layout.kernel({"obs": obs}, {"problem": ca.vertcat(*padded), "point": point})
-        self._obs, self._point = (layout.view(W.ravel(), name) for name in ("obs", "point"))
-        self._u = np.zeros(self._nu)
+        self._kernel = layout.kernel(
+            {"obs": law.obs, "memory": law.memory},
+            {"problem": ca.vertcat(*padded), "point": point, "held": law.held},
+        )
+        self._obs, self.memory, self._point, self.held = (layout.view(W.ravel(), name) for name in vectors)
+        self.input = self.memory[:-1]
         self.reset()
 
     def reset(self) -> None:
         self._stack[_newton.PROBLEM_SIZE :] = 0.0
         self._shift = 1.0
         self.cold_solves = 0
+        self.failure = ""
 
-    def control(self, obs: Array) -> Array | None:
-        """The optimal input, valid until the next call, or None where the problem is not defined."""
+    def control(self, obs: Array) -> bool:
+        """Whether there is an answer. It is then in `input`; if not, `failure` says why."""
         self._obs[...] = obs
         if _newton.control(
-            self._stack, self._n, self._nu, self._nw, self._shift, self._kernel.address, self._point, self._u
+            self._stack,
+            self._n,
+            self._nu,
+            self._nw,
+            self._shift,
+            self._kernel.address,
+            self._point,
+            self.memory,
         ):
-            return self._u
-        return self._solve_cold() if self._point[0] else None
+            return True
+        try:
+            self._solve_cold()
+        except RiccatiError as error:
+            self.failure = str(error)
+            return False
+        return True
 
-    def gains(self) -> tuple[Array, Array]:
-        """The last solution, as u = −(K·ξ + K_w·w)."""
-        W = self._stack
-        return -W[_newton.F, : self._nu, : self._n], -W[_newton.F_W, : self._nu, : self._nw]
-
-    def _solve_cold(self) -> Array:
+    def _solve_cold(self) -> None:
         W, n, nu, nw = self._stack, self._n, self._nu, self._nw
+        if not self._point[0]:
+            raise RiccatiError(UNDEFINED)
         self.cold_solves += 1
         W[_newton.PROBLEM_SIZE : _newton.STACK_SIZE] = 0.0  # an overflow may have spread into the padding
-        if not (np.isfinite(W[: _newton.PROBLEM_SIZE]).all() and np.isfinite(self._point).all()):
-            raise RiccatiError("the matrices are not finite")
-        A, B, G, A_w = (
-            W[_newton.A, :n, :n],
-            W[_newton.B, :n, :nu],
-            W[_newton.G, :nu, :n],
-            W[_newton.A_W, :nw, :nw],
-        )
-        if (growth := np.linalg.eigvals(A_w).real.max()) >= 0:
-            raise RiccatiError(
-                f"gamma is too small here: the discounted reference grows at rate {growth:.3g}"
-            )
-        P = solve_cold(A, B, W[_newton.Q, :n, :n], W[_newton.R, :nu, :nu])
-        F = W[_newton.F, :nu, :n] = G @ P
-        closed = A + B @ F
-        cross = linalg.solve_sylvester(
-            closed.T, A_w, -P @ W[_newton.C, :n, :nw] - W[_newton.Q_CROSS, :n, :nw]
-        )
-        F_w = W[_newton.F_W, :nu, :nw] = G @ cross
-        self._shift = _shift(closed, A_w)
-        u = F @ self._point[1 : 1 + n] + F_w @ self._point[1 + n :]
-        if not np.isfinite(u).all():
-            raise RiccatiError("the input overflows")
-        return u
+        shapes = ((n, n), (n, nu), (nu, n), (n, n), (nu, nu), (n, nw), (n, nw), (nw, nw))
+        A, B, G, Q, R, C, Q_cross, A_w = (W[i, :rows, :columns] for i, (rows, columns) in enumerate(shapes))
+        F, F_w = tracking_gains(A, B, G, Q, R, C, Q_cross, A_w)
+        W[_newton.F, :nu, :n], W[_newton.F_W, :nu, :nw] = F, F_w
+        self._shift = _shift(A + B @ F, A_w)
+        if not _newton.apply(W, n, nu, nw, self._point, self.memory):
+            raise RiccatiError("the input is not finite")
+
+
+def tracking_gains(
+    A: Array, B: Array, G: Array, Q: Array, R: Array, C: Array, Q_cross: Array, A_w: Array
+) -> tuple[Array, Array]:
+    """F and F_w in δu = F·ξ + F_w·w, for the `matrices` of a `TrackingProblem`, from a cold start."""
+    if not all(np.isfinite(matrix).all() for matrix in (C, Q_cross, A_w)):
+        raise RiccatiError("the matrices are not finite")
+    if (growth := np.linalg.eigvals(A_w).real.max()) >= 0:
+        raise RiccatiError(f"gamma is too small here: the discounted reference grows at rate {growth:.3g}")
+    P = solve_cold(A, B, Q, R)
+    F = G @ P
+    return F, G @ linalg.solve_sylvester((A + B @ F).T, A_w, -P @ C - Q_cross)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from envs.utils.types import Array, Expression
+from envs.utils.types import Expression
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def finite_or_zero(matrix: Expression) -> Expression:
@@ -19,33 +19,19 @@ def finite_or_zero(matrix: Expression) -> Expression:
     )
 
 
-def factorise(value: Expression, x: Expression, anchor: Array, scale: Array) -> Expression:
-    """M(x) such that value(x) = value(anchor) + M(x)(x − anchor).
+def slope(value: Expression, symbol: Expression) -> Expression:
+    """The Jacobian, with 0 where it has no value, as that of ‖x‖ has none at 0."""
+    jacobian = ca.jacobian(value, symbol)
+    return jacobian if jacobian.is_constant() else finite_or_zero(jacobian)
 
-    M is the Jacobian averaged along the line from the anchor to x, so it is the Jacobian itself at the
-    anchor. A rank-one term takes up the error of the quadrature.
+
+def mean_along(matrix: Expression, x: Expression, start: Expression, end: Expression) -> Expression:
+    """A matrix function of x, averaged along a line.
+
+    For a Jacobian, that is the M in value(end) = value(start) + M·(end − start), to the quadrature's error.
     """
-    jacobian = ca.jacobian(value, x)
-    if not ca.depends_on(jacobian, x):
-        return jacobian
-    offset = x - anchor
-    slope = ca.Function("slope", [x], [finite_or_zero(jacobian)])
-    mean: Expression = sum(
-        w / 2 * slope(anchor + (node + 1) / 2 * offset) for node, w in zip(_NODES, _WEIGHTS, strict=True)
-    )
-    missing = value - ca.substitute(value, x, ca.SX(anchor)) - mean @ offset
-    for row in range(value.numel()):
-        if not ca.depends_on(jacobian[row, :], x):
-            mean[row, :] = jacobian[row, :]
-            continue
-        used = [j for j in range(x.numel()) if jacobian.has_nz(row, j)]
-        direction = offset[used] / scale[used] ** 2
-        mean[row, used] += missing[row] * direction.T / (ca.dot(direction, offset[used]) + 1e-16)
-    return mean
-
-
-def choose_anchor(value: Expression, x: Expression, start: Array) -> Array:
-    """The origin, unless the function is undefined somewhere between there and the start, as 1/x is."""
-    line = np.outer(start, np.linspace(0, 1, 21))
-    defined = np.isfinite(ca.Function("value", [x], [value])(line).full()).all()
-    return np.zeros(len(start)) if defined else start
+    if not ca.depends_on(matrix, x) or ca.is_equal(start, end):
+        return ca.substitute(matrix, x, end)
+    points = [start + (node + 1) / 2 * (end - start) for node in _NODES]
+    mean = sum(w / 2 * ca.substitute(matrix, x, point) for point, w in zip(points, _WEIGHTS, strict=True))
+    return ca.SX(mean)

@@ -4,24 +4,30 @@ from __future__ import annotations
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from controllers.base import Controller, Range, Unsupported
+from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.riccati import RiccatiError
-from controllers.riccati.warm import Tracker
-from controllers.ssdre.design import Design, Piece
+from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
+from controllers.ssdre._defaults import Defaults
+from controllers.ssdre._frozen import Task
+from controllers.ssdre._reference import Exosystem
+from controllers.ssdre.choices import ANCHORS, Piece
+from controllers.ssdre.design import Design
 from controllers.ssdre.published import with_defaults
 from envs import Scenario
 from envs.utils import checks
 from envs.utils.types import Array
 
 
-class SSDRE(Controller):
+class SSDRE(Copyable, Controller):
     """u = −(K₁x + K₂v + K₃z), from a Riccati equation that is solved again at every sample.
 
     A keyword left at None takes the paper's value on the paper's scenarios and is derived from the
-    model on any other; docs/methods.md lists them. Where a barrier state is undefined or the solve
+    model on any other; docs/ssdre.md lists them. Where a barrier state is undefined or the solve
     fails, the step counts in `solver_failures` and gives SDRE's input or, failing that, the last input.
     """
 
@@ -31,10 +37,13 @@ class SSDRE(Controller):
         *,
         barriers: str | None = None,
         q_z: Any = None,
+        foresight: float | None = None,
         gamma: float | None = None,
         Q: Any = None,
         R: Any = None,
         q_scale: float | None = None,
+        q_max: float | None = None,
+        anchor: str | None = None,
         trim: Any = None,
         A: Piece = None,
         H: Piece = None,
@@ -44,71 +53,82 @@ class SSDRE(Controller):
         alpha: Piece = None,
         alpha_d: Piece = None,
         beta: Piece = None,
+        rehearsal: bool = True,
     ) -> None:
         super().__init__(scenario)
         choices = with_defaults(
-            scenario, barriers=barriers, q_z=q_z, gamma=gamma, Q=Q, R=R, q_scale=q_scale, trim=trim,
-            A=A, H=H, A_d=A_d, H_d=H_d, p=p, alpha=alpha, alpha_d=alpha_d, beta=beta,
+            scenario, barriers=barriers, q_z=q_z, foresight=foresight, gamma=gamma, Q=Q, R=R, q_scale=q_scale,
+            q_max=q_max, anchor=anchor, trim=trim, A=A, H=H, A_d=A_d, H_d=H_d, p=p, alpha=alpha,
+            alpha_d=alpha_d, beta=beta,
         )  # fmt: skip
-        self.design = design = Design(Plant(scenario), choices)
-        self.gamma = design.gamma
-        self._trim = design.trim
-        # In order of preference: the method itself, then its fallback.
-        variants = (True, False) if design.active else (False,)
-        self._trackers = [Tracker(design.plant.obs, design.problem(with_barriers=flag)) for flag in variants]
-        self._inspector: Tracker | None = None
-        try:
-            self._trackers[0].control(np.concatenate([scenario.x0, scenario.v0]))
-        except RiccatiError as error:
-            raise Unsupported(f"the Riccati equation has no solution at the start: {error}") from error
+        task = Task(Plant(scenario))
+        self._defaults = defaults = Defaults(task, choices)
+        self._choice = defaults.rehearse() if rehearsal else None
+        self.design = Design(
+            task, defaults.settled(self._choice.settings if self._choice else defaults.first)
+        )
+        self.gamma: float = self.design.choices.gamma
+        #: A whole step as expressions. `act` runs exactly this.
+        self.law = self.design.law()
+        self._stepper = Stepper(self.law)
+        first = self._stepper.trackers[0]
+        if not first.control(np.concatenate([scenario.x0, scenario.v0])):
+            raise Unsupported(f"the Riccati equation has no solution at the start: {first.failure}")
         SSDRE.reset(self)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._last_change = np.zeros(self.scenario.nu)
-        for tracker in self._trackers:
-            tracker.reset()
+        self._stepper.reset()
 
     def act(self, obs: Array) -> Array:
-        for tracker in self._trackers:
-            try:
-                change = tracker.control(obs)
-            except RiccatiError:
-                change = None
-            if change is not None:
-                self._last_change = change
-                return change + self._trim
-            self.solver_failures += tracker is self._trackers[0]
-        return self._last_change + self._trim
+        u = self._stepper.step(self.check_observation(obs))
+        self.solver_failures = self._stepper.fallbacks
+        return u
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
-        """`(K1, K2, K3)` at an observation. It does not disturb a running episode.
+        """`(K1, K2, K3)` of the law (28) at an observation. It does not disturb a running episode.
 
-        A constant part of the input, such as the one that carries a weight, is folded into K₂. At v = 0
-        it cannot be, and is left out. Raises `RiccatiError` where the method is undefined.
+        The part of the input that is proportional to no state, such as the one that carries a weight, is
+        folded into K₂. At v = 0 it cannot be, and is left out. Raises `RiccatiError` where the method is
+        undefined.
         """
-        scenario, design = self.scenario, self.design
+        scenario, design, law = self.scenario, self.design, self.law
         obs = checks.vector("obs", obs, scenario.nx + scenario.nv)
-        if self._inspector is None:
-            self._inspector = Tracker(design.plant.obs, design.problem(with_barriers=True))
-        if self._inspector.control(obs) is None:
-            raise RiccatiError("a barrier state is undefined here: the state is on or past a constraint")
-        K, K_w = self._inspector.gains()
-        v = scenario.split(obs)[1]
-        K2 = K_w[:, :-1] + np.outer(K_w[:, -1] - self._trim, v) / (v @ v or 1.0)
-        K3 = np.zeros((scenario.nu, design.z.numel()))
-        K3[:, design.active] = K[:, scenario.nx :]
-        return K[:, : scenario.nx], K2, K3
+        problem = design.problem(with_barriers=True)
+        parts = [*problem.matrices, problem.defined, problem.xi, problem.w, law.trim]
+        whole = ca.Function("whole", [law.obs, law.memory], parts)
+        *matrices, defined, xi, w, trim = (m.full() for m in whole(obs, self._stepper.trackers[0].memory))
+        if not defined:
+            raise RiccatiError(UNDEFINED)
+        F, F_w = tracking_gains(*matrices)
+        (x, v), nx = scenario.split(obs), scenario.nx
+        F_v = F_w[:, :-1] if isinstance(design.frozen.reference, Exosystem) else np.zeros((len(F), len(v)))
+        rest = trim.ravel() + F[:, :nx] @ (xi.ravel()[:nx] - x) + F_w @ w.ravel() - F_v @ v
+        K3 = np.zeros((scenario.nu, design.barriers.count))
+        K3[:, design.barriers.active] = -F[:, nx:]
+        return -F[:, :nx], -F_v - np.outer(rest, v) / (v @ v or 1.0), K3
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> dict[str, Any]:
-        design = Design(Plant(scenario), with_defaults(scenario))
-        q_z = float(design.plant.evaluate(design.q_z, scenario.x0).max(initial=0.0)) or 1.0
-        barriers = {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
-        return {
-            "q_scale": Range(design.q_scale / 100, design.q_scale * 1e4, log=True),
-            "gamma": Range(design.growth * 1.02 + design.gamma / 100, design.gamma * 10, log=True),
-        } | (barriers if scenario.constraint_names else {})
+        controller = cls(scenario)
+        design, defaults = controller.design, controller._defaults
+        chosen = design.choices
+        space: dict[str, Any] = {
+            "q_scale": Range(chosen.q_scale / 100, chosen.q_scale * 1e4, log=True),
+            "gamma": Range(defaults.growth * 1.02 + chosen.gamma / 100, chosen.gamma * 10, log=True),
+        }
+        if "q_max" in defaults.first:
+            space["q_scale"] = Range(chosen.q_scale / 100, chosen.q_scale * 100, log=True)
+            space["q_max"] = Range(chosen.q_max / 100, defaults.first["q_max"] * 10, log=True)
+        if "anchor" in defaults.first:
+            space["anchor"] = list(ANCHORS)
+        if "foresight" in defaults.first:
+            space["q_z"] = Range(chosen.q_z / 1e3, chosen.q_z * 1e3, log=True)
+            space["foresight"] = Range(chosen.foresight / 10, chosen.foresight * 10, log=True)
+        elif design.barriers.active:
+            q_z = float(design.plant.evaluate(design.barriers.q_z, scenario.x0).max())
+            space |= {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
+        return space
 
 
 class SDRE(SSDRE):
@@ -122,25 +142,21 @@ class SDRE(SSDRE):
         Q: Any = None,
         R: Any = None,
         q_scale: float | None = None,
+        q_max: float | None = None,
+        anchor: str | None = None,
         trim: Any = None,
         A: Piece = None,
         H: Piece = None,
         A_d: Piece = None,
         H_d: Piece = None,
+        rehearsal: bool = True,
     ) -> None:
         super().__init__(
-            scenario, q_z=0.0, gamma=gamma, Q=Q, R=R, q_scale=q_scale, trim=trim, A=A, H=H, A_d=A_d, H_d=H_d
-        )
+            scenario, q_z=0.0, gamma=gamma, Q=Q, R=R, q_scale=q_scale, q_max=q_max, anchor=anchor, trim=trim,
+            A=A, H=H, A_d=A_d, H_d=H_d, rehearsal=rehearsal,
+        )  # fmt: skip
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
         """As for SSDRE, but K₃ has no columns."""
         K1, K2, K3 = super().gains(obs)
         return K1, K2, K3[:, :0]
-
-    @classmethod
-    def search_space(cls, scenario: Scenario) -> dict[str, Any]:
-        return {
-            name: span
-            for name, span in super().search_space(scenario).items()
-            if name in ("q_scale", "gamma")
-        }

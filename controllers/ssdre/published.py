@@ -10,7 +10,7 @@ from typing import Any
 
 import casadi as ca
 
-from controllers.ssdre.design import Choices
+from controllers.ssdre.choices import Choices
 from envs import Scenario
 from envs.scenarios import mechanical, published_name
 from envs.utils.types import Expression
@@ -74,7 +74,6 @@ def _cable_robot(scenario: Scenario, barriers: str | None) -> Choices:
         barriers="one",
         gamma=0.01,
         q_z=lambda z: 1e-2 / (1 + z),
-        trim=[0.0, 0.0],
         p=lambda x, v: ca.sumsqr(scenario.model.error(x, v)),
     )
 
@@ -91,7 +90,10 @@ _DESIGNS = {
 def with_defaults(scenario: Scenario, **given: Any) -> Choices:
     """The given choices, over the paper's where the scenario is one of its own."""
     name = published_name(scenario)
-    defaults = Choices() if name is None else _DESIGNS[name](scenario, given.get("barriers"))
+    defaults = Choices()
+    if name is not None:
+        design = _DESIGNS[name](scenario, given.get("barriers"))
+        defaults = dataclasses.replace(design, trim=[0.0] * scenario.nu, published=True)
     if given.get("p") is not None:
         defaults = dataclasses.replace(defaults, alpha=None)  # the paper's α belongs to the paper's p
     return dataclasses.replace(defaults, **{key: value for key, value in given.items() if value is not None})

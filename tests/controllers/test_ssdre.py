@@ -39,7 +39,7 @@ def test_inputs_and_gains_match_scipy_when_the_state_jumps_about():
         K1, K2, K3 = controller.gains(obs)
         np.testing.assert_allclose(np.hstack([K1, K2, K3]), K, atol=1e-5 * np.abs(K).max())
     assert controller.solver_failures == 0
-    assert controller._trackers[0].cold_solves > 0
+    assert controller._stepper.trackers[0].cold_solves > 0
 
 
 def test_the_simulated_cost_is_what_the_riccati_solution_predicts(cart):
@@ -51,29 +51,28 @@ def test_the_simulated_cost_is_what_the_riccati_solution_predicts(cart):
 
 def assert_identities(controller, *, barriers=True):
     design, scenario, rng = controller.design, controller.scenario, np.random.default_rng(0)
-    plant, model, scales = design.plant, scenario.model, scenario.scales
-    change = plant.u - design.trim
+    plant, model, frozen = design.plant, scenario.model, design.frozen
+    whole = design.problem(with_barriers=True)
+    rates = (whole.A + controller.gamma * ca.SX.eye(whole.A.shape[0])) @ whole.xi + whole.C @ whole.w
     pieces = ca.Function(
         "pieces",
-        [plant.x, plant.v, plant.u],
+        [plant.x, plant.v, plant.u, controller.law.memory],
         [
-            design.A @ plant.x + design.drift + plant.affine.g @ change,
-            design.A_d @ plant.v + design.reference_drift,
-            design.H @ plant.x - design.H_d @ plant.v + design.offset,
-            design.alpha @ plant.x + design.alpha_d @ plant.v + design.barrier_drift + design.beta @ change,
-            design.z,
+            rates + whole.B @ (plant.u - frozen.trim),
+            frozen.H @ frozen.xi + frozen.E @ whole.w,
+            design.barriers.z,
         ],
     )
     for _ in range(20):
         x, u = suites.random_start(scenario, rng), rng.uniform(scenario.u_min, scenario.u_max)
-        v = scenario.v0 + 0.1 * scales.reference * rng.normal(size=scenario.nv)
-        rate, v_rate, e, z_rate, _ = (value.full().ravel() for value in pieces(x, v, u))
-        np.testing.assert_allclose(rate, model.dynamics(x, u), rtol=1e-9)
-        np.testing.assert_allclose(v_rate, model.reference(v), rtol=1e-9)
+        v = scenario.v0 + 0.1 * scenario.scales.reference * rng.normal(size=scenario.nv)
+        rates, e, _ = (value.full().ravel() for value in pieces(x, v, u, 0))
+        rate, v_rate = model.dynamics(x, u, v), model.reference(v)
+        np.testing.assert_allclose(rates[: scenario.nx], rate, rtol=1e-9)
         np.testing.assert_allclose(e, model.error(x, v), rtol=1e-9)
-        before, after = (pieces(x + h * rate, v + h * v_rate, u)[-1].full().ravel() for h in (-1e-6, 1e-6))
+        before, after = (pieces(x + h * rate, v + h * v_rate, u, 0)[-1].full().ravel() for h in (-1e-6, 1e-6))
         if barriers:
-            np.testing.assert_allclose(z_rate, (after - before) / 2e-6, rtol=1e-4)
+            np.testing.assert_allclose(rates[scenario.nx :], (after - before) / 2e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize("barriers", ["one", "each"])
@@ -84,19 +83,18 @@ def test_the_published_factorisations_are_exact(name, barriers):
 
 
 def test_derived_factorisations_are_exact(awkward):
-    assert_identities(SSDRE(awkward))
+    assert_identities(SSDRE(awkward, rehearsal=False))
 
 
+@pytest.mark.parametrize("anchor", ["state", "target"])
 @pytest.mark.parametrize("name", ["pendulum", "quadrotor"])
-def test_without_drift_A_times_x_is_f(example, name):
-    controller = SSDRE(example(name), barriers="one")
-    assert_identities(controller)
-    assert np.abs(controller.design.plant.sample(controller.design.drift)).max() < 1e-12
+def test_either_anchor_gives_an_exact_factorisation(example, name, anchor):
+    assert_identities(SSDRE(example(name), barriers="one", anchor=anchor, rehearsal=False))
 
 
 def test_gamma_is_derived_above_the_growth_of_the_reference(cart):
     scenario = cart(reference_dynamics=lambda v: 0.3 * v, v0=[0.1])
-    assert 0.3 < SSDRE(scenario).gamma < 0.6
+    assert 0.3 < SSDRE(scenario, rehearsal=False).gamma < 0.6
     with pytest.raises(ValueError, match=r"gamma = 0\.3 is too small: it must be above 0\.3"):
         SSDRE(scenario, gamma=0.3)
 

@@ -1,0 +1,118 @@
+"""The plant, the reference and the error in state-dependent coefficient form."""
+
+from __future__ import annotations
+
+import functools
+
+import casadi as ca
+import numpy as np
+
+from controllers.plant.analysis import Plant
+from controllers.ssdre._factorise import mean_along, slope
+from controllers.ssdre._reference import Exosystem, Polynomial
+from controllers.ssdre._steering import Speed, find_speeds
+from controllers.ssdre._target import Target
+from controllers.ssdre.choices import Choices, matrix_piece
+from envs.utils import checks
+from envs.utils.types import Expression
+
+_WRONG = 1e-6  # of a term's size: a given factorisation that misses by more is a mistake
+_ROUNDING = 1e-12
+
+
+class Task:
+    """The analyses of a plant that no choice changes. Each is worked out when it is first used."""
+
+    def __init__(self, plant: Plant) -> None:
+        plant.affine.require("SDRE")
+        self.plant = plant
+        self.memory = ca.SX.sym("memory", plant.scenario.nu + 1)
+
+    @functools.cached_property
+    def target(self) -> Target:
+        return Target(self.plant)
+
+    @functools.cached_property
+    def speeds(self) -> list[Speed]:
+        return find_speeds(self.plant, self.target)
+
+    def last_input(self, first: Expression) -> Expression:
+        """The input of the step before, or `first` at the first step."""
+        return ca.if_else(self.memory[-1], self.memory[:-1], first)
+
+
+class FrozenModel:
+    """The coefficients that are frozen at each sample. With u = trim + δu and ξ = x − origin:
+
+        ξ̇ = A·ξ + g·δu + C·w    (8)          e = H·ξ + E·w    (18, 20)          ẇ = A_w·w    (19)
+
+    The last column of C and E is whatever the others leave over, so the form is exact at the observation,
+    whichever A and H are chosen. The paper's origin is 0. A derived design's is the state itself.
+    """
+
+    def __init__(self, task: Task, choices: Choices) -> None:
+        self.task, self.plant, self._choices = task, task.plant, choices
+        plant = task.plant
+        scenario, model, x, v = plant.scenario, plant.model, plant.x, plant.v
+        given = None if choices.trim is None else checks.vector("trim", choices.trim, scenario.nu)
+        self.trim = task.target.input if given is None else ca.SX(given)
+        self.xi = x if choices.keeps_barrier_states else ca.SX(scenario.nx, 1)
+        self.rate = ca.substitute(plant.rate, plant.u, self.trim)
+        self.g = plant.affine.g
+        self.A = self._given("A", self.rate, x) if choices.A is not None else self._derived_A()
+        y, y_d = model.output(x), model.reference_output(v)
+        self.H = slope(y, x) if choices.H is None else self._given("H", y, x)
+        self.H_d = slope(y_d, v) if choices.H_d is None else self._given("H_d", y_d, v)
+        v_rate = model.reference(v)
+        self.A_d = slope(v_rate, v) if choices.A_d is None else self._given("A_d", v_rate, v)
+
+        self.reference: Exosystem | Polynomial
+        as_given = choices.keeps_barrier_states or choices.A_d is not None or choices.H_d is not None
+        if as_given or (self.A_d.is_constant() and self.H_d.is_constant()):
+            self.reference = Exosystem(plant, self.A_d, self._left_over(v_rate, self.A_d, v))
+            both = ca.horzcat(self.H, -self.H_d)
+            self.E = ca.horzcat(-self.H_d, self._left_over(plant.error, both, ca.vertcat(self.xi, v)))
+        else:
+            self.reference = Polynomial(plant)
+            self.E = self.reference.coefficients(-y_d, plant.error)
+        # The trim is frozen too, so only the plant's own dependence on time is carried forward.
+        drift = self._left_over(self.rate, self.A, self.xi)
+        self.C = ca.substitute(self.reference.coefficients(plant.rate, drift, order=1), plant.u, self.trim)
+
+    def _derived_A(self) -> Expression:
+        task, plant, anchor = self.task, self.plant, self._choices.anchor
+        scenario, nx = plant.scenario, plant.scenario.nx
+        jacobian = slope(plant.rate, plant.x)
+        if self._choices.published or jacobian.is_constant():
+            return ca.sparsify(ca.substitute(slope(self.rate, plant.x), plant.u, self.trim))
+        point = ca.vertcat(plant.x, self.trim)
+        latest = ca.vertcat(
+            plant.x, ca.fmin(ca.fmax(task.last_input(self.trim), scenario.u_min), scenario.u_max)
+        )
+        for speed in task.speeds:
+            point[speed.entry] = speed.kept_moving(latest[speed.entry])
+        # The nudge tips a robot off the saddle where its target is exactly beside or behind it.
+        end = point[:nx] + (plant.nudge if task.speeds else 0)
+        share = anchor if isinstance(anchor, ca.SX) else float(anchor == "target")
+        start = end + share * (task.target.state - plant.x)
+        return ca.substitute(mean_along(jacobian, plant.x, start, end), plant.u, point[nx:])
+
+    def _given(self, name: str, value: Expression, state: Expression) -> Expression:
+        matrix = matrix_piece(name, getattr(self._choices, name), (value.numel(), state.numel()), state)
+        # With the reference held, since the trim moves with it.
+        held = value if state is self.plant.v else ca.substitute(value, self.plant.v, self.plant.scenario.v0)
+        if self._constant_rest(held, matrix, state) is None:
+            raise ValueError(f"{name} is no factorisation: its product with the state is wrong")
+        return matrix
+
+    def _constant_rest(self, value: Expression, matrix: Expression, state: Expression) -> Expression | None:
+        rest = self.plant.sample(value - matrix @ state)
+        size = np.nanmax(self.plant.sample(ca.fabs(value) + ca.fabs(matrix) @ ca.fabs(state)), axis=0)
+        constant = np.nanmedian(rest, axis=0)
+        if (np.abs(rest - constant) > _WRONG * size).any():
+            return None
+        return ca.sparsify(ca.SX(np.where(np.abs(constant) > _ROUNDING * size, constant, 0.0)))
+
+    def _left_over(self, value: Expression, matrix: Expression, state: Expression) -> Expression:
+        constant = self._constant_rest(value, matrix, state) if self._choices.published else None
+        return value - matrix @ state if constant is None else constant

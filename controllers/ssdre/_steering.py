@@ -1,0 +1,71 @@
+"""Plants that must keep moving to be steered, as wheeled robots must.
+
+Frozen at rest, such a plant seems unable to move sideways, so no gain turns it. The Jacobian is therefore
+taken as if its speed were never below a crawl.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from controllers.plant.analysis import Plant
+from controllers.ssdre._factorise import slope
+from controllers.ssdre._target import Target
+from envs.utils.types import Array, Expression
+
+_CRAWL = 0.1  # of a speed's size
+_STANDING = 0.01  # of the crawl: slower than this counts as forward
+_UNLOCKED = 1e3  # the factor by which a speed must lengthen the inputs' reach in some direction
+_ROUNDING = 1e-9
+_HIGHEST_ORDER = 6
+
+
+class Speed(NamedTuple):
+    """An entry of [x; u] that stops the steering at `rest`, and is kept beyond `backward` or `forward`."""
+
+    entry: int
+    rest: float
+    backward: float
+    forward: float
+
+    def kept_moving(self, value: Expression) -> Expression:
+        if self.backward == -np.inf:
+            return ca.fmax(value, self.forward)
+        reversing = value < self.rest + _STANDING * (self.backward - self.rest)
+        return ca.if_else(reversing, ca.fmin(value, self.backward), ca.fmax(value, self.forward))
+
+
+def find_speeds(plant: Plant, target: Target) -> list[Speed]:
+    """The states and inputs that, moved off the equilibrium, let the inputs move the outputs in a new way."""
+    scenario, scales, nx = plant.scenario, plant.scales, plant.scenario.nx
+    symbols, sizes = ca.vertcat(plant.x, plant.u), np.concatenate([scales.state, scales.input])
+    slopes = [slope(plant.rate, plant.x), slope(plant.rate, plant.u), slope(plant.error, plant.x)]
+    if slopes[0].is_constant():
+        return []
+    linearise = ca.Function("linearise", [symbols], ca.substitute(slopes, [plant.v], [ca.SX(scenario.v0)]))
+
+    def reach(point: Array) -> Array:
+        """How far the inputs move the outputs in a response time, along each principal direction."""
+        A, B, C = (matrix.full() for matrix in linearise(point))
+        step = np.linalg.inv((1 + 1j) * np.eye(nx) - A * plant.timing.response_time)
+        effect, moves = B * scales.input, []
+        for _ in range(min(nx, _HIGHEST_ORDER)):
+            effect = step @ effect
+            moves.append(C @ effect / scales.output[:, None])
+        return np.linalg.svd(np.hstack(moves), compute_uv=False)
+
+    point, speeds = np.concatenate(target.points[0]), []
+    least = np.concatenate([np.full(nx, -np.inf), scenario.u_min])
+    before = reach(point)
+    for entry in map(int, [*target.steered, *range(nx, len(point))]):
+        moved = point + sizes * (np.arange(len(point)) == entry)
+        after = reach(moved)
+        if (after > _UNLOCKED * before + _ROUNDING * after.max()).any():
+            rest, crawl = float(point[entry]), float(_CRAWL * sizes[entry])
+            backward = rest - crawl if rest - crawl >= least[entry] else -np.inf
+            speeds.append(Speed(entry, rest, backward, rest + crawl))
+            point, before = moved, after
+    return speeds
