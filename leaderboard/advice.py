@@ -25,4 +25,4 @@ def join(warnings: Iterable[str]) -> str:
 
 
 def split(cell: str) -> list[str]:
-    return [warning for part in cell.split(";") if (warning := part.strip())]
+    return [warning for part in cell.split(";") if (warning := " ".join(part.split()))]

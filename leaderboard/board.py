@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from envs.suites import SUITES
+from envs.suites import EVERY_SUITE, SUITES
 from leaderboard import _words as words
 from leaderboard import best_known, trajectories
 from leaderboard.comparison import with_close_neighbours
@@ -22,7 +22,6 @@ MAX_DRAWN_CONTROLLERS = 24
 MAX_DRAWN_STARTS = 3
 # The benchmark as first published. Its table stays comparable, whatever is added beside it.
 _PAPER_SCENARIOS = ("mechanical", "mechanical-ring", "mechanical-conflict", "two-robots", "cable-robot")
-_FIRST_SUITES = ("paper", "starts", "noise", "delay", "slow", "mismatch")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +61,7 @@ class Board:
 
     @property
     def suites(self) -> list[str]:
-        return [suite for suite in SUITES if any(ranking.suite == suite for ranking in self.rankings)]
+        return [suite for suite in EVERY_SUITE if any(ranking.suite == suite for ranking in self.rankings)]
 
     @property
     def leading(self) -> dict[str, Ranking]:
@@ -77,7 +76,7 @@ class Board:
 
     def paper_five(self) -> Board | None:
         """The paper's scenarios in the first six suites, if the board has those and more."""
-        kept = [r for r in self.rankings if r.scenario in _PAPER_SCENARIOS and r.suite in _FIRST_SUITES]
+        kept = [r for r in self.rankings if r.scenario in _PAPER_SCENARIOS and r.suite in SUITES]
         if not 0 < len(kept) < len(self.rankings):
             return None
         return dataclasses.replace(self, rankings=kept, standings=overall(kept))

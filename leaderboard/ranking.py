@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from envs.scenarios import NAMES, in_force
-from envs.suites import SUITES
+from envs.suites import EVERY_SUITE
 from leaderboard import advice, consistency
 from leaderboard._draws import draw_numbers
 from leaderboard.best_known import BestKnown
@@ -139,7 +139,7 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
         ["scenario", "suite", "controller"]
     ).indices.items():
         tables[scenario, suite][controller] = {name: values[rows] for name, values in columns.items()}
-    order = sorted(tables, key=lambda key: (_place(key[0], NAMES), _place(key[1], list(SUITES))))
+    order = sorted(tables, key=lambda key: (_place(key[0], NAMES), _place(key[1], list(EVERY_SUITE))))
     return {key: tables[key] for key in order}
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from envs.scenarios import NAMES
 from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
-from envs.suites import SUITES
+from envs.suites import EVERY_SUITE
 from envs.utils import checks
 from leaderboard.columns import ADDED, COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
 from leaderboard.files import PathLike, write_atomically
@@ -145,7 +145,7 @@ def _restore_case(frame: pd.DataFrame) -> None:
         frame[name] = frame[name].mask(lower.isin(list(own)) & where, lower)
 
     restore("status", STATUSES)
-    restore("suite", SUITES)
+    restore("suite", EVERY_SUITE)
     restore("controller", BUILT_IN_CONTROLLERS)
     restore("scenario", NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
 
@@ -157,7 +157,7 @@ def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
 
     for name in KEY:
         refuse(frame[name] == "" if TYPES[name] is str else frame[name].isna(), f"{name} is empty")
-    for name, valid in (("status", STATUSES), ("suite", SUITES)):
+    for name, valid in (("status", STATUSES), ("suite", EVERY_SUITE)):
         unknown = ~frame[name].isin(list(valid))
         if unknown.any():
             refuse(unknown, checks.unknown(name, frame[name][unknown].iloc[0], valid))
@@ -180,7 +180,8 @@ def _check_legacy_text(sheet: Sheet) -> None:
                     "Save the file as CSV UTF-8",
                 )
     warnings.warn(
-        f"{sheet.path} is not UTF-8, so its messages and machines were read as Windows-1252", stacklevel=2
+        f"{sheet.path} is not UTF-8, so its messages, warnings and machines were read as Windows-1252",
+        stacklevel=2,
     )
 
 

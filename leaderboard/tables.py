@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from envs.suites import SUITES
+from envs.suites import EVERY_SUITE
 from leaderboard import _words as words
 from leaderboard.board import Board, Tally
 from leaderboard.files import slug
@@ -203,7 +203,7 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
         f"{words.one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)
     ]
     caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
-    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {SUITES[ranking.suite]}"
+    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {EVERY_SUITE[ranking.suite]}"
     name = f"{slug(ranking.scenario)}_{ranking.suite}"
     table = _build(name, title, fields, ranking.rows, caveats)
     return _flagged(dataclasses.replace(table, notes=notes, warnings=warnings), [ranking])
@@ -265,7 +265,7 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
         for controller in board.controllers
         if controller in present
     ]
-    columns = [Column("Controller"), *(Column(suite, SUITES[suite], True) for suite in board.suites)]
+    columns = [Column("Controller"), *(Column(suite, EVERY_SUITE[suite], True) for suite in board.suites)]
     where = "all scenarios" if scenario is None else words.one_line(scenario)
     chosen = [ranking for ranking in board.rankings if scenario in (None, ranking.scenario)]
     return _flagged(Table("safety", f"Safe episodes by suite, on {where}", columns, rows), chosen)

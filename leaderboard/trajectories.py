@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from envs import Scenario
 from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
+from envs.suites import Draw, true_margins
 from envs.utils.types import Array
 from leaderboard.files import PathLike, slug, write_atomically
 
@@ -75,12 +76,16 @@ class Trajectory:
         return buffer.getvalue()
 
 
-def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike) -> Trajectory:
-    """From the true `[x, v]` at each sample and the input of each period."""
+def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw | None = None) -> Trajectory:
+    """From the true `[x, v]` at each sample and the input of each period.
+
+    With the episode's `draw`, the margins are those under its own parameters, not the nominal ones.
+    """
     samples = np.atleast_2d(np.asarray(states, dtype=np.float64))
     x, v = scenario.split(samples)
     model = scenario.model
-    outputs, margins = model.output.at_each(x), model.margins.at_each(x, v)
+    outputs = model.output.at_each(x)
+    margins = model.margins.at_each(x, v) if draw is None else true_margins(scenario, draw, x, v)
     return Trajectory(
         dt=scenario.dt,
         states=samples,

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
             f"the GIF would have over {animation.MAX_PIXELS:,} pixels: lower --width or --seconds"
         )
     scenario = load_scenario(args.scenario, args.suite)
-    suites.numbered_draw(scenario, args.seed, args.episode)
+    draw = suites.numbered_draw(scenario, args.seed, args.episode)
     out = args.out
     if out.is_dir() or not out.suffix:
         out /= f"{slug(scenario.name)}.gif"
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
             errors += 1
             print(f"{text} is left out, as it failed: {describe_error(error)}", file=sys.stderr)
         else:
-            trajectory = trajectories.build(scenario, played.states, played.inputs)
+            trajectory = trajectories.build(scenario, played.states, played.inputs, draw)
             takes.append(animation.Take(text, trajectory, played.metrics))
             if played.solver_failures:
                 print(f"{text} fell back on {played.solver_failures} steps", file=sys.stderr)

@@ -12,6 +12,7 @@ import numpy as np
 from envs.rendering.scene import drawn_targets, moving_at, scene_of
 from envs.scenario import Scenario
 from envs.simulation.simulator import Metrics
+from envs.suites import Draw, true_margins
 from envs.utils.types import Array
 
 _WINDOW_FPS = 30
@@ -31,22 +32,23 @@ class Renderer:
         self._known = 0
         self._trail: Sequence[Array] | None = None
 
-    def draw(self, trail: Sequence[Array], metrics: Metrics) -> np.ndarray | None:
+    def draw(self, trail: Sequence[Array], metrics: Metrics, draw: Draw | None = None) -> np.ndarray | None:
         """The episode so far. `trail` has each sample's true `[x, v]`, and is a new list each episode."""
         if self._window is None:
-            return self._frame(trail, metrics)
+            return self._frame(trail, metrics, draw)
         last = len(trail) > self._scenario.steps or metrics.diverged
         if self._window.is_due((len(trail) - 1) * self._scenario.dt, last):
-            self._window.show(self._frame(trail, metrics))
+            self._window.show(self._frame(trail, metrics, draw))
         return None
 
-    def _frame(self, trail: Sequence[Array], metrics: Metrics) -> np.ndarray:
+    def _frame(self, trail: Sequence[Array], metrics: Metrics, draw: Draw | None) -> np.ndarray:
         scenario, model, count = self._scenario, self._scenario.model, len(trail)
         if trail is not self._trail:
             self._trail, self._known = trail, 0
         for index in range(self._known, count):
             x, v = scenario.split(trail[index])
-            margin = model.margins(x, v).min(initial=np.inf)
+            margins = model.margins(x, v) if draw is None else true_margins(scenario, draw, x, v)
+            margin = margins.min(initial=np.inf)
             self._samples[index] = [*model.output(x), *model.reference_output(v), margin]
         self._known = count
         samples, ny = self._samples[:count], scenario.ny

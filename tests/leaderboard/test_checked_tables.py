@@ -98,6 +98,7 @@ def flagged(tmp_path_factory, row, folder):
         row(controller="edited", controller_version="cv1"),
         row(controller="edited", controller_version="cv2", scenario="own", status="error"),
         row(controller="sound"),
+        row(controller="sound", suite="rough", violations=1),
     ]
     out = folder(tmp_path_factory.mktemp("flagged"), rows)
     with pytest.warns(UserWarning, match="edited was edited"):
@@ -129,7 +130,7 @@ def test_the_terminal_and_the_page_show_warnings_with_what_to_try(flagged):
 
 def test_the_papers_five_stand_as_if_nothing_else_had_run(flagged):
     text = (flagged[1] / "tables/paper-five.md").read_text("utf-8")
-    assert "mechanical" in text and "own" not in text
+    assert "mechanical" in text and "own" not in text and "stress" not in text
 
 
 @pytest.mark.slow

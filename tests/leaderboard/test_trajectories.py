@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from envs import Scenario
+from envs import Parameter, Scenario, suites
 from envs.scenarios import in_force
 from leaderboard import plots, trajectories
 
@@ -44,6 +44,17 @@ def test_the_error_of_an_angle_is_the_short_way_round():
     run = trajectories.build(turn, states, np.zeros((2, 2)))
     assert run.error == pytest.approx([2 * np.pi - 6.2, 2 * np.pi - 6.2, 0.1])
     assert run.margins.shape == (3, 0)
+
+
+def test_margins_follow_the_episodes_own_parameters():
+    walled = {
+        "constraints": {"wall": lambda x, p: p["wall"] - x[0]},
+        "parameters": {"wall": Parameter(2, low=1, high=3)},
+    }
+    scenario = Scenario(name="walled", reference=[0.5, 0], x0=[0, 0], **walled, **POINT).under("parameters")
+    draw = suites.numbered_draw(scenario, 0, 0)
+    run = trajectories.build(scenario, [[0.25, 0, 0.5, 0]], np.zeros((0, 2)), draw)
+    assert run.margin[0] == pytest.approx(draw.parameters[0] - 0.25) != pytest.approx(1.75)
 
 
 def test_a_run_keeps_the_moving_region_of_its_closest_encounter(tmp_path):
