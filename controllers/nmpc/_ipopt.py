@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.nmpc.problem import SLACK_PRICE, Problem
+from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
 # The costs are small numbers, and IPOPT's tolerances are absolute.
@@ -77,7 +78,8 @@ class Ipopt:
     def solve(self, obs: Array, plan: Array) -> tuple[Array, float] | None:
         """A better plan and its clearance, or None if the solver broke down."""
         guess = np.concatenate([plan, self._slack, self._simulate(obs, plan)[0].full().ravel()])
-        found = self._solver(x0=guess, p=obs, **self._bounds, **self._multipliers)
+        with watching_for_ctrl_c():  # IPOPT would report it as a failed solve
+            found = self._solver(x0=guess, p=obs, **self._bounds, **self._multipliers)
         plan = found["x"].full().ravel()[: len(plan)]
         if not (self._solver.stats()["success"] and np.isfinite(plan).all()):
             self.reset()

@@ -31,7 +31,7 @@ def _affordable(scenario: Scenario, found: list[dict[str, Any]]) -> list[dict[st
     size = scenario.nx + scenario.nu
     stage = size**2 * (size + len(scenario.constraint_names))
     for count in range(len(found), 1, -1):
-        stages = sum(values["horizon"] for values in found[:count])
+        stages = sum((found[0] | change)["horizon"] for change in found[:count])
         if stage * stages * min(scenario.steps, 32000 // count) <= _REHEARSAL_WORK:
             return found[:count]
     return found[:1]
@@ -97,7 +97,8 @@ class NMPC(Copyable, Controller):
         settings = self._planner.settings
         lengths = stage_lengths(self.scenario.dt, settings.horizon, settings.lookahead)
         error = "the error's norm, as in J_e" if settings.cost == "norm" else "the squared error"
-        steps = f"{settings.checks} implicit" if settings.stiff else f"{settings.substeps} Runge–Kutta"
+        implicit, substeps = settings.stepping.implicit, settings.stepping.substeps
+        steps = f"{max(substeps, settings.checks)} implicit" if implicit else f"{substeps} Runge–Kutta"
         unrehearsed = "the paper's design" if published_name(self.scenario) else "not rehearsed"
         return {
             "lookahead": f"{lengths.sum():.3g}",

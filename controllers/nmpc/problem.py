@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from controllers.nmpc.settings import Settings, stage_lengths
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import joint_rate, runge_kutta
+from controllers.plant.prediction import joint_rate
 from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
@@ -18,22 +17,6 @@ SLACK_PRICE = 1e3
 SCHEDULE_COLUMNS = 3
 _RATE_WEIGHT = 100  # the actuator enforces its rate limits, so they must give way after all others
 _INACTIVE = 1e3
-_ROSENBROCK = 1 - math.sqrt(0.5)  # the more accurate of the two values that damp a very fast mode fully
-
-
-def rosenbrock(
-    rate: Callable[[Expression], Expression], start: Expression, span: Expression, steps: int, nx: int
-) -> list[Expression]:
-    """The states after each second-order step. They are stable however stiff the first `nx` are."""
-    h, symbols, states = span / steps, ca.SX.sym("start", start.numel()), []
-    slope = ca.substitute(ca.jacobian(rate(symbols)[:nx], symbols[:nx]), symbols, start)
-    matrix = ca.diagcat(ca.SX.eye(nx) - _ROSENBROCK * h * slope, ca.SX.eye(start.numel() - nx))
-    for _ in range(steps):
-        k1 = ca.solve(matrix, rate(start))
-        k2 = ca.solve(matrix, rate(start + h * k1) - 2 * k1)
-        start = start + h * (3 * k1 + k2) / 2
-        states.append(start)
-    return states
 
 
 def _dips(margins: Expression) -> Expression:
@@ -71,16 +54,16 @@ class Problem:
         spacings = (lengths + np.r_[scenario.dt, lengths[:-1]]) / 2
         self.schedule = np.column_stack([lengths, np.arange(len(lengths)) == len(lengths) - 1, spacings])
 
-        du_max = getattr(scenario, "du_max", np.full(scenario.nu, np.inf))
-        self.limited = np.flatnonzero(np.isfinite(du_max))
+        self.limited = np.flatnonzero(np.isfinite(scenario.du_max))
         previous, held = ca.SX.sym("previous", len(self.limited)), self.u[self.limited.tolist(), 0]
-        allowed = spacing * ca.DM((du_max / plant.scales.input)[self.limited])
+        allowed = spacing * ca.DM((scenario.du_max / plant.scales.input)[self.limited])
         rate_margins = _RATE_WEIGHT * ca.vertcat(allowed - (held - previous), allowed + (held - previous))
         self.state = ca.vertcat(plant.x, previous)
         self.start = ca.vertcat(self.state, plant.v)
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
-        points = self._predict(rate, h)
+        nudged = plant.obs + np.concatenate([settings.nudge, np.zeros(scenario.nv)])
+        points = settings.stepping.states(rate, nudged, h, settings.checks)
         states = [scenario.split(point) for point in points]
         self.end = ca.vertcat(states[-1][0], held, states[-1][1])
         share = scenario.dt / h
@@ -109,14 +92,6 @@ class Problem:
         # The plan may not end heading for a boundary faster than it could stop.
         self.final_margins = ahead(limits - settings.backoff)
         self.clearance = ca.mmin(ca.vertcat(np.inf, ca.vec(along(limits))))
-
-    def _predict(self, rate: Callable[[Expression], Expression], h: Expression) -> list[Expression]:
-        """[x; v] at the points of a stage where the constraints are checked. The last is its end."""
-        plant, settings = self.plant, self.settings
-        start = plant.obs + np.concatenate([settings.nudge, np.zeros(plant.scenario.nv)])
-        if settings.stiff:
-            return rosenbrock(rate, start, h, settings.checks, plant.scenario.nx)
-        return runge_kutta(rate, start, h, settings.substeps, math.ceil(settings.checks / settings.substeps))
 
     def _error_units(self) -> Array:
         """The matrix that makes a full-range error a residual of length 1."""

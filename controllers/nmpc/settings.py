@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import Stepping
 from envs.scenarios import published_name
 from envs.utils import checks
 from envs.utils.types import Array
@@ -27,21 +28,15 @@ _PUBLISHED: dict[str, dict[str, Any]] = {
 }
 _PUBLISHED_CHECK_SPACING = 0.005  # seconds, within a period; a stage has 3 to 10 checks
 
-# In order of preference: the lookahead in time scales, the cost, and the back-off.
-_LADDER = (
-    (2.0, "norm", _BACKOFF),
-    (4.0, "norm", _BACKOFF),
-    (2.0, "quadratic", _BACKOFF),
-    (1.0, "norm", _BACKOFF),
-    (8.0, "norm", _BACKOFF),
-    (4.0, "quadratic", 10 * _BACKOFF),
-)
+_LOOKAHEAD = 2.0  # time scales
+_LONGER = 3  # further lookaheads up to the whole episode, for internal dynamics that no time scale shows
+_CAUTIOUS_BACKOFF = 10 * _BACKOFF
 _HORIZONS = range(12, 41)
 _LONGEST_STAGE = 1 / 7  # of the lookahead
 _CHECKS = 3
 _SUBSTEP = 1.5  # time constants of the fastest mode; RK4 is stable up to 2.8
-_STIFF_SUBSTEPS = 4  # beyond this an implicit step is less work
-_STIFF_STATES = 24  # beyond this its symbolic factorisation is not
+_MOST_SUBSTEPS = 8  # a longer lookahead that needs more takes too long to compile, and is not tried
+_MAX_SUBSTEPS = 32
 _NUDGE = 1e-11
 
 
@@ -57,10 +52,9 @@ class Settings:
     lead: float
     smoothing: float
     backoff: float
-    substeps: int
+    stepping: Stepping
     checks: int  # the least number of points in a stage at which the constraints hold
     between_checks: bool  # whether they also allow for the dip between those points
-    stiff: bool
     nudge: Array  # a stage starts this far from its state, because the slope of ‖x‖ is NaN at exactly zero
 
 
@@ -81,21 +75,34 @@ def time_scale(plant: Plant) -> float:
 
 
 def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The distinct, checked sets of keywords that agree with `given`. A published design has one."""
-    scenario, scale = plant.scenario, time_scale(plant)
+    """All the keywords, checked, and then changes to them that are worth a rehearsal. `given` ones stay."""
+    scenario, scale, response = plant.scenario, time_scale(plant), plant.timing.response_time
+    first: dict[str, Any] = _DEFAULTS | {"terminal": response / 2, "lead": response / 4}
     if name := published_name(scenario):
-        designs = [{"horizon": 12, "lookahead": 1.5 * scale, "cost": "quadratic"} | _PUBLISHED.get(name, {})]
-        designs[0]["effort"] = _EFFORT["quadratic"]
-    else:
-        longest = min(scenario.duration, MAX_PERIODS * scenario.dt)
-        designs = [
-            {"lookahead": min(multiple * scale, longest), "cost": cost, "backoff": backoff}
-            for multiple, cost, backoff in _LADDER
-        ]
-    response = plant.timing.response_time
-    common = _DEFAULTS | {"terminal": response / 2, "lead": response / 4}
-    found = [_checked(common | design | dict(given), scenario.dt) for design in designs]
-    return [values for i, values in enumerate(found) if values not in found[:i]]
+        first |= {
+            "horizon": 12,
+            "lookahead": 1.5 * scale,
+            "cost": "quadratic",
+            "effort": _EFFORT["quadratic"],
+        }
+        return [_checked(first | _PUBLISHED.get(name, {}) | dict(given), scenario.dt)]
+    longest = min(scenario.duration, MAX_PERIODS * scenario.dt)
+    usual = min(_LOOKAHEAD * scale, longest)
+    first |= {"lookahead": usual, "cost": "norm"}
+    growth = max(2.0, (longest / usual) ** (1 / _LONGER))
+    changes: list[tuple[dict[str, Any], tuple[str, ...]]] = [
+        ({"lookahead": min(usual * growth**power, longest)}, ("lookahead", "horizon"))
+        for power in (*range(1, _LONGER + 1), -0.5)
+    ]
+    changes += [({"cost": "quadratic"}, ("cost", "effort")), ({"backoff": _CAUTIOUS_BACKOFF}, ("backoff",))]
+    found = [_checked(first | dict(given), scenario.dt)]
+    for change, names in changes:
+        values = _checked(first | change | dict(given), scenario.dt)
+        candidate = {name: values[name] for name in names}
+        costly = _stepping(plant, values).substeps > max(_MOST_SUBSTEPS, _stepping(plant, found[0]).substeps)
+        if values != found[0] and candidate not in found and not costly:
+            found.append(candidate)
+    return found
 
 
 def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
@@ -108,7 +115,9 @@ def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
     if checked["lookahead"] > MAX_PERIODS * dt:
         raise ValueError(f"lookahead must be at most {MAX_PERIODS:,} periods ({MAX_PERIODS * dt:g})")
     horizon = values["horizon"] if "horizon" in values else _horizon(dt, checked["lookahead"])
-    return checked | {"horizon": checks.integer("horizon", horizon, 1, MAX_HORIZON)}
+    checked["horizon"] = checks.integer("horizon", horizon, 1, MAX_HORIZON)
+    checked["lookahead"] = max(checked["lookahead"], checked["horizon"] * dt)
+    return checked
 
 
 def _horizon(dt: float, lookahead: float) -> int:
@@ -119,21 +128,21 @@ def _horizon(dt: float, lookahead: float) -> int:
     return next(fine, _HORIZONS[-1])
 
 
+def _stepping(plant: Plant, values: Mapping[str, Any]) -> Stepping:
+    longest = stage_lengths(plant.scenario.dt, values["horizon"], values["lookahead"])[-1]
+    if published_name(plant.scenario):
+        return Stepping(plant.timing.substeps(longest))
+    stepping = Stepping.over(plant, longest / _SUBSTEP)
+    return Stepping(min(stepping.substeps, _MAX_SUBSTEPS), stepping.implicit)
+
+
 def settings_for(plant: Plant, values: Mapping[str, Any]) -> Settings:
-    """Complete one of `candidates`."""
-    scenario = plant.scenario
-    longest = stage_lengths(scenario.dt, values["horizon"], values["lookahead"])[-1]
+    """Complete a full set of keywords."""
+    scenario, stepping = plant.scenario, _stepping(plant, values)
     if published_name(scenario):
         count = int(np.clip(round(scenario.dt / _PUBLISHED_CHECK_SPACING), 3, 10))
-        substeps = plant.timing.substeps(longest)
-        return Settings(
-            **values, substeps=substeps, checks=count, between_checks=False, stiff=False, nudge=plant.nudge
-        )
-    substeps = plant.timing.substeps(longest / _SUBSTEP)
-    stiff = substeps > _STIFF_SUBSTEPS and scenario.nx <= _STIFF_STATES
+        return Settings(**values, stepping=stepping, checks=count, between_checks=False, nudge=plant.nudge)
     # Bounded by the start as well, so that a state's size cannot move the plan however wrong it is.
     most = _NUDGE * np.maximum(np.abs(scenario.x0), 1.0)
     nudge = plant.nudge * np.minimum(1.0, most / np.abs(plant.nudge))
-    return Settings(
-        **values, substeps=substeps, checks=_CHECKS, between_checks=True, stiff=stiff, nudge=nudge
-    )
+    return Settings(**values, stepping=stepping, checks=_CHECKS, between_checks=True, nudge=nudge)
