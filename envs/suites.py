@@ -14,7 +14,9 @@ from envs.definition.conditions import HARD_SUITES as HARD_SUITES
 from envs.definition.conditions import MOST_LATE, strength
 from envs.definition.conditions import SUITE_GROUPS as SUITE_GROUPS
 from envs.definition.conditions import SUITES as SUITES
+from envs.definition.escape import Escape
 from envs.definition.gusts import draw_gust
+from envs.definition.probe import Probe
 from envs.definition.sensing import NOISE_CLIP
 from envs.scenario import Scenario
 from envs.utils import checks
@@ -25,7 +27,9 @@ PURPOSES = ("evaluation", "tuning", "validation")
 MAX_SEED = 2**63 - 1
 MAX_EPISODE = 2**32 - 1
 
-_START_TRIES = 10_000
+START_SPREAD = 0.1  # of each state's size
+_KEPT_MARGIN = 0.5
+_START_TRIES, _TRIES_PER_SPREAD = 10_000, 200
 
 
 def under(scenario: Scenario, suite: str) -> Scenario:
@@ -133,19 +137,51 @@ def lateness(scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
 
 def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
     """A safe start from the scenario's sampler or box; by default, one near the published start."""
-    sampler, model = scenario.stress.random_start, scenario.model
+    sampler = scenario.stress.random_start
+    if sampler is None:
+        return _default_start(scenario, rng)
     for _ in range(_START_TRIES):
-        keep = 0.0
         if callable(sampler):
             x = checks.vector("the result of random_start", sampler(rng), scenario.nx)
-        elif sampler is not None:
-            x = rng.uniform(*sampler)
         else:
-            x = scenario.x0 + 0.1 * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
-            keep = 0.5  # of each margin, so that a default start is not doomed
-        if all(
-            (s(x) > keep * s(scenario.x0)).all()
-            for s in (lambda x: model.margins(x, scenario.v0), model.workspace)
-        ):
+            x = rng.uniform(*sampler)
+        if (_margins(scenario, x) > 0).all():
             return x
     raise ValueError(f"random_start of {scenario.name} gave no safe start in {_START_TRIES:,} tries")
+
+
+def _default_start(scenario: Scenario, rng: np.random.Generator) -> Array:
+    """Near the first start, with half of its margins, and not doomed. If few are, it looks nearer."""
+    least, escape = _KEPT_MARGIN * _margins(scenario, scenario.x0), escape_of(scenario)
+    middle = (scenario.u_min + scenario.u_max) / 2
+    for tries in range(_START_TRIES):
+        spread = START_SPREAD / 2 ** (tries // _TRIES_PER_SPREAD)
+        x = scenario.x0 + spread * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
+        if (
+            (_margins(scenario, x) > least).all()
+            and np.isfinite(scenario.model.dynamics(x, middle, scenario.v0)).all()
+            and np.isfinite(scenario.model.output(x)).all()
+            and escape.possible(x)
+        ):
+            return x
+    return scenario.x0.copy()
+
+
+def _margins(scenario: Scenario, x: Array) -> Array:
+    return np.concatenate([scenario.model.margins(x, scenario.v0), scenario.model.workspace(x)])
+
+
+def escape_of(scenario: Scenario) -> Escape:
+    """The test for doomed starts. It uses the scenario's own period, so every suite has the same starts."""
+    return scenario.derived("escape", _escape)
+
+
+def _escape(scenario: Scenario) -> Escape:
+    path = scenario.reference_path
+    return Escape(
+        Probe(scenario.model, scenario.x0, path, (scenario.u_min, scenario.u_max)),
+        scenario.scales.state,
+        path,
+        timing=(float(scenario.keywords["dt"]), scenario.duration),
+        rates=(scenario.idle_input(scenario.x0), scenario.du_max),
+    )

@@ -38,6 +38,7 @@ class Probe:
         self._rates = ca.Function("rates", [x, u, v], [rate])
         self._outputs = ca.Function("outputs", [x], [y])
         self._margins = ca.Function("margins", [x, v], [margins])
+        self._margin_slopes = ca.Function("slopes", [x, v], [ca.vec(ca.jacobian(margins, x).T)])
         self._slopes = ca.Function("slopes", [x, u, v], [ca.jacobian(rate, x), ca.jacobian(y, x)])
 
     def rates(self, x: Array, u: Array, v: Array) -> Array:
@@ -49,6 +50,11 @@ class Probe:
     def margins(self, x: Array, v: Array) -> Array:
         """The constraints' margins, and then the workspace's."""
         return by_rows(self._margins, x, v)
+
+    def margin_slopes(self, x: Array, v: Array) -> Array:
+        """Indexed by point, margin and state."""
+        slopes = finite(by_rows(self._margin_slopes, x, v))
+        return slopes.reshape(len(slopes), len(self.margin_uses), len(self.home.x))
 
     def slopes(self, point: Point) -> tuple[Array, Array]:
         """A = ∂ẋ/∂x and C = ∂y/∂x, with zero where a slope is undefined."""

@@ -37,7 +37,7 @@ class Reach:
         seen = np.vstack([identity, C])
         drifts = finite(probe.rates(point.x, probe.home.u, probe.times) + A @ (probe.home.x - point.x))
         B = np.hstack([probe.pushes(point), np.diag(np.ptp(drifts, axis=0) / 2)])
-        sources = max(1, np.count_nonzero(B.any(axis=0)))
+        sources = ((seen != 0) @ spread_through(A != 0, B != 0)).sum(axis=1)
         h = self.times[0] / 2
         # E is exp(Ah) − I, which keeps the slow modes from being rounded away.
         E, gramian, drifted = A * h, B @ B.T * h, (drifts.max(axis=0) + drifts.min(axis=0)) / 2 * h
@@ -59,6 +59,14 @@ class Reach:
             moved = np.log(np.clip(self.output[:, i] / (2 * width), 1 / _HUGE, _HUGE))
             found[i] = np.exp(np.interp(0.0, moved, np.log(self.times), right=np.inf))
         return found
+
+
+def spread_through(couplings: Array, sources: Array) -> Array:
+    """Which states each source reaches, from which it acts on directly and which states act on which."""
+    links = couplings.astype(float)
+    while (more := sources | (links @ sources > 0)).sum() > sources.sum():
+        sources = more
+    return sources
 
 
 def walls(probe: Probe, guess: Array, which: Array) -> Array:

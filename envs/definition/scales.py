@@ -8,20 +8,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envs.definition.probe import Probe, by_rows, finite
+from envs.definition.output_sizes import CROSSINGS, Outputs
+from envs.definition.probe import Probe
 from envs.definition.room import Reach, walls
-from envs.definition.state_sizes import SLACK, Walk, within
+from envs.definition.state_sizes import SLACK, Walk
 from envs.model import Model
 from envs.utils import checks
 from envs.utils.types import Array
 
 _REFERENCE_SAMPLES = 2000
-_CROSSINGS = 5  # the gentlest pace crosses the outputs' range this often in an episode
-_JUMP = 3.0  # a move of the reference this many times those before and after it is a jump, not a speed
-_OUTRUN = 4.0  # so is a speed this many times what the plant can follow
-_LEVEL = 0.1  # of an output's value: its size if the task is to hold it there
-_STILL = 1e-4  # of an output's value: a span below this is rounding, not a task
-_OFFSET = 3.0  # a level that asks for this many times the span is an offset, as in kelvin
 _EXPLORATIONS, _LINEARISATIONS = 4, 4
 
 
@@ -34,6 +29,8 @@ class Scales:
     margin: Array
     room: Array  # the width that each state can span, by its inputs and constraints; may be infinite
     pace: float  # how often per unit of time the task crosses the outputs' range
+    crossing: Array  # the least time in which each output might cross its range; may be infinite
+    asked_pace: Array  # the pace of each output's reference, without its jumps
 
 
 def reference_path(model: Model, v0: Array, duration: float) -> Array:
@@ -62,26 +59,23 @@ def derive_scales(
     state_scale: ArrayLike | None = None,
 ) -> Scales:
     probe = Probe(model, starts[0], path, limits)
-    targets = by_rows(model.reference_output.function, path)
+    targets = model.reference_output.at_each(path)
     if not np.isfinite(targets).all():
         raise ValueError("the reference is not finite throughout the episode")
-    outputs = np.vstack([targets, probe.outputs(starts)])
-    output = _output_scale(outputs)
-    gentle = _CROSSINGS / duration
+    outputs = Outputs(targets, probe.outputs(starts), model.angles, duration)
 
     # A first walk finds where else to linearise: at the start alone, a robot at rest cannot move sideways.
     at_home = Reach(probe, [probe.home], duration)
-    draft = Walk(probe, output, gentle, at_home.state, np.full(starts.shape[1], np.inf))
+    draft = Walk(probe, outputs.range, CROSSINGS / duration, at_home.state, np.full(starts.shape[1], np.inf))
     guess = _or_start(draft.with_the_rest(), starts)
     down, up = _walls(probe, guess, draft.measured)
     reach = _explored(probe, at_home, np.minimum(guess, down + up), duration)
-    room = np.minimum(down + up, reach.state) + np.ptp(starts, axis=0)
-    output = _bounded_output(output, np.ptp(outputs, axis=0), probe, room)
+    room = np.minimum(down + up, reach.state + np.ptp(starts, axis=0))
 
-    quickest = 1 / reach.crossing_times(output)
-    asked = _smooth_speed(targets, duration) / output
-    pace = max(np.where(asked > _OUTRUN * quickest, quickest, asked).max(), gentle)
-    walk = Walk(probe, output, pace, at_home.state, room)
+    outputs.fit(probe, room, down + up)
+    crossing = reach.crossing_times(outputs.range)
+    pace = outputs.pace(crossing)
+    walk = Walk(probe, outputs.range, pace, at_home.state, room)
     # A state that moves no output matters as far as its nearest wall.
     state = np.where(np.isfinite(walk.size), walk.size, np.minimum.reduce([walk.with_the_rest(), down, up]))
     state = _or_start(state, starts) if state_scale is None else _checked(state_scale, len(state))
@@ -90,31 +84,14 @@ def derive_scales(
     return Scales(
         state=state,
         reference=reference,
-        output=output,
+        output=outputs.range,
         input=(limits[1] - limits[0]) / 2,
         margin=_margin_scale(probe, state),
         room=np.where(room > 0, room, state),
-        pace=float(pace),
+        pace=pace,
+        crossing=crossing,
+        asked_pace=outputs.asked_pace,
     )
-
-
-def _output_scale(outputs: Array) -> Array:
-    """What each output spans, or a tenth of its level where it spans little more than nothing."""
-    span, level = np.ptp(outputs, axis=0), np.abs(outputs).max(axis=0)
-    offset = (span > _STILL * level) & (_LEVEL * level > _OFFSET * span)
-    output = np.where(offset, span, np.maximum(span, _LEVEL * level))
-    output[output == 0] = output.max() or 1.0
-    return output
-
-
-def _bounded_output(output: Array, span: Array, probe: Probe, room: Array) -> Array:
-    """An output's size that the task does not set, only its level, must fit the room for it."""
-    C = np.abs(probe.slopes(probe.home)[1])
-    straight = np.isclose(np.abs(probe.slopes(probe.scattered(finite(room) / 4, 2)[0])[1]), C, atol=0).all(
-        axis=1
-    )
-    width = np.where(straight, (C * np.where(C > 0, room, 0.0)).sum(axis=1), np.inf)
-    return np.maximum(span, within(output, width))
 
 
 def _explored(probe: Probe, reach: Reach, wanted: Array, duration: float) -> Reach:
@@ -127,14 +104,6 @@ def _explored(probe: Probe, reach: Reach, wanted: Array, duration: float) -> Rea
         if not ((wanted > reach.state) & (reach.state > SLACK * before)).any():
             break
     return reach
-
-
-def _smooth_speed(targets: Array, duration: float) -> Array:
-    """The top speed of each target, leaving out its jumps."""
-    moves = np.abs(np.diff(targets, axis=0))
-    around = np.pad(moves, ((1, 1), (0, 0)))
-    moves[moves > _JUMP * np.maximum(around[:-2], around[2:])] = 0.0
-    return moves.max(axis=0) * (len(targets) - 1) / duration
 
 
 def _walls(probe: Probe, guess: Array, measured: Array) -> Array:
@@ -179,9 +148,17 @@ def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: floa
 
 
 def _margin_scale(probe: Probe, state: Array) -> Array:
-    """How much each margin changes when one state moves by a quarter of its scale."""
-    x0, moves = probe.home.x, np.diag(state / 4)
-    margins = probe.margins(np.vstack([x0, x0 + moves, x0 - moves]), probe.home.v).T[: probe.constraint_count]
+    """How much each margin changes when one state moves by a quarter of its scale.
+
+    A constraint that moves is measured when it comes nearest to the start, and not while it is far away.
+    """
+    x0, moves, count = probe.home.x, np.diag(state / 4), probe.constraint_count
+    passing = probe.margins(x0, probe.times)[:, :count]
+    nearest = np.where(passing > 0, passing, np.inf).argmin(axis=0)
+    points = np.vstack([x0, x0 + moves, x0 - moves])
+    margins = np.zeros((count, len(points)))
+    for k in np.unique(nearest):
+        margins[nearest == k] = probe.margins(points, probe.times[k]).T[:count][nearest == k]
     at_start, nearby = margins[:, :1], margins[:, 1:]
     change = np.nan_to_num(np.abs(nearby - at_start), posinf=0.0).max(axis=1)
     # In the middle of a corridor such as 1 − x², the margin is flat and its height says more.
