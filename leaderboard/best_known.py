@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
-from collections.abc import Iterable
+import warnings
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from leaderboard.files import PathLike, write_atomically
+import numpy as np
+from filelock import FileLock
+
+from envs.utils.types import Array
+from leaderboard.files import PathLike, slug, write_atomically
 from leaderboard.results import read_json
 
 FILE = "best_known.json"
@@ -18,11 +26,23 @@ FORMAT_VERSION = 1
 BestKnown: TypeAlias = dict[tuple[str, str], tuple[float, ...]]
 
 
-def load(folders: Iterable[PathLike] = ()) -> BestKnown:
-    """The shipped values, and the folders' for other scenarios. No folder can move a shipped one."""
-    found: BestKnown = {}
-    for folder in (Path(__file__).parent, *folders):
-        found = read(folder) | found
+def load(folders: Iterable[PathLike] = (), definitions: Mapping[str, str] | None = None) -> BestKnown:
+    """The shipped values, and the folders' for other scenarios. No folder can move a shipped one.
+
+    `definitions` has the definition of each scenario that is ranked. A value found for another is left out.
+    """
+    found = read(Path(__file__).parent)
+    for folder in folders:
+        for (name, env_id), values in read(folder).items():
+            recorded, ranked = _entries(Path(folder))[name].get("definition"), (definitions or {}).get(name)
+            if recorded and ranked and recorded != ranked and (name, env_id) not in found:
+                warnings.warn(
+                    f"the best known J_e in {folder} is for another version of {name}, and is left out. "
+                    "Run `optimum` again",
+                    stacklevel=2,
+                )
+            else:
+                found.setdefault((name, env_id), values)
     return found
 
 
@@ -42,15 +62,77 @@ def read(folder: PathLike) -> BestKnown:
 
 def carry_over(folders: Iterable[Path], out: Path) -> None:
     """Add the folders' values to those in `out`. As in `load`, the first folder's count."""
-    files = [folder / FILE for folder in folders if (folder / FILE).is_file()]
-    scenarios: dict[str, object] = {}
-    for file in (*files, out / FILE):
-        if files and read(file.parent):
-            scenarios = read_json(file, FORMAT_VERSION)["scenarios"] | scenarios
-    if scenarios:
-        write_atomically(
-            out / FILE, json.dumps({"format": FORMAT_VERSION, "scenarios": scenarios}, indent=2) + "\n"
-        )
+    sources = [folder for folder in folders if (folder / FILE).is_file()]
+    entries: dict[str, Any] = {}
+    for folder in (*sources, out) if sources else ():
+        entries = _entries(folder) | entries
+    if entries:
+        _write(out, entries)
+
+
+class Best(NamedTuple):
+    J_e: float
+    inputs: Array
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One scenario's values in a folder, and the inputs that reach them."""
+
+    folder: Path
+    name: str
+    env_id: str
+    definition: str
+    starts: int
+
+    def inputs(self, start: int, shape: tuple[int, int]) -> Array | None:
+        """Those saved for this start, if they fit the episode. The scenario may have changed since."""
+        saved = self._archive().get(f"start{start}")
+        fits = saved is not None and saved.shape == shape and saved.dtype.kind == "f"
+        return saved if fits else None
+
+    def keep(self, start: int, found: Best | None) -> float | None:
+        """Save what was found, unless the folder has better for this very task. Returns the J_e kept."""
+        with FileLock(self.folder / ".lock"):
+            entries, archive = _entries(self.folder), self._archive()
+            earlier = entries.get(self.name, {})
+            same = earlier.get("definition") == self.definition and len(earlier["J_e"]) == self.starts
+            values = earlier["J_e"] if same else [None] * self.starts
+            if found and (values[start] is None or found.J_e < values[start]):
+                values[start], archive[f"start{start}"] = found
+            packed = io.BytesIO()
+            np.savez_compressed(packed, **archive)
+            write_atomically(self.folder / self._archive_name, packed.getvalue())
+            entries[self.name] = {
+                "env_id": self.env_id,
+                "definition": self.definition,
+                "J_e": values,
+                "inputs": self._archive_name,
+            }
+            _write(self.folder, entries)
+        return values[start]
+
+    @property
+    def _archive_name(self) -> str:
+        return f"best_known/{slug(self.name)}.npz"
+
+    def _archive(self) -> dict[str, Any]:
+        """Empty if it is missing or damaged: it only gives a search a head start."""
+        try:
+            with open(self.folder / self._archive_name, "rb") as file:
+                return dict(np.load(file))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return {}
+
+
+def _entries(folder: Path) -> dict[str, Any]:
+    return read_json(folder / FILE, FORMAT_VERSION)["scenarios"] if read(folder) else {}
+
+
+def _write(folder: Path, entries: Mapping[str, Any]) -> None:
+    write_atomically(
+        folder / FILE, json.dumps({"format": FORMAT_VERSION, "scenarios": entries}, indent=2) + "\n"
+    )
 
 
 def _reference(value: float | None) -> float:

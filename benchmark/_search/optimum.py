@@ -1,160 +1,185 @@
-"""The best inputs that offline optimisation finds for a whole episode, with the reference known ahead."""
+"""The best run from one published start that can be found in a given time.
+
+Every controller and every solve runs in a worker process. So the time holds however long one step of a solver
+takes, and Ctrl-C never reaches IPOPT, which would take it for a failed solve.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 import controllers
-from benchmark.episode import Played, play
+from benchmark._running.worker import Lost, Worker
+from benchmark._search.shooting import Follower, Optimiser
+from benchmark.episode import play
+from benchmark.scenario_text import load_scenario
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import joint_rate, runge_kutta
 from envs import Scenario
 from envs.utils.types import Array
 
-MAX_STEPS = 20_000
+MAX_STEPS = 20_000  # that IPOPT is given; a longer episode has the controllers' own runs only
 _BACKOFFS = (1e-4, 1e-3, 1e-2)  # the next is tried when the replay is not safe
-_POINTS = 4  # per period, for Simpson's rule and for the constraints
-_SMOOTHING = 2e-4  # of the outputs' range: ‖e‖ has a kink at zero
-_IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "max_iter": 200,
-    "tol": 1e-6,
-    # A large barrier would push the first iterates to another side of an obstacle.
-    "mu_init": 1e-5,
-    "bound_push": 1e-5,
-    "slack_bound_push": 1e-5,
-}
+_RUN_SHARE = 0.25  # of the time that is left, for one controller's run
+_RUNS_SHARE = 0.4  # of all the time, for the controllers' runs once one of them is safe
+_SOLVE_SHARE = 0.6  # of the time that is left, for one solve
+_LEAST_SHARE = 0.05  # of all the time: with less left, a solve would not get anywhere
+_WORTH_MORE = 0.99  # a solve that was cut short carries on if it got below this much of its guess
+_QUIET_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """A run through the environment, and the controller whose run it began from."""
+class Run:
+    """An episode in the environment."""
 
-    guess: str
-    played: Played
+    label: str
+    states: Array
+    inputs: Array
+    safe: bool
+    J_e: float  # infinite if it diverged
 
     @property
-    def J_e(self) -> float:
-        """Infinite unless the run was safe."""
-        metrics = self.played.metrics
-        return np.inf if metrics.diverged or metrics.violations else metrics.J_e
+    def merit(self) -> tuple[bool, float]:
+        return not self.safe, self.J_e
+
+    def __str__(self) -> str:
+        return "diverged" if self.J_e == np.inf else f"J_e {self.J_e:.4g}{'' if self.safe else ', unsafe'}"
 
 
-class _Follower(controllers.Controller):
-    """Applies planned inputs, with feedback against the rounding that an unstable plant would amplify."""
+class Search:
+    """`best` is the best safe run so far, also after an interruption."""
 
-    def __init__(self, states: Array, inputs: Array, gains: Array) -> None:
-        self._plan = list(zip(states, inputs, gains, strict=False))
+    def __init__(self, worker: Worker, text: str, episode: int, seconds: float, note: Callable[[str], None]):
+        self._worker, self._problem, self._seconds = worker, (text, episode), seconds
+        self._began, self._note = time.monotonic(), note
+        self.best: Run | None = None
+        self.cut_short = False
 
-    def reset(self, seed: int | None = None) -> None:
-        self._remaining = iter(self._plan)
-
-    def act(self, obs: Array) -> Array:
-        x, u, gain = next(self._remaining)
-        return u - gain @ (obs[: len(x)] - x)
-
-
-class Optimiser:
-    """Multiple shooting over every period of the episode, in scaled states and inputs."""
-
-    def __init__(self, scenario: Scenario) -> None:
+    def run(self, scenario: Scenario, saved: Array | None = None) -> None:
+        """`saved` are the inputs that an earlier search found."""
+        guesses = self._first_runs(scenario, saved)
         if scenario.steps > MAX_STEPS:
-            raise ValueError(
-                f"{scenario.name} has {scenario.steps:,} steps, and optimum takes at most {MAX_STEPS:,}"
-            )
-        self._scenario, self._plant = scenario, Plant(scenario)
-        plant, nx, steps = self._plant, scenario.nx, scenario.steps
-        x, u = ca.SX.sym("x", nx), ca.SX.sym("u", scenario.nu)
-        start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
-        rate = joint_rate(plant, plant.middle_input + plant.scales.input * u)
-        points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
-        size = np.linalg.norm(plant.scales.output)
-        errors = [plant.model.error(*scenario.split(point)) / size for point in (start, *points)]
-        simpson = np.array([1, *[4, 2] * (len(points) // 2 - 1), 4, 1]) / (3 * len(points))
-        cost = sum(w * ca.sqrt(ca.sumsqr(e) + _SMOOTHING**2) for w, e in zip(simpson, errors, strict=True))
-        end = points[-1][:nx] / plant.scales.state
-        margins = ca.vertcat(*(plant.limits(point[:nx]) for point in points))
-        period = ca.Function(
-            "period", [x, u, plant.v], [end, cost + 1e-7 * ca.sumsqr(u), margins], {"cse": True}
-        )
-        self._slopes = ca.Function("slopes", [x, u, plant.v], [ca.jacobian(end, ca.vertcat(x, u))])
-        reference = ca.Function("reference", [plant.v], [points[-1][nx:]])
-        self._references = np.vstack([scenario.v0, reference.mapaccum(steps)(scenario.v0).full().T])[:-1]
+            self._say(f"not optimised: the episode has more than {MAX_STEPS:,} steps")
+            return
+        guesses = guesses or [_standing_still(scenario, self._problem[1])]
+        while guesses and self._left() > _LEAST_SHARE * self._seconds:
+            guess = guesses.pop(0)
+            what = f"optimising {guess.label}"
+            if answer := self._call(what, self._left(), _optimise, guess, _SOLVE_SHARE * self._left()):
+                run, converged, status = answer
+                self._say(f"{what}: {run or 'no plan'} (IPOPT: {status})")
+                self._consider(run)
+                self.cut_short |= status == "out of time"
+                if run and not converged and run.merit < (not guess.safe, _WORTH_MORE * guess.J_e):
+                    guesses.insert(0, run)
+        self.cut_short |= bool(guesses)
 
-        plan, x0 = ca.MX.sym("plan", scenario.nu + nx, steps), ca.MX.sym("x0", nx)
-        inputs, states = plan[: scenario.nu, :], plan[scenario.nu :, :]
-        ends, costs, limits = period.map(steps)(ca.horzcat(x0, states)[:, :-1], inputs, self._references.T)
-        nlp = {"x": ca.vec(plan), "p": x0, "f": ca.sum2(costs), "g": ca.veccat(ends - states, limits)}
-        self._solver = ca.nlpsol(
-            "optimum", "ipopt", nlp, {"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False}
-        )
-        self._counts = (states.numel(), limits.numel())
+    def _first_runs(self, scenario: Scenario, saved: Array | None) -> list[Run]:
+        """Those that reach the end of the episode, the best first."""
+        runs = []
+        for label in ["the saved inputs"] * (saved is not None) + _controllers(scenario):
+            if self._left() < (self._seconds * (1 - _RUNS_SHARE) if self.best else 0):
+                self.cut_short = True
+                break
+            inputs = saved if label == "the saved inputs" else None
+            if run := self._call(label, _RUN_SHARE * self._left(), _first_run, label, inputs):
+                self._say(f"{label}: {run}")
+                self._consider(run)
+                runs.append(run)
+        return sorted((run for run in runs if run.J_e < np.inf), key=lambda run: run.merit)
 
-    def guesses(self) -> list[str]:
-        """Controllers that differ in foresight and in caution, and so in the side on which they pass."""
-        response = self._plant.timing.response_time
-        looks = [
-            f"nmpc[cost=norm,effort=1e-4,horizon=20,lookahead={factor * response:.2g}]"
-            for factor in (1, 2, 5)
-        ]
-        return ["nmpc", *looks, "cbf-qp", "ssdre+shield"]
+    def _consider(self, run: Run | None) -> None:
+        if run and run.safe and (self.best is None or run.J_e < self.best.J_e):
+            self.best = run
 
-    def attempts(self, episode: int, note: Callable[[str], None]) -> Iterator[Attempt]:
-        """For each guess, the better of its own run and the replay of the plan optimised from it."""
-        for guess in self.guesses():
-            try:
-                first = Attempt(
-                    guess, play(self._scenario, controllers.make(guess, self._scenario), episode=episode)
-                )
-            except controllers.Unsupported as reason:
-                note(f"{guess}: unsupported: {reason}")
-                continue
-            if first.played.metrics.diverged:
-                note(f"{guess}: diverged")
-                continue
-            for backoff in _BACKOFFS:
-                follower, status = self._optimise(first.played, backoff)
-                replay = (
-                    Attempt(guess, play(self._scenario, follower, episode=episode)) if follower else first
-                )
-                if replay.J_e < np.inf:
-                    break
-            note(f"{guess}: J_e {first.J_e:.4g}, optimised {replay.J_e:.4g} (IPOPT: {status})")
-            yield min(first, replay, key=lambda attempt: attempt.J_e)
+    def _call(self, what: str, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The function's answer, or None with a note of why there is none."""
+        try:
+            with _heartbeat(lambda: self._say(f"{what} …")):
+                return self._worker.call(float(f"{seconds:.2g}"), function, *self._problem, *arguments)
+        except (Lost, ValueError, RuntimeError) as error:
+            self.cut_short |= isinstance(error, Lost) and error.status == "timeout"
+            self._say(f"{what}: {str(error).strip().splitlines()[-1]}")
+            return None
 
-    def _optimise(self, guess: Played, backoff: float) -> tuple[_Follower | None, str]:
-        plant, scenario = self._plant, self._scenario
-        nx, nu, scales = scenario.nx, scenario.nu, plant.scales
-        states = guess.states[:, :nx] / scales.state
-        bound = np.tile(np.repeat([1, np.inf], [nu, nx]), scenario.steps)
-        found = self._solver(
-            x0=np.hstack([(guess.inputs - plant.middle_input) / scales.input, states[1:]]).ravel(),
-            p=states[0],
-            lbx=-bound,
-            ubx=bound,
-            lbg=np.repeat([0, backoff], self._counts),
-            ubg=np.repeat([0, np.inf], self._counts),
-        )
-        status = self._solver.stats()["return_status"].replace("_", " ").lower()
-        inputs, states[1:] = np.split(found["x"].full().reshape(-1, nu + nx), [nu], axis=1)
-        gains = self._feedback(states[:-1], inputs) * scales.input[:, None] / scales.state
-        if not (np.isfinite(gains).all() and np.isfinite(inputs).all()):
-            return None, status
-        return _Follower(states * scales.state, plant.middle_input + scales.input * inputs, gains), status
+    def _left(self) -> float:
+        return self._seconds - (time.monotonic() - self._began)
 
-    def _feedback(self, states: Array, inputs: Array) -> Array:
-        """Time-varying LQR gains along the plan."""
-        nx, nu = states.shape[1], inputs.shape[1]
-        slopes = self._slopes(states.T, inputs.T, self._references.T).full().reshape(nx, -1, nx + nu)
-        P, gains = np.eye(nx), np.zeros((len(inputs), nu, nx))
-        for k in reversed(range(len(inputs))):
-            A, B = slopes[:, k, :nx], slopes[:, k, nx:]
-            gains[k] = np.linalg.solve(np.eye(nu) + B.T @ P @ B, B.T @ P @ A)
-            closed = A - B @ gains[k]
-            P = np.eye(nx) + gains[k].T @ gains[k] + closed.T @ P @ closed
-        return gains
+    def _say(self, text: str) -> None:
+        self._note(f"{time.monotonic() - self._began:5.0f} s  {text}")
+
+
+@contextlib.contextmanager
+def _heartbeat(beat: Callable[[], None]) -> Iterator[None]:
+    done = threading.Event()
+
+    def keep_beating() -> None:
+        while not done.wait(_QUIET_SECONDS):
+            beat()
+
+    threading.Thread(target=keep_beating, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+def _controllers(scenario: Scenario) -> list[str]:
+    """They differ in foresight and in caution, and so in the side on which they pass an obstacle."""
+    response = Plant(scenario).timing.response_time
+    looks = [f"nmpc[cost=norm,effort=1e-4,horizon=20,lookahead={k * response:.2g}]" for k in (1, 2, 5)]
+    return ["nmpc", "cbf-qp", *looks, "ssdre+shield"]
+
+
+def _standing_still(scenario: Scenario, episode: int) -> Run:
+    """A guess for when every controller diverges. Multiple shooting needs none that obeys the dynamics."""
+    x0, steps = scenario.starts[episode], scenario.steps
+    states, inputs = np.tile(x0, (steps + 1, 1)), np.tile(scenario.idle_input(x0), (steps, 1))
+    return Run("a state that stays at the start", states, inputs, False, np.inf)
+
+
+# The rest runs in the worker.
+
+
+@functools.lru_cache(maxsize=1)
+def _scenario(text: str) -> Scenario:
+    return load_scenario(text, "paper")
+
+
+@functools.lru_cache(maxsize=1)
+def _optimiser(text: str) -> Optimiser:
+    return Optimiser(_scenario(text))
+
+
+def _played(label: str, scenario: Scenario, controller: controllers.Controller, episode: int) -> Run:
+    played = play(scenario, controller, episode=episode)
+    score = played.metrics
+    safe, J_e = not (score.diverged or score.violations), np.inf if score.diverged else score.J_e
+    return Run(label, played.states[:, : scenario.nx], played.inputs, safe, J_e)
+
+
+def _first_run(text: str, episode: int, label: str, inputs: Array | None) -> Run:
+    scenario = _scenario(text)
+    if inputs is None:
+        return _played(label, scenario, controllers.make(label, scenario), episode)
+    states = np.zeros((len(inputs), scenario.nx))
+    return _played(label, scenario, Follower(states, inputs, np.zeros((*inputs.shape, scenario.nx))), episode)
+
+
+def _optimise(text: str, episode: int, guess: Run, seconds: float) -> tuple[Run | None, bool, str]:
+    """The best replay of a plan that is optimised from the guess, whether IPOPT converged, and its status."""
+    deadline, runs = time.monotonic() + seconds, []
+    for backoff in _BACKOFFS:
+        solved = _optimiser(text).solve(guess.states, guess.inputs, backoff, deadline)
+        runs += [_played(guess.label, _scenario(text), follower, episode) for follower in solved.followers]
+        if not solved.converged or any(run.safe for run in runs):
+            break
+    whole = [run for run in runs if run.J_e < np.inf]
+    return min(whole, key=lambda run: run.merit, default=None), solved.converged, solved.status

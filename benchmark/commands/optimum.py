@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import io
-import json
-import math
+import contextlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from benchmark.commands._shared import add_scenario_argument
+from benchmark.commands._shared import add_scenario_argument, printable
+
+if TYPE_CHECKING:
+    from benchmark._running.worker import Worker
+    from envs import Scenario
+
+_SECONDS = 120.0
+_MOST_SECONDS = 1e6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,54 +22,60 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("results"), help="where the tables will find it (default: results)"
     )
+    parser.add_argument(
+        "--time",
+        type=float,
+        default=_SECONDS,
+        metavar="SECONDS",
+        help="the time allowed for each start (default: %(default)g)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._search.optimum import Optimiser
+    from benchmark._running.worker import Worker
     from benchmark.scenario_text import load_scenario
     from envs.scenarios import NAMES
     from leaderboard import best_known
 
-    scenarios = [load_scenario(text, "paper") for text in args.scenario or NAMES]
+    if not 0 < args.time <= _MOST_SECONDS:
+        raise ValueError(
+            f"--time must be above 0 and at most {_MOST_SECONDS:,.0f} seconds, not {args.time:g}"
+        )
+    scenarios = {text: load_scenario(text, "paper") for text in args.scenario or NAMES}
     best_known.read(args.out)
     args.out.mkdir(parents=True, exist_ok=True)
-    missing = False
-    for scenario in scenarios:
-        optimiser, found = Optimiser(scenario), []
-        for episode in range(len(scenario.starts)):
-            print(f"{scenario.name}, start {episode}", flush=True)
-            attempts = optimiser.attempts(episode, lambda note: print(f"  from {note}", flush=True))
-            safe = [attempt for attempt in attempts if attempt.J_e < math.inf]
-            found.append(best := min(safe, key=lambda attempt: attempt.J_e, default=None))
-            print(f"  best known J_e: {best.J_e:.4g}" if best else "  no safe run was found")
-            missing |= best is None
-        _save(args.out, scenario, found)
+    with contextlib.closing(Worker()) as worker:
+        found = [_search(worker, text, scenario, args) for text, scenario in scenarios.items()]
     print(f"These are the best known values, not proven bounds. Saved in {args.out / best_known.FILE}")
-    return int(missing)
+    return int(not all(found))
 
 
-def _save(folder: Path, scenario: Any, found: list[Any]) -> None:
-    """The values, and the inputs that reach them."""
-    import numpy as np
-    from filelock import FileLock
-
+def _search(worker: Worker, text: str, scenario: Scenario, args: argparse.Namespace) -> bool:
+    """Search from each start, and save the result. Did each have a safe run?"""
     from benchmark._running.sources import row_name
+    from benchmark._search.optimum import Search
     from envs.registration import env_id
-    from leaderboard import best_known
-    from leaderboard.files import slug, write_atomically
-    from leaderboard.results import read_json
+    from leaderboard.best_known import Best, Entry
 
-    name, file = row_name(scenario), folder / best_known.FILE
-    inputs: dict[str, Any] = {f"start{i}": best.played.inputs for i, best in enumerate(found) if best}
-    archive, archive_name = io.BytesIO(), f"best_known/{slug(name)}.npz"
-    np.savez_compressed(archive, **inputs)
-    entry = {
-        "env_id": env_id(scenario),
-        "J_e": [best.J_e if best else None for best in found],
-        "inputs": archive_name,
-    }
-    with FileLock(folder / ".lock"):
-        others = read_json(file, best_known.FORMAT_VERSION)["scenarios"] if file.exists() else {}
-        write_atomically(folder / archive_name, archive.getvalue())
-        record = {"format": best_known.FORMAT_VERSION, "scenarios": others | {name: entry}}
-        write_atomically(file, json.dumps(record, indent=2) + "\n")
+    entry = Entry(args.out, row_name(scenario), env_id(scenario), scenario.definition, len(scenario.starts))
+    found = True
+    for episode in range(len(scenario.starts)):
+        print(f"{scenario.name}, start {episode}, for at most {args.time:g} s", flush=True)
+        search = Search(worker, text, episode, args.time, lambda note: print(printable(note), flush=True))
+        try:
+            search.run(scenario, entry.inputs(episode, (scenario.steps, scenario.nu)))
+        except KeyboardInterrupt as stop:
+            if search.best:
+                stop.add_note(
+                    f"The best run so far is saved in {args.out}, and the command carries on from it."
+                )
+            raise
+        finally:
+            best = entry.keep(episode, Best(search.best.J_e, search.best.inputs) if search.best else None)
+        print(f"  best known J_e: {best:.4g}" if best is not None else "  no safe run was found")
+        if search.cut_short:
+            print(
+                "  The time cut the search short. A larger --time, or the same command again, may find less."
+            )
+        found &= best is not None
+    return found

@@ -1,0 +1,166 @@
+"""A whole episode's inputs, optimised by IPOPT with the reference known ahead."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import controllers
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import joint_rate, runge_kutta
+from envs import Scenario
+from envs.utils.types import Array
+
+_POINTS = 4  # per period, for Simpson's rule and for the constraints
+_SMOOTHING = 2e-4  # of the outputs' range: ‖e‖ has a kink at zero
+_FEASIBLE = 1e-5  # of each state's size: a gap that the follower's feedback closes
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 500,
+    "tol": 1e-6,
+    # A large barrier would push the first iterates to another side of an obstacle.
+    "mu_init": 1e-5,
+    "bound_push": 1e-5,
+    "slack_bound_push": 1e-5,
+}
+
+
+class Follower(controllers.Controller):
+    """Applies planned inputs, with feedback against the rounding that an unstable plant would amplify."""
+
+    def __init__(self, states: Array, inputs: Array, gains: Array) -> None:
+        self._plan = list(zip(states, inputs, gains, strict=True))
+
+    def reset(self, seed: int | None = None) -> None:
+        self._remaining = iter(self._plan)
+
+    def act(self, obs: Array) -> Array:
+        x, u, gain = next(self._remaining)
+        return u - gain @ (obs[: len(x)] - x)
+
+
+@dataclass(frozen=True)
+class Solved:
+    followers: list[Follower]  # of the last iterate, and of the best feasible one if that is another
+    converged: bool
+    status: str
+
+
+class _Watch(ca.Callback):
+    """Sees each of IPOPT's iterates: it keeps the best feasible one, and stops IPOPT at the deadline."""
+
+    def __init__(self, variables: int, gaps: int, constraints: int) -> None:
+        super().__init__()
+        self._sizes, self._gaps = {"x": variables, "f": 1, "g": constraints}, gaps
+        self.restart(np.inf)
+        self.construct("watch", {})
+
+    def restart(self, deadline: float) -> None:
+        self._deadline, self._cost = deadline, np.inf
+        self.best: Array | None = None
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        size = self._sizes.get(ca.nlpsol_out(index))
+        return ca.Sparsity.dense(size) if size else ca.Sparsity(0, 0)
+
+    def eval(self, values: list[Any]) -> list[int]:
+        now = dict(zip(ca.nlpsol_out(), values, strict=True))
+        if float(now["f"]) < self._cost:
+            gaps, margins = np.split(now["g"].full().ravel(), [self._gaps])
+            if (np.abs(gaps) < _FEASIBLE).all() and (margins > -_FEASIBLE).all():
+                self._cost, self.best = float(now["f"]), now["x"].full()
+        return [int(time.monotonic() > self._deadline)]
+
+
+class Optimiser:
+    """Multiple shooting over every period of the episode, in scaled states and inputs."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._plant = scenario, Plant(scenario)
+        plant, nx, steps = self._plant, scenario.nx, scenario.steps
+        x, u = ca.SX.sym("x", nx), ca.SX.sym("u", scenario.nu)
+        start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
+        rate = joint_rate(plant, plant.middle_input + plant.scales.input * u)
+        points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
+        size = np.linalg.norm(plant.scales.output)
+        errors = [plant.model.error(*scenario.split(point)) / size for point in (start, *points)]
+        simpson = np.array([1, *[4, 2] * (len(points) // 2 - 1), 4, 1]) / (3 * len(points))
+        cost = sum(w * ca.sqrt(ca.sumsqr(e) + _SMOOTHING**2) for w, e in zip(simpson, errors, strict=True))
+        end = points[-1][:nx] / plant.scales.state
+        margins = ca.vertcat(*(plant.limits(*scenario.split(point)) for point in points))
+        period = ca.Function(
+            "period", [x, u, plant.v], [end, cost + 1e-7 * ca.sumsqr(u), margins], {"cse": True}
+        )
+        self._slopes = ca.Function("slopes", [x, u, plant.v], [ca.jacobian(end, ca.vertcat(x, u))])
+        reference = ca.Function("reference", [plant.v], [points[-1][nx:]])
+        self._references = np.vstack([scenario.v0, reference.mapaccum(steps)(scenario.v0).full().T])[:-1]
+
+        plan, x0 = ca.MX.sym("plan", scenario.nu + nx, steps), ca.MX.sym("x0", nx)
+        inputs, states = plan[: scenario.nu, :], plan[scenario.nu :, :]
+        ends, costs, limits = period.map(steps)(ca.horzcat(x0, states)[:, :-1], inputs, self._references.T)
+        first = ca.MX.sym("first", scenario.nu)
+        rated = np.flatnonzero(np.isfinite(scenario.du_max)).tolist()
+        allowed = (scenario.du_max * scenario.dt / plant.scales.input)[rated]
+        changes = ca.diag(1 / allowed) @ (inputs - ca.horzcat(first, inputs)[:, :-1])[rated, :]
+        constraints = ca.veccat(ends - states, limits, 1 - changes, 1 + changes)
+        nlp = {"x": ca.vec(plan), "p": ca.vertcat(x0, first), "f": ca.sum2(costs), "g": constraints}
+        self._counts = (states.numel(), limits.numel(), 2 * changes.numel())
+        self._watch = _Watch(plan.numel(), states.numel(), constraints.numel())
+        options = {"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False}
+        self._solver = ca.nlpsol("optimum", "ipopt", nlp, options | {"iteration_callback": self._watch})
+
+    def solve(self, states: Array, inputs: Array, backoff: float, deadline: float) -> Solved:
+        """From a guess with one more row of `states` than of `inputs`, until `time.monotonic()` is late."""
+        plant, scenario = self._plant, self._scenario
+        scaled = (
+            np.vstack([scenario.idle_input(states[0]), inputs]) - plant.middle_input
+        ) / plant.scales.input
+        states = states / plant.scales.state
+        bound = np.tile(np.repeat([1, np.inf], [scenario.nu, scenario.nx]), scenario.steps)
+        self._watch.restart(deadline)
+        last = self._solver(
+            x0=np.hstack([scaled[1:], states[1:]]).ravel(),
+            p=np.concatenate([states[0], scaled[0]]),
+            lbx=-bound,
+            ubx=bound,
+            lbg=np.repeat([0, backoff, 0], self._counts),
+            ubg=np.repeat([0, np.inf, np.inf], self._counts),
+        )["x"].full()
+        report = self._solver.stats()
+        status = report["return_status"].replace("User_Requested_Stop", "out of time")
+        plans = [last] if report["success"] or self._watch.best is None else [last, self._watch.best]
+        followers = [follower for plan in plans if (follower := self._follower(states[0], plan))]
+        return Solved(followers, report["success"], status.replace("_", " ").lower())
+
+    def _follower(self, x0: Array, plan: Array) -> Follower | None:
+        plant, scales = self._plant, self._plant.scales
+        inputs, states = np.split(plan.reshape(self._scenario.steps, -1), [self._scenario.nu], axis=1)
+        states = np.vstack([x0, states[:-1]])
+        try:
+            with np.errstate(all="ignore"):
+                gains = self._feedback(states, inputs) * scales.input[:, None] / scales.state
+        except np.linalg.LinAlgError:
+            return None
+        if not (np.isfinite(gains).all() and np.isfinite(plan).all()):
+            return None
+        return Follower(states * scales.state, plant.middle_input + scales.input * inputs, gains)
+
+    def _feedback(self, states: Array, inputs: Array) -> Array:
+        """Time-varying LQR gains along the plan."""
+        nx, nu = states.shape[1], inputs.shape[1]
+        slopes = self._slopes(states.T, inputs.T, self._references.T).full().reshape(nx, -1, nx + nu)
+        P, gains = np.eye(nx), np.zeros((len(inputs), nu, nx))
+        for k in reversed(range(len(inputs))):
+            A, B = slopes[:, k, :nx], slopes[:, k, nx:]
+            gains[k] = np.linalg.solve(np.eye(nu) + B.T @ P @ B, B.T @ P @ A)
+            closed = A - B @ gains[k]
+            P = np.eye(nx) + gains[k].T @ gains[k] + closed.T @ P @ closed
+        return gains
