@@ -6,7 +6,9 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import runge_kutta
+from controllers.plant.prediction import Stepping, joint_rate
+from controllers.shield._lookahead import Lookahead
+from controllers.shield._model import with_gain
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
 
@@ -16,9 +18,9 @@ _LEAST_SPREAD = 1e-3  # of the declared bound on the gain
 
 
 def _next_state(plant: Plant, u: Expression) -> Expression:
-    dt = plant.scenario.dt
-    substeps = plant.timing.substeps(dt)
-    return runge_kutta(lambda x: plant.model.dynamics(x, u), plant.x + plant.nudge, dt, substeps)[-1]
+    """The state one period on from `plant.x` and `plant.v`."""
+    dt, start = plant.scenario.dt, ca.vertcat(plant.x + plant.nudge, plant.v)
+    return Stepping.over(plant, dt).states(joint_rate(plant, u), start, dt)[-1][: plant.scenario.nx]
 
 
 class BoxEstimator:
@@ -31,10 +33,13 @@ class BoxEstimator:
     def __init__(self, plant: Plant) -> None:
         scenario = plant.scenario
         self._bound = np.broadcast_to(scenario.uncertainty.noise, scenario.nx)
+        self._gain_bound = scenario.uncertainty.gain
+        self._v = scenario.v0
         centre, radius, seen = plant.x, ca.SX.sym("radius", scenario.nx), ca.SX.sym("seen", scenario.nx)
         moved = _next_state(plant, plant.u)
         spread = ca.fabs(ca.jacobian(moved, centre)) @ radius + _MODEL_ERROR * self._bound
-        spread += scenario.uncertainty.gain * ca.fabs(ca.jacobian(moved, plant.u)) @ ca.fabs(plant.u)
+        scaled = ca.fabs(plant.u - scenario.stress.gain_origin)
+        spread += scenario.uncertainty.gain * ca.fabs(ca.jacobian(moved, plant.u)) @ scaled
         low, high = ca.fmax(moved - spread, seen - self._bound), ca.fmin(moved + spread, seen + self._bound)
         # An empty intersection means that the model is off, so the observation is all there is.
         low, high = (
@@ -42,16 +47,19 @@ class BoxEstimator:
             ca.if_else(low <= high, high, seen + self._bound),
         )
         self._update = Compiled(
-            {"centre": centre, "radius": radius, "u": plant.u, "seen": seen},
-            {"box": ca.vertcat(high + low, high - low) / 2},
+            {"centre": centre, "radius": radius, "v": plant.v, "u": plant.u, "seen": seen},
+            {"middle": (high + low) / 2, "reach": (high - low) / 2},
         )
 
-    def update(self, box: Array, applied: Array | None, seen: Array) -> None:
-        """Move `box`, which is [centre; radius], past the input that acted since; None begins an episode."""
+    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
+        """Move the box past the input that acted since the last observation; None begins an episode."""
+        box, seen = ahead.state, obs[: ahead.nx]
         if applied is None:
             box[:] = seen, self._bound
+            ahead.gain[1] = -self._gain_bound
         else:
-            box.ravel()[:] = self._update(box[0], box[1], applied, seen)[0]
+            box[0], box[1] = self._update(box[0], box[1], self._v, applied, seen)
+        self._v = obs[ahead.nx :].copy()
 
 
 class GainEstimator:
@@ -60,8 +68,10 @@ class GainEstimator:
     def __init__(self, plant: Plant) -> None:
         nx, nu = plant.scenario.nx, plant.scenario.nu
         self._bound = bound = plant.scenario.uncertainty.gain
+        self._v = plant.scenario.v0
         last, seen, prior = ca.SX.sym("last", nu), ca.SX.sym("seen", nx), ca.SX.sym("prior", nu * nu)
-        surprise = (seen - _next_state(plant, last * plant.u)) / (_PREDICTION_ERROR * plant.scales.state)
+        expected = _next_state(plant, with_gain(plant, last, plant.u))
+        surprise = (seen - expected) / (_PREDICTION_ERROR * plant.scales.state)
         gain, covariance = last, ca.reshape(prior, nu, nu)
         for miss, slope in zip(
             ca.vertsplit(surprise), ca.vertsplit(-ca.jacobian(surprise, last)), strict=True
@@ -71,7 +81,7 @@ class GainEstimator:
             gain += step * (miss - slope @ (gain - last))
             covariance -= step @ direction.T
         self._update = Compiled(
-            {"x": plant.x, "u": plant.u, "seen": seen, "last": last, "prior": prior},
+            {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
             {
                 "gain": ca.fmin(ca.fmax(gain, 1 - bound), 1 + bound),
                 "spread": ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_SPREAD * bound) ** 2)),
@@ -79,12 +89,15 @@ class GainEstimator:
             },
         )
 
-    def update(self, gain: Array, spread: Array, before: Array, applied: Array | None, seen: Array) -> None:
-        """Revise `gain` and `spread` from one period's motion; an input of None begins an episode."""
+    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
+        """Revise the gains from one period's motion; an input of None begins an episode."""
+        seen = obs[: ahead.nx]
         if applied is None:
-            gain[:], spread[:] = 1.0, self._bound
-            self._covariance = (self._bound**2 * np.eye(len(gain))).ravel()
+            ahead.estimate[:], ahead.gain[1] = 1.0, -self._bound
+            self._covariance = (self._bound**2 * np.eye(ahead.nu)).ravel()
         else:
-            gain[:], spread[:], self._covariance[:] = self._update(
-                before, applied, seen, gain, self._covariance
+            ahead.estimate[:], spread, self._covariance[:] = self._update(
+                ahead.state[0], self._v, applied, seen, ahead.estimate, self._covariance
             )
+            ahead.gain[1] = -spread
+        ahead.state[0], ahead.gain[0], self._v = seen, ahead.estimate, obs[ahead.nx :].copy()

@@ -1,8 +1,8 @@
-"""Compiled look-ahead: the inputs under way, one period of a candidate input, then the backup policy.
+"""Compiled look-ahead: the inputs under way, one period of a candidate input, then a backup.
 
-The kernel moves a record on by one period. Its layout is
-[x, u, braking, gain, gain's estimate, gain's spread | motion, margins]. It applies the backup policy if
-`braking`, stores the input that it used in `u`, and replaces x.
+It works on a record that begins [x, u, offset, asked] and ends [motion, margins]; `_model` has the layout.
+The kernel `policy` writes the backup's input to `u`, and the kernel `step` moves the record on by one period.
+A `belief` is the record at the start, with a second row of how far each entry may be off.
 """
 
 from __future__ import annotations
@@ -12,87 +12,142 @@ import numpy as np
 from controllers._jit import jit, run_kernel
 from envs.utils.types import Array
 
+EXTRA_PERIODS = 2  # a disturbed plant may need longer to stop
 _AT_REST = 1e-5  # the motion per period, as a share of each state's typical size
-_EXTRA_PERIODS = 2  # a disturbed plant may need longer to stop
+_STEADY = 1e-9  # of an input's half range
 _DIFFERENCE = 1e-4
+_STATE_DIFFERENCE = 1e-6
+
+_ROLL = "i8, i8, f8[::1], i8, f8[:, ::1], f8[:, ::1]"  # step, policy, record, nx, inputs, offsets
 
 
-@jit("i8(i8, f8[::1], i8, f8[:, ::1], i8, f8[:, ::1])")
-def _roll(kernel: int, record: Array, nx: int, inputs: Array, periods: int, margins: Array) -> int:
-    """From the x in the record, apply `inputs` and then brake. A NaN in the last input means: brake at once.
+@jit("void(f8[::1], f8[::1])")
+def _copy(source: Array, target: Array) -> None:
+    for i in range(min(len(source), len(target))):
+        target[i] = source[i]
 
-    Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest.
-    Returns how many, negated if rest was not reached. `inputs` is left holding the input that was used.
+
+@jit("i8(f8[:, ::1])")
+def _last_change(offsets: Array) -> int:
+    for k in range(len(offsets) - 1, 0, -1):
+        for i in range(offsets.shape[1]):
+            if abs(offsets[k - 1, i] - offsets[-1, i]) > _STEADY:
+                return k
+    return 0
+
+
+@jit(f"i8({_ROLL}, i8, f8, f8[:, ::1], f8[:, ::1])")
+def _roll(
+    step: int,
+    policy: int,
+    record: Array,
+    nx: int,
+    inputs: Array,
+    offsets: Array,
+    periods: int,
+    floor: float,
+    margins: Array,
+    trace: Array,
+) -> int:
+    """From the record, apply `inputs` and then the policy. A NaN in the last input means the policy at once.
+
+    Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest or a margin
+    below `floor`. Returns how many, negated if rest was not reached. `inputs` is left holding the input that
+    was used, and `trace` the record before each period. `offsets` and `trace` may have no rows.
     """
     count, nu = inputs.shape
-    braking = nx + nu
-    motion = braking + 1 + 3 * nu
-    for k in range(1 - count, periods or len(margins) - _EXTRA_PERIODS):
-        record[braking] = k > 0 or np.isnan(inputs[count - 1 + k, 0])
-        if not record[braking]:
+    limits = margins.shape[1]
+    motion = len(record) - limits - 1
+    settled = _last_change(offsets)
+    for k in range(1 - count, periods or len(margins) - EXTRA_PERIODS):
+        if k >= 0 and len(offsets):
+            for i in range(nu):
+                record[nx + nu + i] = offsets[k, i]
+        if k >= 0 and len(trace):
+            _copy(record, trace[k])
+        if k > 0 or np.isnan(inputs[count - 1 + k, 0]):
+            run_kernel(policy, record)
+        else:
             for i in range(nu):
                 record[nx + i] = inputs[count - 1 + k, i]
-        run_kernel(kernel, record)
+        run_kernel(step, record)
+        if k < 0:
+            continue
         if k == 0:
             for i in range(nu):
                 inputs[count - 1, i] = record[nx + i]
-        if k >= 0:
-            for i in range(margins.shape[1]):
-                margins[k, i] = record[motion + 1 + i]
-        if k > 0 and not periods and record[motion] <= _AT_REST:
+        lost = False
+        for i in range(limits):
+            margins[k, i] = record[motion + 1 + i]
+            lost |= margins[k, i] < floor
+        if len(trace):
+            _copy(record, trace[k + 1])
+        if lost:
+            return -1 - k
+        if k > settled and not periods and record[motion] <= _AT_REST:
             return k + 1
-    return periods or _EXTRA_PERIODS - len(margins)
+    return periods or EXTRA_PERIODS - len(margins)
 
 
-@jit("void(f8[::1], f8[::1], i8)")
-def _start(record: Array, x: Array, nu: int) -> None:
-    for i in range(len(x)):
-        record[i] = x[i]
-    for i in range(nu):
-        record[len(x) + nu + 1 + i] = record[len(x) + 2 * nu + 1 + i]
+@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, f8[:, :, ::1], f8[:, ::1])")
+def assess(
+    step: int,
+    policy: int,
+    record: Array,
+    nx: int,
+    inputs: Array,
+    offsets: Array,
+    belief: Array,
+    floor: float,
+    work: Array,
+    trace: Array,
+) -> tuple[int, float, float, int]:
+    """Roll out into work[0], and tighten that in work[1] by what each doubt in `belief` can change.
 
-
-@jit("Tuple((i8, f8, f8))(i8, f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1])")
-def assess(kernel: int, record: Array, box: Array, inputs: Array, work: Array) -> tuple[int, float, float]:
-    """Roll out from the box's centre into work[0], and tighten that for the box and the gain in work[1].
-
-    Returns the periods as `_roll` does, and the least tightened margin in the first period and after it.
+    Returns the periods as `_roll` does, the least tightened margin in the first period and after it, and
+    how many periods pass before one is not positive.
     """
-    nx, nu = box.shape[1], inputs.shape[1]
     nominal, tight, disturbed = work[0], work[1], work[2]
-    _start(record, box[0], nu)
-    result = _roll(kernel, record, nx, inputs, 0, nominal)
-    periods = abs(result)
+    _copy(belief[0], record)
+    result = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
+    periods, limits = abs(result), nominal.shape[1]
     for k in range(periods):
-        for i in range(nominal.shape[1]):
+        for i in range(limits):
             tight[k, i] = nominal[k, i]
-    for source in range(nx + nu):
-        size = box[1, source] if source < nx else -record[source + 3 * nu + 1]
-        if size == 0.0:
+    for source in range(belief.shape[1]):
+        if belief[1, source] == 0.0:
             continue
-        _start(record, box[0], nu)
-        record[source if source < nx else source + nu + 1] += size
-        _roll(kernel, record, nx, inputs, periods + _EXTRA_PERIODS, disturbed)
+        _copy(belief[0], record)
+        record[source] += belief[1, source]
+        _roll(
+            step, policy, record, nx, inputs, offsets, periods + EXTRA_PERIODS, -np.inf, disturbed, trace[:0]
+        )
         for k in range(periods):
-            for i in range(nominal.shape[1]):
+            for i in range(limits):
                 change = abs(disturbed[k, i] - nominal[k, i])
                 if k == periods - 1:
-                    change = max(change, abs(disturbed[k + _EXTRA_PERIODS, i] - nominal[k, i]))
+                    change = max(change, abs(disturbed[k + EXTRA_PERIODS, i] - nominal[k, i]))
                 tight[k, i] -= change
     first = later = np.inf
-    for i in range(nominal.shape[1]):
+    safe_for = len(nominal) - EXTRA_PERIODS
+    for i in range(limits):
         first = min(first, tight[0, i])
         for k in range(1, periods):
             later = min(later, tight[k, i])
-    return result, first, later
+            if later <= 0:
+                safe_for = min(safe_for, k) if tight[k, i] <= 0 else safe_for
+    return result, first, later, safe_for if first > 0 else 0
 
 
-@jit("i8(i8, f8[::1], f8[::1], f8[:, ::1], f8[:, :, ::1], i8, f8, f8, f8[:, ::1], f8[::1])")
+@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, f8, f8, f8[:, ::1], f8[::1])")
 def linearise(
-    kernel: int,
+    step: int,
+    policy: int,
     record: Array,
-    x: Array,
+    nx: int,
     inputs: Array,
+    offsets: Array,
+    start: Array,
     work: Array,
     periods: int,
     first_goal: float,
@@ -108,8 +163,8 @@ def linearise(
     for j in range(nu):
         given = inputs[last, j]
         inputs[last, j] += _DIFFERENCE
-        _start(record, x, nu)
-        _roll(kernel, record, len(x), inputs, periods, work[2])
+        _copy(start, record)
+        _roll(step, policy, record, nx, inputs, offsets, periods, -np.inf, work[2], inputs[:0])
         inputs[last, j] = given
         for k in range(periods):
             for i in range(limits):
@@ -127,3 +182,72 @@ def linearise(
                 lower[count] = min(bound / reach, 1.0)
                 count += 1
     return count
+
+
+@jit("void(i8, f8[::1], i8, f8[:, ::1], i8, f8[:, ::1])")
+def retrace(policy: int, record: Array, nx: int, trace: Array, periods: int, offsets: Array) -> None:
+    """The offsets with which `policy` repeats the inputs of `trace`, and then holds the last offset."""
+    nu = offsets.shape[1]
+    for k in range(periods):
+        _copy(trace[k], record)
+        run_kernel(policy, record)
+        for i in range(nu):
+            trace[k, nx + nu + i] = offsets[k, i] = trace[k + 1, nx + i] - record[nx + 2 * nu + i]
+    for k in range(periods, len(offsets)):
+        _copy(offsets[periods - 1], offsets[k])
+
+
+@jit("void(i8, i8, f8[::1], i8, f8[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], f8[:, ::1])")
+def sensitivities(
+    step: int,
+    policy: int,
+    record: Array,
+    nx: int,
+    sizes: Array,
+    trace: Array,
+    margins: Array,
+    blocks: Array,
+    watched: Array,
+    rows: Array,
+) -> None:
+    """After `retrace`: the slopes of some margins in the first input and in the offsets of each later block.
+
+    `blocks[k]` is the block of period k, and margin i of period k goes to row `watched[k, i]` unless that is
+    negative. `sizes` are those of the entries that one period hands to the next, which begin the record.
+    """
+    carried, limits = len(sizes), margins.shape[1]
+    nu, first_margin = rows.shape[1] // (blocks[-1] + 1), len(record) - limits
+    slopes = np.empty((carried + nu, carried + limits))
+    so_far, moved = np.zeros((carried, rows.shape[1])), np.zeros((carried, rows.shape[1]))
+    for k in range(len(blocks)):
+        for j in range(carried + nu):
+            _copy(trace[k], record)
+            if j < carried:
+                change = _STATE_DIFFERENCE * sizes[j]
+                record[j] += change
+            else:
+                # Away from the nearer limit, since an input that is on its limit can only leave it.
+                change = -_DIFFERENCE if trace[k + 1, nx + j - carried] > 0 else _DIFFERENCE
+                record[nx + nu + j - carried] += change
+            if k:
+                run_kernel(policy, record)
+            else:
+                for i in range(nu):
+                    record[nx + i] = trace[1, nx + i] + change * (i == j - carried)
+            run_kernel(step, record)
+            for i in range(carried):
+                slopes[j, i] = (record[i] - trace[k + 1, i]) / change
+            for i in range(limits):
+                slopes[j, carried + i] = (record[first_margin + i] - margins[k, i]) / change
+        column = blocks[k] * nu
+        for i in range(carried + limits):
+            if i >= carried and watched[k, i - carried] < 0:
+                continue
+            total = moved[i] if i < carried else rows[watched[k, i - carried]]
+            for c in range(column + nu):
+                total[c] = slopes[carried + c - column, i] if c >= column else 0.0
+            for j in range(carried):
+                if slopes[j, i] != 0.0:
+                    for c in range(column + nu):
+                        total[c] += slopes[j, i] * so_far[j, c]
+        so_far, moved = moved, so_far

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from controllers.base import Controller
 from controllers.shield._filter import SafetyFilter
+from controllers.shield._inner_wrappers import InnerWrappers
+from controllers.user_code import NO_RETURN
 from envs import Scenario
 from envs.utils.types import Array
 
@@ -20,7 +23,9 @@ class Shielded(Controller):
     """`controller` behind the safety filter.
 
     `backoff` is the margin to keep, as a share of each constraint's typical size. `backup` is a function
-    of x, written with CasADi, that brings the plant to rest; by default it is derived from the scenario.
+    of x, written with CasADi, under which the plant carries on safely; by default several are derived from the
+    scenario. `plan` says whether an optimised plan may stand in for them, and `lookahead` how far they are
+    simulated. docs/shield.md gives the defaults.
     """
 
     def __init__(
@@ -30,10 +35,12 @@ class Shielded(Controller):
         *,
         backoff: float = _BACKOFF,
         backup: Callable[..., Any] | None = None,
+        plan: bool | None = None,
+        lookahead: float | None = None,
     ) -> None:
         super().__init__(scenario)
         self.controller = controller
-        self._filter = SafetyFilter(scenario, backoff, backup)
+        self._filter = SafetyFilter(scenario, backoff, backup, plan, lookahead)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
@@ -42,11 +49,23 @@ class Shielded(Controller):
             self.controller.reset(seed)
 
     def act(self, obs: Array) -> Array:
-        before = self._failures()
+        obs, before = self.check_observation(obs), self._failures()
         # A copy, because the filter must not see what the controller may have done to its observation.
-        u = self._filter.filter(obs, self.controller.act(np.array(obs, dtype=np.float64)))
+        proposed = self.controller.act(np.array(obs, dtype=np.float64))
+        if proposed is None:
+            raise ValueError(NO_RETURN)
+        u = self._filter.filter(obs, proposed)
         self.solver_failures += self._failures() > before
         return u
+
+    def describe(self) -> dict[str, str]:
+        """What the controller says of itself, and then what the shield derived."""
+        inner = self.controller.describe() if hasattr(self.controller, "describe") else {}
+        return inner | {f"shield: {name}": text for name, text in self._filter.describe().items()}
+
+    def __copy__(self) -> Shielded:
+        """As deep as `deepcopy`: two objects that step on the same filter would corrupt each other."""
+        return copy.deepcopy(self)
 
     def _failures(self) -> int:
         return getattr(self.controller, "solver_failures", 0) + self._filter.failures
@@ -68,9 +87,9 @@ class Shielded(Controller):
 
 
 class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.utils.RecordConstructorArgs):
-    """Filters every action. Wrap the raw environment with it, inside any wrapper that rescales.
+    """Filters every action. Wrap the raw environment with it, inside any wrapper that rescales or delays.
 
-    A step's `info` gains `intervention`, the distance ‖u − action‖ after clipping, and `shield_failure`.
+    Each `info` gains `intervention`, the distance ‖u − action‖ after clipping, and `shield_failure`.
     The keywords are those of `Shielded`.
     """
 
@@ -80,8 +99,12 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         *,
         backoff: float = _BACKOFF,
         backup: Callable[..., Any] | None = None,
+        plan: bool | None = None,
+        lookahead: float | None = None,
     ) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self, backoff=backoff, backup=backup)
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self, backoff=backoff, backup=backup, plan=plan, lookahead=lookahead
+        )
         gymnasium.Wrapper.__init__(self, env)
         raw: Any = env.unwrapped
         if not isinstance(getattr(raw, "scenario", None), Scenario):
@@ -90,16 +113,19 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
             raise ValueError(
                 "ShieldWrapper needs physical units: apply it first, as in for_rl(ShieldWrapper(env))"
             )
-        self._filter, self._dt = SafetyFilter(raw.scenario, backoff, backup), raw.scenario.dt
+        self._inner = InnerWrappers(env)
+        self._filter = SafetyFilter(raw.scenario, backoff, backup, plan, lookahead)
+        self._dt = raw.scenario.dt
         self._obs: Array | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         obs, info = self.env.reset(seed=seed, options=options)
+        self._inner.check(obs, None)
         self._obs = obs.copy()
         self._filter.reset()
-        return obs, info
+        return obs, info | {"intervention": 0.0, "shield_failure": False}
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         if self._obs is None:
@@ -109,6 +135,7 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         shield = self._filter
         effort, failures = shield.intervention_effort, shield.failures
         obs, reward, terminated, truncated, info = self.env.step(shield.filter(self._obs, action))
+        self._inner.check(obs, shield.last_input)
         self._obs = None if terminated or truncated else obs.copy()
         info["intervention"] = (shield.intervention_effort - effort) / self._dt
         info["shield_failure"] = shield.failures > failures

@@ -1,0 +1,112 @@
+"""Which input is applied: the proposed one if some backup is safe after it, else the nearest such input."""
+
+from __future__ import annotations
+
+from controllers.shield._correction import correct
+from controllers.shield._design import Design
+from controllers.shield._lookahead import Verdict
+from envs.utils.types import Array
+
+_NEARER = 0.96  # in squared distance: what a plan must gain over a fixed backup to be worth its time
+_LONGEST_PAUSE = 16  # steps without planning, after plans that gained nothing
+_LONGEST_SEARCH_PAUSE = 256  # steps between thorough searches, while there is no safe backup
+_DISTANT = 0.25  # of the look-ahead
+
+
+class _Pause:
+    """Lets something be tried at once, and ever more rarely while it does not help."""
+
+    def __init__(self, longest: int) -> None:
+        self._longest, self._length, self._left = longest, 0, 0
+
+    def over(self) -> bool:
+        self._left -= 1
+        return self._left < 0
+
+    def note(self, helped: bool) -> None:
+        self._left = self._length = 0 if helped else min(2 * self._length + 1, self._longest)
+
+
+class Chooser:
+    def __init__(self, design: Design) -> None:
+        self._ahead, self._planner, self._hold = design.ahead, design.planner, design.hold
+        self._backups = design.backups
+        self._alone = len(design.backups) == 1 and design.planner is None
+        self.reset()
+
+    def reset(self) -> None:
+        self._backup = self._backups[0]  # what was checked to follow the last input
+        self._planning, self._searching = _Pause(_LONGEST_PAUSE), _Pause(_LONGEST_SEARCH_PAUSE)
+
+    def choose(self, u: Array) -> Verdict:
+        """The verdict holds `u` itself if that is to be applied."""
+        chosen = self._choose_with_one(u) if self._alone else self._choose_among_several(u)
+        self._backup = chosen.backup
+        if self._planner is not None and chosen.backup is self._planner.plan:
+            self._planner.shift()
+        return chosen
+
+    def _choose_with_one(self, u: Array) -> Verdict:
+        ahead = self._ahead
+        wanted = ahead.judge(u, self._backup)
+        if wanted.keeps(ahead.backoff / 2, ahead.backoff):
+            return wanted
+        chosen = correct(ahead, wanted)
+        return chosen if chosen.safe else self._least_harm(wanted, chosen)
+
+    def _choose_among_several(self, u: Array) -> Verdict:
+        ahead, planner, backoff = self._ahead, self._planner, self._ahead.backoff
+        planned = planner is not None and self._backup is planner.plan
+        tried = []
+        for backup in [*self._backups, self._backup] if planned else self._backups:
+            tried.append(wanted := ahead.judge(u, backup, floor=0.0))
+            if wanted.keeps(backoff / 2, backoff):
+                return wanted
+        chosen = self._corrected(u)
+        good = chosen.keeps(0.0, backoff / 4) and chosen.safe
+        if planner is not None and (planned or not good or self._planning.over()):
+            thorough = not chosen.safe and self._searching.over()
+            known = self._backup if planned or not good else chosen.backup
+            found = planner.search(u, known, self._backups if thorough else ())
+            better = self._is_better(found, chosen, u)
+            self._planning.note(better)
+            if thorough or found.safe:
+                self._searching.note(found.safe)
+            chosen = found if better else chosen
+        return chosen if chosen.safe else self._least_harm(max(tried, key=lambda v: v.safe_for), chosen)
+
+    def _corrected(self, u: Array) -> Verdict:
+        """The correction for the fixed backup that is safest now; the last one used wins a tie."""
+        ahead, own = self._ahead, []
+        for backup in sorted(self._backups, key=lambda backup: backup is not self._backup):
+            own.append(ahead.judge(ahead.at_once, backup, floor=0.0))
+            if own[-1].keeps(0.0, ahead.backoff / 4):
+                break
+        best = max(own, key=lambda verdict: (verdict.safe_for, verdict.later))
+        if not best.safe and self._planner is not None:
+            return ahead.judge(best.u, best.backup)
+        return correct(ahead, ahead.judge(u, best.backup))
+
+    def _is_better(self, found: Verdict, chosen: Verdict, u: Array) -> bool:
+        grades = [(v.safe, v.safe and v.later >= self._ahead.backoff / 4) for v in (found, chosen)]
+        if grades[0] != grades[1]:
+            return grades[0] > grades[1]
+        if not found.safe:
+            return (found.safe_for, found.least) >= (chosen.safe_for, chosen.least)
+        if not grades[0][1]:
+            return found.later > chosen.later
+        near, far = (float((v.u - u) @ self._ahead.metric @ (v.u - u)) for v in (found, chosen))
+        return near < _NEARER * far
+
+    def _least_harm(self, wanted: Verdict, chosen: Verdict) -> Verdict:
+        """Nothing is safe. The proposed input stays, unless harm is near and `chosen` lessens it."""
+        ahead = self._ahead
+        if chosen.u is wanted.u:
+            return chosen
+        safe_for = max(wanted.safe_for, ahead.judge(wanted.u, self._hold, floor=0.0).safe_for)
+        if not self._alone:
+            wanted = ahead.judge(wanted.u, wanted.backup)
+        distant = not self._alone and safe_for > _DISTANT * ahead.periods
+        if distant or (chosen.safe_for, chosen.least) <= (safe_for, wanted.least):
+            return chosen._replace(u=wanted.u)
+        return chosen

@@ -1,0 +1,98 @@
+"""What the shield knows at this step, and its verdict on an input that a backup follows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.plant.analysis import Plant
+from controllers.shield import _rollout
+from controllers.shield._model import PeriodModel
+from envs.symbolic.native import Kernel
+from envs.utils.types import Array
+
+
+class Backup:
+    """A way to carry on: a policy, and in a plan an offset to its input for each period."""
+
+    def __init__(self, name: str, policy: Kernel, nu: int, periods: int = 0) -> None:
+        self.name, self.policy, self.offsets = name, policy, np.zeros((periods, nu))
+
+
+class Verdict(NamedTuple):
+    """An input, scaled to ±1, with the least margins while it acts and under the backup after it."""
+
+    u: Array
+    backup: Backup
+    ends_well: bool  # at rest, where that is asked for
+    first: float
+    later: float
+    safe_for: int  # periods
+
+    @property
+    def least(self) -> float:
+        return min(self.first, self.later)
+
+    @property
+    def safe(self) -> bool:
+        return self.ends_well and self.least > 0
+
+    def keeps(self, first: float, later: float) -> bool:
+        return self.ends_well and self.later >= later and self.first >= first
+
+
+class Lookahead:
+    """Simulates up to `periods` periods. Its arrays describe the latest input that it judged."""
+
+    def __init__(
+        self, plant: Plant, model: PeriodModel, periods: int, backoff: float, must_rest: bool
+    ) -> None:
+        scenario, layout, limits = plant.scenario, model.layout, len(plant.limit_names)
+        self.periods, self.backoff, self.must_rest = periods, backoff, must_rest
+        self.nx, self.nu, self.metric = scenario.nx, scenario.nu, plant.timing.input_metric
+        self.step, self.slew = model.step, model.slew if scenario.rate_limited else None
+        self.record = np.zeros(layout.size)
+        self._belief = np.zeros((2, layout.slices["motion"].start))
+        #: Each has the value, and under it how far the truth may be off.
+        self.state, self.gain = (self._belief[:, layout.slices[name]] for name in ("x", "gain"))
+        self.acting, self.time, self.estimate = (
+            self._belief[0, layout.slices[name]] for name in ("u", "time", "estimate")
+        )
+        self.gain[0] = self.estimate[:] = 1.0
+        #: The inputs that are still on their way, then the candidate.
+        self.inputs = np.zeros((scenario.uncertainty.delay + 1, self.nu))
+        #: As an input, this stands for the backup's own.
+        self.at_once = np.full(self.nu, np.nan)
+        room = periods + _rollout.EXTRA_PERIODS
+        self._work = np.zeros((3, room, limits))
+        self.nominal, self.tight = self._work[:2]
+        self.trace = np.zeros((room + 1, self._belief.shape[1]))
+        self._no_trace = self.trace[:0]
+        self._rows, self._lower = np.zeros((room * limits, self.nu)), np.zeros(room * limits)
+        self.rolled = 0  # periods, in the latest simulation
+
+    def judge(self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False) -> Verdict:
+        """The simulation is cut short at a margin below `floor`."""
+        self.inputs[-1] = u
+        periods, first, later, safe_for = _rollout.assess(
+            self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
+            self._belief, floor, self._work, self.trace if traced else self._no_trace,
+        )  # fmt: skip
+        self.rolled = abs(periods)
+        used = self.inputs[-1].copy() if u is self.at_once else u
+        return Verdict(used, backup, periods > 0 or not self.must_rest, first, later, safe_for)
+
+    def conditions(self, backup: Backup, first_goal: float, later_goal: float) -> tuple[Array, Array]:
+        """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
+        count = _rollout.linearise(
+            self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
+            self._belief[0], self._work, self.rolled, first_goal, later_goal, self._rows, self._lower,
+        )  # fmt: skip
+        return self._rows[:count], self._lower[:count]
+
+    def reach(self) -> tuple[Array, Array]:
+        """The least and the greatest input that the rate limits allow next."""
+        last = self.inputs[-2] if len(self.inputs) > 1 else self.acting
+        slew = np.inf if self.slew is None else self.slew
+        return np.maximum(last - slew, -1.0), np.minimum(last + slew, 1.0)
