@@ -1,4 +1,4 @@
-"""Which backups a scenario gets. Each is checked by simulating it from the start and from states around it."""
+"""Which backups a scenario gets. Each is checked by simulation, from the start and from around it."""
 
 from __future__ import annotations
 

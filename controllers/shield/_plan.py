@@ -1,6 +1,6 @@
 """An optimised backup: offsets to a steerable policy, chosen so that the proposed input can pass.
 
-The offsets are kept for each period, so the plan that is left after a step is exactly the one that was checked.
+The offsets are kept for each period, so what is left after a step is exactly what was checked.
 They are changed in blocks, by sequential quadratic programming.
 """
 

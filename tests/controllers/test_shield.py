@@ -5,7 +5,7 @@ import pytest
 import controllers
 import envs
 from benchmark.episode import play
-from controllers import Controller, Unsupported
+from controllers import Controller
 from controllers.shield import Shielded, ShieldWrapper
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
@@ -58,14 +58,25 @@ def is_safe(played):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_hostile_controllers_are_safe_behind_it_and_only_there(name):
-    scenario = in_force(in_force(name).replace(duration=3.0), "starts")
+    scenario = in_force(name, "starts")
+    env = envs.make(scenario)
+
+    def stays_safe(controller, episode=0):
+        obs, _ = env.reset(seed=0, options={"episode": episode})
+        controller.reset(episode)
+        for _ in range(300):
+            obs, _, left, _, info = env.step(controller.act(obs))
+            if left or info["cost"]:
+                return False
+        return True
+
     limits = scenario.model.margins.size + scenario.model.workspace.size
     rams = [Ram(scenario, index) for index in range(limits)]
-    assert not any(is_safe(play(scenario, ram)) for ram in rams[:2])
+    assert not any(map(stays_safe, rams[:2]))
     for hostile in (*rams, Random(scenario, 1), Random(scenario, 40)):
         shielded = Shielded(hostile, scenario)
         for episode in range(3):
-            assert is_safe(play(scenario, shielded, episode=episode))
+            assert stays_safe(shielded, episode)
             assert shielded.shield_failures == 0
 
 
@@ -128,9 +139,15 @@ def test_a_step_with_no_safe_input_is_counted_and_brakes(cart):
     np.testing.assert_allclose(played.inputs, -10, atol=0.01)
 
 
-def test_a_plant_that_cannot_stop_is_declined_and_a_backup_can_be_given(cart):
-    with pytest.raises(Unsupported, match="to rest"):
-        Shielded(Constant([0.0]), cart(dynamics=lambda x, u: [x[1], u[0] + 20]))
+def test_a_plant_that_cannot_stop_says_so(cart):
+    doomed = Shielded(
+        Constant([0.0]), scenario := cart(dynamics=lambda x, u: [x[1], u[0] + 20], duration=0.1)
+    )
+    assert "NO SAFE BACKUP" in doomed.describe()["shield: at the start"]
+    assert play(scenario, doomed).solver_failures == doomed.shield_failures == scenario.steps
+
+
+def test_a_backup_can_be_given(cart):
     scenario = cart()
     gentle = Shielded(Constant([10.0]), scenario, backup=lambda x: [-4 * x[1]])
     assert is_safe(played := play(scenario, gentle))
