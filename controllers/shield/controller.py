@@ -24,8 +24,8 @@ class Shielded(Controller):
 
     `backoff` is the margin to keep, as a share of each constraint's typical size. `backup` is a function
     of x, written with CasADi, under which the plant carries on safely; by default several are derived from
-    the scenario. `plan` says whether an optimised plan may stand in for them, and `lookahead` how far they are
-    simulated. docs/shield.md gives the defaults.
+    the scenario. `plan` says whether an optimised plan may stand in for them, and `lookahead` how far they
+    are simulated. docs/shield.md gives the defaults.
     """
 
     def __init__(
