@@ -53,7 +53,7 @@ def shield_columns(controller: Any) -> dict[str, Any]:
 def _ends_far_away(scenario: Scenario, played: Played) -> bool:
     first, last = (np.linalg.norm(scenario.model.error(*scenario.split(played.states[k]))) for k in (0, -1))
     span = max(float(np.linalg.norm(scenario.scales.output)), float(first))
-    if max(last, played.metrics.J_e / scenario.duration) <= _FAR * span:
+    if max(float(last), played.metrics.J_e / scenario.duration) <= _FAR * span:
         return False
     # A wide swerve that comes back is no flight, however small the task's span.
     errors = np.linalg.norm(scenario.model.error.at_each(*scenario.split(played.states)), axis=1)

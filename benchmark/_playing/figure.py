@@ -59,7 +59,7 @@ def draw(figure: Figure, recordings: Sequence[Recording], title: str) -> Figure:
     heights = [0.3 + _LEGEND_LINE * lines, *(_HEADING + _ROW * section.rows for section in sections)]
     figure.set_size_inches(_WIDTH, sum(heights) + 0.2)
     figure.set_layout_engine("constrained", w_pad=0.07, h_pad=0.045)
-    head, *parts = figure.subfigures(len(heights), height_ratios=heights)
+    head, *parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
     _draw_head(head, title, captions, looks, recordings)
     for part, section in zip(parts, sections, strict=True):
         part.suptitle(section.heading, x=0.01, ha="left", size=9, weight="bold")

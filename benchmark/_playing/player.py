@@ -23,7 +23,7 @@ from benchmark._warning_signs import warning_signs
 from benchmark.episode import Played, Rollout, seed_global_generators
 from benchmark.scenario_text import load_scenario
 from controllers import registry
-from envs import Scenario
+from envs import Scenario, suites
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c
 
@@ -43,6 +43,7 @@ class Episode:
     failed: bool  # an exception ended it, so the rest covers the time until then
     title: str
     _played: Played
+    _draw: suites.Draw
 
     @property
     def metrics(self) -> Metrics:
@@ -61,10 +62,17 @@ class Episode:
     @functools.cached_property
     def recording(self) -> Recording:
         states, inputs = self._played.states, self._played.inputs
-        time = self.scenario.dt * np.arange(len(states))
+        time = self.scenario.dt * np.arange(len(states), dtype=np.float64)
         cut_short = self.failed or self.metrics.diverged
         return record(
-            self.scenario, self.name, time, states, inputs, verdict=self.verdict, cut_short=cut_short
+            self.scenario,
+            self.name,
+            time,
+            states,
+            inputs,
+            draw=self._draw,
+            verdict=self.verdict,
+            cut_short=cut_short,
         )
 
     @property
@@ -155,12 +163,12 @@ def play_out(rollout: Rollout, build: Callable[[Scenario], Any], name: str, titl
         except BaseException as error:
             with contextlib.suppress(AttributeError):  # a frozen exception takes nothing
                 vars(error)["episode"] = Episode(
-                    name, scenario, controller, (), True, title, rollout.played()
+                    name, scenario, controller, (), True, title, rollout.played(), rollout.draw
                 )
                 error.add_note(f"This was {name} {failures.moment(rollout)}.")
             raise
     warnings = tuple(warning_signs(rollout, played, controller))
-    return Episode(name, scenario, controller, warnings, False, title, played)
+    return Episode(name, scenario, controller, warnings, False, title, played, rollout.draw)
 
 
 def _name_of(given: Any) -> str:

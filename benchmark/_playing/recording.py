@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from envs import Scenario
+from envs import Scenario, suites
 from envs.sheets.reader import text_cell
 from envs.utils.types import Array
 
@@ -64,23 +64,27 @@ def record(
     samples: Array,
     inputs: Array | None,
     *,
+    draw: suites.Draw | None = None,
     verdict: str = "",
     cut_short: bool = False,
 ) -> Recording:
-    """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held."""
+    """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held.
+
+    With the episode's `draw`, the margins are those under its own parameters.
+    """
     x, v = scenario.split(samples)
     if inputs is not None and len(inputs) < len(time):
         inputs = np.vstack([inputs, inputs[-1:] if len(inputs) else np.full((1, scenario.nu), np.nan)])
     model = scenario.model
     outputs, targets = model.output.at_each(x), model.reference_output.at_each(v)
-    margins = model.margins.at_each(x, v)
+    margins = model.margins.at_each(x, v) if draw is None else suites.true_margins(scenario, draw, x, v)
     return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins)
 
 
 def csv_text(recordings: list[Recording]) -> str:
     """Their frames, one below the other. With several, a first column names the controller."""
     several = len(recordings) > 1
-    lines = []
+    lines: list[str] = []
     for recording in recordings:
         frame = recording.frame()
         if not lines:

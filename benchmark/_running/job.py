@@ -26,7 +26,7 @@ from benchmark._running.store import JOURNAL, Store
 from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
 from envs.scenarios import NAMES
-from envs.suites import MAX_SEED, SUITES
+from envs.suites import EVERY_SUITE, MAX_SEED, SUITE_GROUPS
 from envs.utils import checks
 from leaderboard import results
 from leaderboard.trajectories import file_name
@@ -113,8 +113,8 @@ def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
 def _suites(given: str | Sequence[str]) -> list[str]:
     names = [given] if isinstance(given, str) else list(given)
     for name in names or [""]:
-        checks.choice("suite", name, [*SUITES, "all"])
-    return list(SUITES) if "all" in names else list(dict.fromkeys(names))
+        checks.choice("suite", name, [*EVERY_SUITE, *SUITE_GROUPS])
+    return list(dict.fromkeys(suite for name in names for suite in SUITE_GROUPS.get(name, [name])))
 
 
 def execute(
@@ -252,7 +252,7 @@ def run(
     scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the five built-in ones.
     controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
         that build a controller from a scenario; by default all built-in ones.
-    suite: a suite's name, several, or `"all"`. `episodes` applies to every suite but `paper`.
+    suite: a suite's name, `"all"`, `"hard"`, or several. `episodes` applies to every suite but `paper`.
     out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
     jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
     trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.

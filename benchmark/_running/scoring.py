@@ -149,7 +149,7 @@ def score(task: Task) -> Outcome:
         _kept[task.setup] = controller, setup_seconds
     if not task.keep_trajectory:
         return Outcome(row)
-    return Outcome(row, trajectories.build(scenario, played.states, played.inputs).to_bytes())
+    return Outcome(row, trajectories.build(scenario, played.states, played.inputs, rollout.draw).to_bytes())
 
 
 def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) -> dict[str, Any]:

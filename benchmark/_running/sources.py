@@ -89,15 +89,22 @@ def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "
     if is_published(scenario):
         pickled = cloudpickle.dumps(in_force(name))
         return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies(), definition)
-    pickled, contents, needs = pack(scenario, f"the scenario {name!r}")
+    pickled, _, needs = pack(scenario, f"the scenario {name!r}")
     # The scenario holds their data. A worker reads them only if a controller's file also makes the scenario.
     for file in filter(Path.is_file, scenario.files):
         needs.add_file(file)
     label = row_name(scenario)
     # The contents of a scenario from a file include the file's path, which may differ on another machine.
-    digest = _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _digest(contents)
+    digest = (
+        _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _keywords_digest(scenario)
+    )
     digest = _digest(digest, needs.digest(), definition)
     return ScenarioSource(label, text, env_id(scenario), starts, pickled, digest, needs, definition)
+
+
+def _keywords_digest(scenario: Scenario) -> str:
+    """Not of the whole object, which gathers caches as it is used."""
+    return pack(scenario.keywords, f"the scenario {scenario.name!r}")[1]
 
 
 def numbers_of(scenario: Scenario) -> str:

@@ -52,7 +52,8 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         "--suite",
         action="append",
         metavar="NAME",
-        help="paper, starts, noise, delay, slow, mismatch or all; may be repeated (default: paper)",
+        help="paper, starts, noise, delay, slow, mismatch, or all for these six; parameters, gusts, jitter, "
+        "sensors, rough, or hard for these five; may be repeated (default: paper)",
     )
     parser.add_argument(
         "--episodes",

@@ -33,11 +33,11 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._running.tasks import Task
     from benchmark._running.worker import Lost, Worker
     from envs.scenarios import NAMES
-    from envs.suites import SUITES
+    from envs.suites import EVERY_SUITE
     from envs.utils import checks
 
     timeout = Machines.checked(1, args.timeout, None).timeout
-    suite = checks.choice("suite", args.suite, SUITES)
+    suite = checks.choice("suite", args.suite, EVERY_SUITE)
 
     def attempt(worker: Worker, task: Task) -> list[Finding]:
         try:

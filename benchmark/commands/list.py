@@ -15,7 +15,7 @@ def run(args: argparse.Namespace) -> int:
     from controllers.registry import BUILT_IN, WRAPPERS, plug_ins
     from envs.registration import env_id
     from envs.scenarios import NAMES, in_force
-    from envs.suites import SUITES
+    from envs.suites import EVERY_SUITE, SUITE_GROUPS
 
     scenarios = {
         s.name: f"{env_id(s)}: {s.nx} states, {s.nu} inputs, {len(s.constraint_names)} constraint(s), "
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
             "NAME[key=value,...]": "any of these with parameters",
         }
         | {f"NAME+{name}": wrapper.summary for name, wrapper in WRAPPERS.items()},
-        "Suites (--suite)": SUITES | {"all": "all six"},
+        "Suites (--suite)": EVERY_SUITE | {name: ", ".join(group) for name, group in SUITE_GROUPS.items()},
     }
     width = max(len(name) for entries in sections.values() for name in entries)
     blocks = [

@@ -7,7 +7,7 @@ import pytest
 
 from controllers.registry import BUILT_IN
 from envs.scenarios import NAMES
-from envs.suites import SUITES
+from envs.suites import EVERY_SUITE
 
 HEAVY = ("casadi", "numba", "numpy", "pandas", "matplotlib", "scipy", "torch", "envs", "controllers", "rich")
 
@@ -21,10 +21,14 @@ def test_help_loads_no_solver(desk):
         assert desk.cli(name, "--help").code == 0
 
 
+def test_help_gives_every_command_a_purpose(desk):
+    assert "Other:" not in desk.cli("--help").out
+
+
 def test_list_and_help_name_everything(desk):
     listing = desk.cli("list").out
-    assert all(f"\n  {name} " in listing for name in (*NAMES, *BUILT_IN, *SUITES))
-    assert all(name in desk.cli("run", "--help").out for name in SUITES)
+    assert all(f"\n  {name} " in listing for name in (*NAMES, *BUILT_IN, *EVERY_SUITE))
+    assert all(name in desk.cli("run", "--help").out for name in EVERY_SUITE)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +72,7 @@ def test_a_mistake_gets_one_plain_line(desk, words, cause):
     [
         ("-c", "x = 1\nimport not_installed", "bad.py, line 2: import not_installed"),
         ("-c", "import os; os._exit(4)", "exited with code 4"),
-        ("-s", "from line import line\nX = line.replace(duration=1e12)", "at most 100,000 s"),
+        ("-s", "from line import line\nX = line.replace(duration=1e12)", "1 to 1,000,000 steps"),
     ],
 )
 def test_a_file_that_cannot_be_imported(desk, flag, source, cause):
@@ -115,14 +119,23 @@ def test_a_plug_in_is_listed_ranked_and_run_again_when_it_changes(desk):
 
 def test_every_suite_and_a_progress_bar_on_a_terminal(desk):
     reader, terminal = pty.openpty()
-    words = [*desk.words("mine.py:Jittery[pause=0.05]"), "--suite", "all", "--episodes", "2"]
+    words = [
+        *desk.words("mine.py:Jittery[pause=0.05]"),
+        "--suite",
+        "all",
+        "--suite",
+        "hard",
+        "--episodes",
+        "2",
+    ]
     process = desk.start(*words, stderr=terminal, env=os.environ | {"TERM": "xterm"})
     os.close(terminal)
     shown = b""
     with open(reader, "rb", buffering=0) as screen, pytest.raises(OSError):
         while chunk := screen.read(4096):
             shown += chunk
-    assert process.wait() == 0 and b"11/11" in shown
-    assert desk.rows().groupby("suite").size().to_dict() == dict.fromkeys(SUITES, 2) | {"paper": 1}
+    assert process.wait() == 0 and b"21/21" in shown
+    assert desk.rows().groupby("suite").size().to_dict() == dict.fromkeys(EVERY_SUITE, 2) | {"paper": 1}
+    assert desk.rows().query("suite == 'gusts'").draw.nunique() == 2
     (command,) = json.loads((desk.folder / "results/run.json").read_text())["commands"]
-    assert command.endswith("--suite all --episodes 2 --seed 0")
+    assert command.endswith("--suite all --suite hard --episodes 2 --seed 0")

@@ -15,7 +15,9 @@ import pytest
 import benchmark
 from benchmark._playing.figure import draw
 from benchmark._playing.recording import csv_text, record
+from benchmark._running.sources import scenario_sources
 from benchmark._shell import command_line
+from envs import Parameter
 
 BUGGY = """
 def gain(x):
@@ -91,6 +93,22 @@ def test_names_units_and_rate_limits_are_the_scenarios(line):
     np.testing.assert_allclose(episode.frame["=flow"], np.maximum(-0.1 * np.arange(1, 22), -1))
     assert "=flow [m/s]" in [axes.get_title(loc="left") for axes in episode.plot().axes]
     assert ",'=flow," in csv_text([episode.recording])
+
+
+def test_margins_are_those_of_the_episodes_own_parameters(line):
+    uncertain = line.replace(
+        parameters={"wall": Parameter(1.5, low=1.1, high=2)},
+        constraints={"wall": lambda x, p: p["wall"] - x[0]},
+    )
+    episode = benchmark.play(uncertain, Constant, "parameters")
+    assert episode.frame.wall.min() == pytest.approx(episode.metrics.min_margin)
+    assert episode.metrics.min_margin != pytest.approx(0.5)
+
+
+def test_playing_a_scenario_does_not_make_a_resume_run_it_again(line):
+    before = scenario_sources(None, line, 1)[0].digest
+    benchmark.play(line, Constant, "sensors")
+    assert scenario_sources(None, line, 1)[0].digest == before
 
 
 def test_a_log_with_uneven_samples_and_no_inputs_is_drawn_too(line):
