@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import seeding
 
+from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import in_force
 from envs.simulation.simulator import Metrics, Simulator, choose_draw
@@ -58,6 +59,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._simulator = Simulator(self.scenario, 1)
         self._seed = 0
         self._steps_left = 0
+        self._draw: suites.Draw | None = None
         self._trail: list[Array] = []
         self._renderer: Any = None
         self._bind_views()
@@ -113,7 +115,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._seed = self._seed if seed is None else seed
         self._simulator.restart(0, draw)
         self._steps_left = self.scenario.steps
-        self._trail = []
+        self._draw, self._trail = draw, []
         return self._observe(), {"cost": 0.0, "margin": float(self._outcome[1])}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -152,7 +154,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
             from envs.rendering import Renderer
 
             self._renderer = Renderer(self.scenario, self.render_mode)
-        return self._renderer.draw(self._trail, self.metrics())
+        return self._renderer.draw(self._trail, self.metrics(), self._draw)
 
     def close(self) -> None:
         if self._renderer is not None:

@@ -9,17 +9,23 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from envs.scenario import Scenario
-from envs.scenarios import NAMES, in_force, is_published
+from envs.scenarios import BUILT_IN_NAMES, in_force, is_published
 
 
 def _title(name: str) -> str:
     return "".join(word[:1].upper() + word[1:] for word in re.split(r"[ ._-]+", name))
 
 
+def _built_in_id(name: str) -> str:
+    return f"SafeTrack/{'CartPole' if name == 'cartpole' else _title(name)}-v0"
+
+
 def env_id(scenario: Scenario | str) -> str:
     """`SafeTrack/Name-v0` for a built-in scenario and `SafeTrackUser/Name-v0` for any other."""
     scenario = in_force(scenario)
-    return f"{'SafeTrack' if is_published(scenario) else 'SafeTrackUser'}/{_title(scenario.name)}-v0"
+    return (
+        _built_in_id(scenario.name) if is_published(scenario) else f"SafeTrackUser/{_title(scenario.name)}-v0"
+    )
 
 
 def _spec(identifier: str, scenario: Scenario | str) -> EnvSpec:
@@ -45,8 +51,8 @@ def register(scenario: Scenario) -> str:
 
 
 def register_built_in() -> None:
-    for name in NAMES:
-        identifier = f"SafeTrack/{_title(name)}-v0"
+    for name in BUILT_IN_NAMES:
+        identifier = _built_in_id(name)
         gymnasium.registry[identifier] = _spec(identifier, name)
 
 

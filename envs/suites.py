@@ -100,7 +100,7 @@ def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) 
 def _true_parameters(scenario: Scenario, x0: Array, rng: np.random.Generator) -> Array:
     low, high = np.array(list(scenario.uncertainty.parameters.values())).T
     for _ in range(_START_TRIES):
-        values = rng.uniform(low, high)
+        values = np.asarray(rng.uniform(low, high))
         if (scenario.model.varied_margins(x0, scenario.v0, values) > 0).all():
             return values
     raise ValueError(f"the start {x0.tolist()} of {scenario.name} is unsafe for nearly all of its parameters")

@@ -32,7 +32,7 @@ def gust_bound(gust: Any, model: Model, x0: Array, v0: Array, limits: tuple[Arra
 def draw_gust(rng: np.random.Generator, nx: int) -> Array:
     """One row of `SHAPE` numbers for each state."""
     steady = STEADY * rng.uniform(0.5, 1, (nx, 1)) * rng.choice([-1, 1], (nx, 1))
-    cycles = np.exp(rng.uniform(*np.log(CYCLES), (nx, WAVES)))
+    cycles = np.exp(rng.uniform(math.log(CYCLES[0]), math.log(CYCLES[1]), (nx, WAVES)))
     return np.hstack([steady, cycles, rng.uniform(0, math.tau, (nx, WAVES))])
 
 

@@ -1,4 +1,4 @@
-"""The five scenarios of Batmani and Omidi's paper. Each is built when it is first asked for."""
+"""The five scenarios of Batmani and Omidi's paper, and five from the field. Each is built on demand."""
 
 from __future__ import annotations
 
@@ -12,17 +12,26 @@ import cloudpickle
 
 from envs import suites
 from envs.scenario import Scenario
-from envs.scenarios import cable_robot, mechanical, two_robots
+from envs.scenarios import cable_robot, cartpole, crossing, cruise, mechanical, quadrotor, reactor, two_robots
 from envs.utils import checks
 
-_FACTORIES = {
+_PAPER = {
     "mechanical": mechanical.plain,
     "mechanical-conflict": mechanical.conflict,
     "mechanical-ring": mechanical.ring,
     "two-robots": two_robots.scenario,
     "cable-robot": cable_robot.scenario,
 }
-NAMES = tuple(_FACTORIES)
+_FIELD = {
+    "cartpole": cartpole.scenario,
+    "quadrotor": quadrotor.scenario,
+    "cruise": cruise.scenario,
+    "crossing": crossing.scenario,
+    "reactor": reactor.scenario,
+}
+_FACTORIES = _PAPER | _FIELD
+NAMES, FIELD_NAMES, BUILT_IN_NAMES = tuple(_PAPER), tuple(_FIELD), tuple(_FACTORIES)
+SCENARIO_GROUPS = {"field": FIELD_NAMES}
 
 
 @functools.cache
@@ -33,18 +42,24 @@ def _built(name: str) -> Scenario:
 def in_force(scenario: Scenario | str, suite: str | None = None) -> Scenario:
     """A scenario, or the built-in one of that name, under `suite`; by default, under the one it has."""
     if not isinstance(scenario, Scenario):
-        scenario = _built(checks.choice("scenario", scenario, NAMES))
+        scenario = _built(checks.choice("scenario", scenario, BUILT_IN_NAMES))
     return suites.under(scenario, scenario.suite if suite is None else suite)
 
 
-def published_name(scenario: Scenario) -> str | None:
+def built_in_name(scenario: Scenario) -> str | None:
     """The built-in scenario whose name and equations this one has, whatever its starts or duration."""
-    return scenario.name if scenario.name in NAMES and scenario.model == _built(scenario.name).model else None
+    name = scenario.name
+    return name if name in _FACTORIES and scenario.model == _built(name).model else None
+
+
+def published_name(scenario: Scenario) -> str | None:
+    """The same, for the scenarios that the paper has designs for."""
+    return built_in_name(scenario) if scenario.name in NAMES else None
 
 
 def is_published(scenario: Scenario) -> bool:
     """Whether this is a built-in scenario with nothing replaced, so that its scores are comparable."""
-    if published_name(scenario) is None:
+    if built_in_name(scenario) is None:
         return False
     original = _built(scenario.name).keywords
     return all(

@@ -10,20 +10,22 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import envs
-from envs.scenarios import NAMES, in_force
-from envs.suites import SUITES
+from envs.scenarios import BUILT_IN_NAMES, NAMES, in_force
+from envs.suites import EVERY_SUITE
 
 TITLES = ("Mechanical", "MechanicalConflict", "MechanicalRing", "TwoRobots", "CableRobot")
+TITLES += ("CartPole", "Quadrotor", "Cruise", "Crossing", "Reactor")
 IDS = [f"SafeTrack/{title}-v0" for title in TITLES]
 ALLOWED_WARNINGS = ("symmetric and normalized", "minimum value is -infinity", "maximum value is infinity")
 
 
 def test_these_are_all_the_ids():
     assert [name for name in gymnasium.registry if name.startswith("SafeTrack/")] == IDS
-    assert [envs.make(name).spec.id for name in NAMES] == IDS
+    assert [envs.make(name).spec.id for name in BUILT_IN_NAMES] == IDS
 
 
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.slow
+@pytest.mark.parametrize("suite", EVERY_SUITE)
 @pytest.mark.parametrize("env_id", IDS)
 def test_gymnasium_contract(env_id, suite):
     env = gymnasium.make(f"envs:{env_id}", suite=suite).unwrapped
