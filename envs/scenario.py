@@ -153,7 +153,7 @@ class Scenario(ReadOnly):
                 f"x_min or x_max makes a constraint called {twice[0]!r}. Give yours another name"
             )
         angles = angle_outputs(keywords["angles"], self.output_labels)
-        system = reference_system(keywords, self.ny, angles, self.duration)
+        system = reference_system(keywords, self.output_labels, angles, self.duration)
         self.model = Model(
             (self.nx, checks.integer("the length of v0", len(system.v0), 1, MAX_SIZE), self.nu),
             dynamics=keywords["dynamics"],

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from envs.definition.labels import Label
 from envs.references import Schedule
+from envs.sheets.series import bare
 from envs.symbolic.tracing import trace_vector
 from envs.utils import checks
 from envs.utils.types import Array
@@ -27,9 +30,9 @@ class ReferenceSystem:
 
 
 def reference_system(
-    keywords: Mapping[str, Any], ny: int, angles: tuple[int, ...], duration: float
+    keywords: Mapping[str, Any], outputs: tuple[Label, ...], angles: tuple[int, ...], duration: float
 ) -> ReferenceSystem:
-    reference = keywords["reference"]
+    reference, ny = keywords["reference"], len(outputs)
     given = [name for name in SYSTEM_KEYWORDS if keywords[name] is not None]
     if reference is None:
         if missing := [name for name in SYSTEM_KEYWORDS if name not in given]:
@@ -49,7 +52,7 @@ def reference_system(
         _check_width("reference", len(point), ny, "A set point has one value for each output")
         return ReferenceSystem(lambda v: 0 * v, lambda v: v, point)
     if isinstance(reference, Schedule):
-        reference = _fitted(reference, ny, angles, duration)
+        reference = _fitted(reference, outputs, angles, duration)
     t = ca.SX.sym("t")
     target = trace_vector("reference", reference, t)
     _check_width("reference", target.numel(), ny, "Return one value for each output")
@@ -63,12 +66,21 @@ def _check_width(name: str, width: int, ny: int, mend: str) -> None:
         )
 
 
-def _fitted(schedule: Schedule, ny: int, angles: tuple[int, ...], duration: float) -> Schedule:
+def _fitted(
+    schedule: Schedule, outputs: tuple[Label, ...], angles: tuple[int, ...], duration: float
+) -> Schedule:
     name, mend = "reference", "Give one row of outputs for each time"
     if schedule.file is not None:
         name = f"the reference table {schedule.file}"
         mend = f"Besides the time it has the columns {', '.join(schedule.columns)}; choose with `columns`"
-    _check_width(name, schedule.values.shape[1], ny, mend)
+    _check_width(name, schedule.values.shape[1], len(outputs), mend)
+    headings, names = [bare(text) for text in schedule.columns], [bare(label.name) for label in outputs]
+    if headings != names and sorted(headings) == sorted(names):
+        warnings.warn(
+            f"{name} has the columns {', '.join(schedule.columns)}, and is read in that order, which is not "
+            f"the outputs'. To match them by name, give columns={[label.name for label in outputs]}",
+            stacklevel=5,
+        )
     if len(schedule.times) > 1 and not (schedule.times[0] < duration and schedule.times[-1] > 0):
         raise ValueError(
             f"{name} runs from {schedule.times[0]:.12g} to {schedule.times[-1]:.12g}, which is outside the "

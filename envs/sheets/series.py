@@ -28,6 +28,9 @@ from envs.utils import checks
 from envs.utils.types import Array
 
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+_UNNUMBERED = re.compile(r" \(again, in column \d+\)$")
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|#+(?=$|[,;\t|]))|Err:\d+")
+_TIME_NAMES = ("t", "time")
 
 
 def read_series(
@@ -47,6 +50,12 @@ def read_series(
     else:
         unasked = headings
     clock = _heading(sheet, time)
+    timelike = [name for name in headings if bare(name) in _TIME_NAMES]
+    if time == 0 and timelike and clock not in timelike:
+        raise ValueError(
+            f"{path}: the first column is {clock!r}, but {timelike[0]!r} looks like the time. "
+            f"Say which it is, as in time={timelike[0]!r}"
+        )
     if chosen is None:
         names = [name for name in unasked if name != clock and any(map(str.strip, sheet.columns[name]))]
     else:
@@ -87,9 +96,14 @@ def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:
     return tabulate(path, names, body, needed, separator, legacy)
 
 
+def bare(heading: str) -> str:
+    """Without case, spacing or unit."""
+    return plain(_UNIT.sub("", heading))
+
+
 def find_heading(sheet: Sheet, name: str) -> str | None:
     """The heading that is `name`, or else the one that is but for case, spacing or a unit."""
-    for simple in (str, plain, lambda text: plain(_UNIT.sub("", text))):
+    for simple in (str, plain, bare):
         found = [heading for heading in sheet.columns if simple(_UNNUMBERED.sub("", heading)) == simple(name)]
         if len(found) > 1:
             raise ValueError(
@@ -98,9 +112,6 @@ def find_heading(sheet: Sheet, name: str) -> str | None:
         if found:
             return found[0]
     return None
-
-
-_UNNUMBERED = re.compile(r" \(again, in column \d+\)$")
 
 
 def _heading(sheet: Sheet, key: int | str) -> str:
@@ -141,7 +152,7 @@ def _lines_above_the_numbers(stream: io.StringIO, separator: str) -> list[str]:
         positions.append(stream.tell())
         lines.append(stream.readline())
         cells = _cells(lines[-1], separator)
-        if not lines[-1] or (sum(map(numbers.is_number, cells)) >= 2 and not lines[-1].startswith("#")):
+        if not lines[-1] or (sum(map(numbers.is_number, cells)) >= 2 and not _is_comment(lines[-1])):
             break
     first = len(lines) - 1
     while first and not _is_words(lines[first - 1], separator):
@@ -150,20 +161,25 @@ def _lines_above_the_numbers(stream: io.StringIO, separator: str) -> list[str]:
     return lines[:first]
 
 
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
+
+
 def _is_words(line: str, separator: str) -> bool:
     cells = [cell for cell in _cells(line, separator) if not numbers.is_blank(cell)]
-    return bool(cells) and (line.startswith("#") or not any(map(numbers.is_number, cells)))
+    values = any(numbers.is_number(cell) or _SPREADSHEET_ERROR.match(cell) for cell in cells)
+    return bool(cells) and (_is_comment(line) or not values)
 
 
 def _header(above: list[str], separator: str, wanted: Sequence[str]) -> list[str]:
     """The line with most of the wanted names, and then with most cells. A line of units comes after it."""
-    names = {plain(_UNIT.sub("", name)) for name in wanted}
+    names = {bare(name) for name in wanted}
     candidates = [
         [unguard(cell.strip()) for cell in _cells(line.lstrip("#% "), separator)] for line in above[-3:]
     ]
 
     def merit(cells: list[str]) -> tuple[int, int]:
-        return len(names & {plain(_UNIT.sub("", cell)) for cell in cells}), sum(map(bool, cells))
+        return len(names & {bare(cell) for cell in cells}), sum(map(bool, cells))
 
     best = max(candidates, key=merit, default=[])
     return best if merit(best)[1] >= 2 else []

@@ -129,12 +129,21 @@ def test_columns_go_by_name_or_position(tmp_path):
     assert references.table(file, time=2, columns=[1]).values.tolist() == [[1], [2]]
 
 
+def test_columns_in_another_order_than_the_outputs_get_a_warning(cart, tmp_path):
+    (file := tmp_path / "lap.csv").write_text("t,b,a\n0,1,2\n")
+    with pytest.warns(UserWarning, match=r"columns=\['a', 'b'\]"):
+        cart.replace(output=lambda x: x, outputs=["a", "b"], reference=references.table(file))
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         ("t,y\n0,1\n2,1\n1,1\n", {}, "line 4: the times in 't' must increase.*Sort"),
         ("t,y\n0,1\n0,2\n", {}, "line 3: .* must increase"),
         ("t,y\n0,\n1,2\n2,2\n", {}, "line 2: .*"),
+        ("t,y,z\n#DIV/0!,1,1\n1,2,2\n2,2,2\n", {}, "line 2: t must be a number"),
+        ("t,y\n#REF!,#REF!\n1,2\n2,2\n", {}, "line 2: t must be a number"),
+        ("y,Time (s)\n0,0\n5,1\n", {}, "looks like the time"),
         ("t,y\n0,1\n1,NaN\n", {}, "line 3: y must be a finite number"),
         ("t,y\n0,1\n1,2\nTotal,3\n", {}, "line 4: t must be a number"),
         ("t,y\n0,1,5\n1,2,5\n", {}, "line 2: 3 cells"),
