@@ -27,10 +27,10 @@ from envs.utils.types import Array
 
 MAX_STEPS = 20_000  # that IPOPT is given; a longer episode has the controllers' own runs only
 _BACKOFFS = (1e-4, 1e-3, 1e-2)  # the next is tried when the replay is not safe
-_RUN_SHARE = 0.25  # of the time that is left, for one controller's run
-_RUNS_SHARE = 0.4  # of all the time, for the controllers' runs once one of them is safe
+_RUN_SHARE = 0.3  # of all the time, for one controller's run
+_RUNS_SHARE = 0.5  # of all the time, for all of them: the rest is IPOPT's, however slow they are
 _SOLVE_SHARE = 0.6  # of the time that is left, for one solve
-_LEAST_SHARE = 0.05  # of all the time: with less left, a solve would not get anywhere
+_LEAST_SHARE = 0.05  # of all the time: with less left, a run or a solve would not get anywhere
 _WORTH_MORE = 0.99  # a solve that was cut short carries on if it got below this much of its guess
 _QUIET_SECONDS = 15.0
 
@@ -68,7 +68,8 @@ class Search:
         if scenario.steps > MAX_STEPS:
             self._say(f"not optimised: the episode has more than {MAX_STEPS:,} steps")
             return
-        guesses = guesses or [_standing_still(scenario, self._problem[1])]
+        if self.best is None:
+            guesses.append(_standing_still(scenario, self._problem[1]))
         while guesses and self._left() > _LEAST_SHARE * self._seconds:
             guess = guesses.pop(0)
             what = f"optimising {guess.label}"
@@ -85,11 +86,12 @@ class Search:
         """Those that reach the end of the episode, the best first."""
         runs = []
         for label in ["the saved inputs"] * (saved is not None) + _controllers(scenario):
-            if self._left() < (self._seconds * (1 - _RUNS_SHARE) if self.best else 0):
+            allowed = min(_RUN_SHARE * self._seconds, self._left() - (1 - _RUNS_SHARE) * self._seconds)
+            if allowed < _LEAST_SHARE * self._seconds:
                 self.cut_short = True
                 break
             inputs = saved if label == "the saved inputs" else None
-            if run := self._call(label, _RUN_SHARE * self._left(), _first_run, label, inputs):
+            if run := self._call(label, allowed, _first_run, label, inputs):
                 self._say(f"{label}: {run}")
                 self._consider(run)
                 runs.append(run)
@@ -139,7 +141,7 @@ def _controllers(scenario: Scenario) -> list[str]:
 
 
 def _standing_still(scenario: Scenario, episode: int) -> Run:
-    """A guess for when every controller diverges. Multiple shooting needs none that obeys the dynamics."""
+    """A guess for when no controller is safe. Multiple shooting needs none that obeys the dynamics."""
     x0, steps = scenario.starts[episode], scenario.steps
     states, inputs = np.tile(x0, (steps + 1, 1)), np.tile(scenario.idle_input(x0), (steps, 1))
     return Run("a state that stays at the start", states, inputs, False, np.inf)

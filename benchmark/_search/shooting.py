@@ -13,10 +13,12 @@ import controllers
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate, runge_kutta
 from envs import Scenario
-from envs.utils.types import Array
+from envs.utils.types import Array, Expression
 
 _POINTS = 4  # per period, for Simpson's rule and for the constraints
 _SMOOTHING = 2e-4  # of the outputs' range: ‖e‖ has a kink at zero
+_EFFORT = 1e-7  # makes the inputs unique where the error does not
+_INSIDE = 1e-6  # of a period
 _FEASIBLE = 1e-5  # of each state's size: a gap that the follower's feedback closes
 _IPOPT = {
     "print_level": 0,
@@ -80,6 +82,27 @@ class _Watch(ca.Callback):
         return [int(time.monotonic() > self._deadline)]
 
 
+def _targets(plant: Plant, points: list[Expression]) -> ca.Function:
+    """The reference at a period's points, from `v` at its beginning. IPOPT then never looks up a table.
+
+    The ends are moved just inside, so that a jump between two periods counts in neither.
+    """
+    references = [plant.scenario.split(point)[1] for point in points]
+    middle = references[len(points) // 2]
+    targets = [plant.model.reference_output(v + _INSIDE * (middle - v)) for v in references]
+    return ca.Function("targets", [plant.v], [ca.vertcat(*targets)])
+
+
+def _mean_error(plant: Plant, points: list[Expression], targets: Expression) -> Expression:
+    """The mean of ‖e‖ over evenly spaced points, by Simpson's rule, in units of the outputs' range."""
+    errors = ca.horzcat(*(plant.model.output(plant.scenario.split(point)[0]) for point in points)) - targets
+    for angle in plant.model.angles:
+        errors[angle, :] = ca.remainder(errors[angle, :], 2 * np.pi)
+    norms = ca.sqrt(ca.sum1(errors**2) / np.sum(plant.scales.output**2) + _SMOOTHING**2)
+    weights = np.array([1, *[4, 2] * (len(points) // 2 - 1), 4, 1])
+    return norms @ (weights / weights.sum())
+
+
 class Optimiser:
     """Multiple shooting over every period of the episode, in scaled states and inputs."""
 
@@ -90,22 +113,19 @@ class Optimiser:
         start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * u)
         points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
-        size = np.linalg.norm(plant.scales.output)
-        errors = [plant.model.error(*scenario.split(point)) / size for point in (start, *points)]
-        simpson = np.array([1, *[4, 2] * (len(points) // 2 - 1), 4, 1]) / (3 * len(points))
-        cost = sum(w * ca.sqrt(ca.sumsqr(e) + _SMOOTHING**2) for w, e in zip(simpson, errors, strict=True))
+        targets = ca.SX.sym("targets", scenario.ny, len(points) + 1)
+        cost = _mean_error(plant, [start, *points], targets) + _EFFORT * ca.sumsqr(u)
         end = points[-1][:nx] / plant.scales.state
         margins = ca.vertcat(*(plant.limits(*scenario.split(point)) for point in points))
-        period = ca.Function(
-            "period", [x, u, plant.v], [end, cost + 1e-7 * ca.sumsqr(u), margins], {"cse": True}
-        )
+        period = ca.Function("period", [x, u, plant.v, ca.vec(targets)], [end, cost, margins])
         self._slopes = ca.Function("slopes", [x, u, plant.v], [ca.jacobian(end, ca.vertcat(x, u))])
         reference = ca.Function("reference", [plant.v], [points[-1][nx:]])
         self._references = np.vstack([scenario.v0, reference.mapaccum(steps)(scenario.v0).full().T])[:-1]
 
         plan, x0 = ca.MX.sym("plan", scenario.nu + nx, steps), ca.MX.sym("x0", nx)
         inputs, states = plan[: scenario.nu, :], plan[scenario.nu :, :]
-        ends, costs, limits = period.map(steps)(ca.horzcat(x0, states)[:, :-1], inputs, self._references.T)
+        known = self._references.T, _targets(plant, [start, *points])(self._references.T)
+        ends, costs, limits = period.map(steps)(ca.horzcat(x0, states)[:, :-1], inputs, *known)
         first = ca.MX.sym("first", scenario.nu)
         rated = np.flatnonzero(np.isfinite(scenario.du_max)).tolist()
         allowed = (scenario.du_max * scenario.dt / plant.scales.input)[rated]

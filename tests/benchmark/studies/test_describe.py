@@ -96,3 +96,7 @@ def test_controllers_describe_themselves_decline_or_fail(command, tmp_path):
     code, output = command("describe -s problems.py:cart -c mine.py:Broken -c problems.py:PD")
     assert code == 1
     assert "ZeroDivisionError" in output and "It does not describe itself" in output
+
+
+def test_the_example_on_the_page_of_defaults_runs(doc_blocks):
+    exec(doc_blocks("docs/defaults.md", "python")[0], {})
