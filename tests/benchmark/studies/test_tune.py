@@ -119,6 +119,18 @@ def test_a_journal_of_the_first_release_resumes_beside_the_lock_that_a_kill_left
     assert len(journal.read_text().split('"outcome"')) == 5
 
 
+def test_it_tunes_in_a_hard_suite_and_begins_again_when_a_table_changes(command):
+    with open("problems.py", "a") as file:
+        file.write(
+            "from envs import references\n"
+            "cart = cart.replace(reference=references.table('ramp.csv'), du_max=[100], constraints={})\n"
+        )
+    for target, episodes in ((0.5, 3), (0.5, 0), (0.6, 3)):
+        Path("ramp.csv").write_text(f"time,x\n0,0\n1,{target}\n")
+        assert command(TUNE("a", 1) + " --suite rough")[0] == 0
+        assert len(episodes_run()) == episodes
+
+
 def test_it_says_so_when_nothing_is_safe_and_keeps_given_parameters(command):
     code, output = command("tune -s problems.py:doomed -c problems.py:PD[mode=other] --trials 3 --episodes 1")
     assert code == 0

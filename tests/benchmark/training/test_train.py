@@ -262,6 +262,35 @@ def test_the_recorded_command_gives_the_same_settings(cart, tmp_path):
     assert Checkpoint.load(tmp_path / "checkpoint.bin").settings == settings
 
 
+EVERYTHING = """
+import casadi as ca
+import envs
+
+drag = envs.lookup([-1, 0, 1], [-2, 0, 1])
+cart = envs.Scenario(
+    name="cart", dynamics=lambda x, u, t, p: [x[1], u[0] / p["mass"] - drag(x[1]) + ca.sin(t)],
+    parameters={"mass": envs.Parameter(1, low=0.8, high=1.2)}, output=lambda x: [x[0]], angles=[0],
+    reference=envs.references.steps([0, 0.2], [[0], [0.1]]), constraints={"gate": lambda x, t: 0.5 + t - x[0]},
+    x0=[0, 0], u_min=[-10], u_max=[10], du_max=[200], duration=0.4,
+)
+"""
+
+
+@pytest.mark.slow
+def test_a_policy_for_a_timed_task_in_a_hard_suite_scores_as_it_validated(tmp_path):
+    (tmp_path / "cart.py").write_text(EVERYTHING)
+    text = f"{tmp_path}/cart.py:cart"
+    options = "-a ppo-lag --suite rough --discount 0.9 --steps 8192 --checkpoints 1"
+    assert train(text, tmp_path / "run", options) == 0
+    scenario = load_scenario(text, "rough")
+    policy, model = (
+        controllers.make(f"{tmp_path}/run/{name}", scenario) for name in ("policy.npz", "model.zip")
+    )
+    scores = [play(scenario, policy, episode=k, purpose="validation").metrics.J_e for k in range(100)]
+    assert -np.mean(scores) == pytest.approx(curve(tmp_path / "run")[0]["return"], rel=1e-4)
+    assert play(scenario, model, purpose="validation").metrics.J_e == pytest.approx(scores[0], rel=1e-4)
+
+
 def test_a_checkpoint_of_format_1_still_loads():
     """The sample's models are placeholders: their format is Stable-Baselines3's own."""
     checkpoint = Checkpoint.load(Path(__file__).with_name("checkpoint_format_1.bin"))
