@@ -8,7 +8,7 @@ from pathlib import Path
 from controllers.base import Controller, Unsupported
 from controllers.learned.network import Network, Policy
 from envs import Scenario
-from envs.scenarios import published_name
+from envs.scenarios import built_in_name
 
 _SHIPPED = Path(__file__).parent / "policies"
 
@@ -24,13 +24,13 @@ def ppo_lag(scenario: Scenario) -> Controller:
 
 
 def _shipped(algorithm: str, scenario: Scenario) -> Controller:
-    name = published_name(scenario)
+    name = built_in_name(scenario)
+    advice = f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
     if name is None:
-        raise Unsupported(
-            f"{algorithm} is shipped for the built-in scenarios only. Train one for {scenario.name} with "
-            f"python -m benchmark train -a {algorithm}"
-        )
-    network = Network.load(_SHIPPED / f"{name}.{algorithm}.npz")
+        raise Unsupported(f"{algorithm} is shipped for the built-in scenarios only. {advice}")
+    if not (file := _SHIPPED / f"{name}.{algorithm}.npz").is_file():
+        raise Unsupported(f"no {algorithm} policy is shipped for {name}. {advice}")
+    network = Network.load(file)
     return Policy(scenario, network, network.scaling, algorithm)
 
 
