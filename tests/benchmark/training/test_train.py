@@ -270,7 +270,7 @@ drag = envs.lookup([-1, 0, 1], [-2, 0, 1])
 cart = envs.Scenario(
     name="cart", dynamics=lambda x, u, t, p: [x[1], u[0] / p["mass"] - drag(x[1]) + ca.sin(t)],
     parameters={"mass": envs.Parameter(1, low=0.8, high=1.2)}, output=lambda x: [x[0]], angles=[0],
-    reference=envs.references.steps([0, 0.2], [[0], [0.1]]), constraints={"gate": lambda x, t: 0.5 + t - x[0]},
+    reference=envs.references.steps([0, 0.2], [[0], [0.1]]), constraints={"gate": lambda x, t: 1 + t - x[0]},
     x0=[0, 0], u_min=[-10], u_max=[10], du_max=[200], duration=0.4,
 )
 """
