@@ -39,6 +39,10 @@ class Schedule:
     def _pieces(self) -> Piecewise:
         return self.join(self.times, self.values)
 
+    @property
+    def jumps(self) -> bool:
+        return self.join is _held
+
     def __call__(self, t: Any) -> Any:
         return self._pieces.expression(t) if isinstance(t, ca.SX | ca.MX) else self._pieces.numbers(t)
 

@@ -30,6 +30,7 @@ from envs.definition.stress import derive_stress
 from envs.definition.variants import changed_keywords
 from envs.model import Model, trace_output
 from envs.references import Schedule
+from envs.symbolic.graphs import may_jump
 from envs.utils import checks
 from envs.utils.readonly import ReadOnly
 from envs.utils.types import Array
@@ -182,6 +183,15 @@ class Scenario(ReadOnly):
         if (name, self.suite) not in self._derived:
             self._derived[name, self.suite] = derive(self)
         return cast("_Result", self._derived[name, self.suite])
+
+    @property
+    def reference_may_jump(self) -> bool:
+        reference = self.keywords["reference"]
+        return (
+            reference.jumps
+            if isinstance(reference, Schedule)
+            else may_jump(self.model.reference_output.function)
+        )
 
     @property
     def files(self) -> tuple[Path, ...]:

@@ -10,7 +10,6 @@ import casadi as ca
 import numpy as np
 
 from envs.scenario import Scenario
-from envs.symbolic.graphs import may_jump
 from envs.utils.types import Expression
 
 # A period up to this long is taken to be in seconds, and is cut into steps that are checked each millisecond.
@@ -40,7 +39,7 @@ class Resolution:
         scenario, model = self._scenario, self._scenario.model
         states = [scenario.split(state) for state in checks]
         event = wavy = ca.SX(0)
-        if may_jump(model.reference_output.function):
+        if scenario.reference_may_jump:
             targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
             event = _jumps(targets)
         if model.margins.size and (self._long or model.timed_margins):
