@@ -14,6 +14,8 @@ from controllers.plant.linearising import repeated_pole
 from envs.utils.types import Expression
 
 FAR = 1e3  # in input ranges: a bound or a wish that is further off than this says nothing more
+_HURRY = 5.0  # times alpha
+_SPARE = 0.1  # of each input's range, which hurrying leaves to the other limits
 _LEAST_BRAKING = 0.1  # of the usual: what is counted on where the inputs lose their hold for a moment
 
 
@@ -25,6 +27,10 @@ class Barriers:
         self.alpha = ca.SX.sym("alpha", len(plant.limit_names))
         self.backoff, self.braking = ca.SX.sym("backoff"), ca.SX.sym("braking")
         self.previous = ca.SX.sym("previous", plant.scenario.nu)  # the last input, scaled to ±1
+        self.box = -ca.SX.ones(self.previous.shape), ca.SX.ones(self.previous.shape)
+        if plant.scenario.rate_limited:
+            change = np.minimum(plant.scenario.du_max * plant.scenario.dt / plant.scales.input, 2)
+            self.box = ca.fmax(self.previous - change, -1), ca.fmin(self.previous + change, 1)
         self._allowances = self.backoff + plant.noise_allowance(plant.x)
 
     def continuous(self, chains: Sequence[list[Expression]]) -> tuple[Expression, Expression]:
@@ -32,7 +38,7 @@ class Barriers:
         plant, conditions = self._plant, []
         for i, (margin, *derivatives) in enumerate(chains):
             condition = _filtered([margin - self._allowances[i], *derivatives], self.alpha[i])
-            row = ca.jacobian(condition, plant.u) @ ca.diag(plant.scales.input)
+            row = plant.affine.effect(condition) @ ca.diag(plant.scales.input)
             conditions.append((row, ca.substitute(condition, plant.u, ca.SX(plant.middle_input))))
         return self._stacked(conditions)
 
@@ -54,6 +60,12 @@ class Barriers:
             at_middle -= ca.fabs(ca.jacobian(then, ahead.end[: scenario.nx]) @ ahead.slope) @ (
                 doubt / plant.scales.input
             )
+        # Outside the set ψ ≥ 0, so gentle a return would come too late: hurry, as far as the inputs allow.
+        haste = ca.exp(-self.alpha * scenario.dt) - ca.exp(-_HURRY * self.alpha * scenario.dt)
+        least, most = self.box
+        best = ca.fmax(rows, 0) @ most + ca.fmin(rows, 0) @ least
+        hurried = ca.fmax(at_middle + haste * ca.fmin(now, 0), ca.fabs(rows) @ (most - least) * _SPARE - best)
+        at_middle = ca.fmin(at_middle, hurried)
         return self._stacked([(rows[i, :], at_middle[i]) for i in range(len(margins))])
 
     def _psi(self, chain: list[Expression], allowance: Expression, alpha: Expression) -> Expression:

@@ -38,10 +38,7 @@ class Filter:
         rows, lower = barriers.sampled(margins, ahead) if margins and ahead else barriers.continuous(chains)
         wanted = (wanted - plant.middle_input) / plant.scales.input
         wanted /= ca.fmax(1, ca.norm_inf(wanted) / FAR)
-        least, most = -ca.SX.ones(scenario.nu), ca.SX.ones(scenario.nu)
-        if scenario.rate_limited:
-            change = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 2)
-            least, most = ca.fmax(barriers.previous - change, -1), ca.fmin(barriers.previous + change, 1)
+        least, most = barriers.box
         outputs = {
             "nominal": wanted,
             "linear_cost": -ca.DM(metric) @ wanted,

@@ -19,6 +19,7 @@ from controllers.plant.linearising import linearising_input, repeated_pole
 from envs.symbolic.tracing import trace_vector
 from envs.utils.types import Array, Expression
 
+_BRAKED = 3.0  # at degree 2 the braking curve respects the input limits, so alpha may be this much higher
 _FASTEST = 0.5  # of the sampling rate, for a derived rate
 
 
@@ -62,6 +63,8 @@ class Parts:
         if slow_actuator(plant):
             fastest = min(fastest, 2 * (scenario.du_max / plant.scales.input).min())
         times = np.where(times > 0, times, plant.timing.response_time)
+        if settings["barrier"] == "sampled":
+            times = times / [_BRAKED if len(margin.chain) == 2 else 1 for margin in self.margins]
         return np.minimum(settings["alpha_scale"] / times, fastest)
 
     def assemble(self, settings: Mapping[str, Any]) -> tuple[Controller | None, Filter]:

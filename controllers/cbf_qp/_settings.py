@@ -58,7 +58,7 @@ def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
         if "alpha_scale" in given:
             del design["alpha"]
         return [design | dict(given)]
-    usual, fastest = usual_bandwidth(plant), 1 / plant.scenario.dt
+    usual, fastest = usual_bandwidth(plant), 2 / plant.scenario.dt
 
     def speed(factor: float, **others: Any) -> dict[str, Any]:
         return {"bandwidth": min(factor * usual, fastest), **others}
@@ -66,10 +66,10 @@ def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     first = speed(1, barrier="sampled", alpha_scale=2.0, braking=_BRAKING, backoff=_BACKOFF)
     first["tracker"] = given.get("tracker") or ("pursuit" if parts.linearising is None else "linearising")
     changes = [
-        speed(1, tracker="pursuit"), speed(1 / 3, tracker="pursuit"), speed(3, tracker="pursuit"),
-        speed(1, tracker="sdre"), speed(1 / 2, tracker="sdre"),
-        {"alpha_scale": 0.7}, {"alpha_scale": 6.0}, {"alpha_scale": 20.0},
-        speed(2), speed(5), speed(1 / 2), speed(1 / 6),
+        speed(1, tracker="pursuit"), speed(3, tracker="pursuit"), speed(1 / 3, tracker="pursuit"),
+        speed(1, tracker="sdre"), speed(3, tracker="sdre"), speed(1 / 3, tracker="sdre"),
+        {"alpha_scale": 0.6}, {"alpha_scale": 5.0}, {"alpha_scale": 15.0},
+        speed(2), speed(8), speed(1 / 2), speed(1 / 8),
         {"braking": 0.85}, {"backoff": 2e-2},
     ]  # fmt: skip
     fixed = set(given)

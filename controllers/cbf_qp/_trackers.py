@@ -70,8 +70,8 @@ class Pursuit(Controller):
 
 
 def riccati_tracker(plant: Plant, speed_up: float) -> Controller:
-    """SDRE, whose loop is `speed_up` times as fast as its own first guess."""
+    """SDRE, which pushes `speed_up` times as hard as its own first guess."""
     from controllers.ssdre import SDRE
 
-    # A double integrator's bandwidth grows with the fourth root of its error weight.
-    return SDRE(plant.scenario, q_scale=speed_up**4, rehearsal=False)
+    # The input that a large error asks for grows with the root of q_scale.
+    return SDRE(plant.scenario, q_scale=speed_up**2, rehearsal=False)

@@ -40,8 +40,12 @@ class AffineForm:
 
     @functools.cached_property
     def g(self) -> Expression:
+        return self.effect(self._plant.rate)
+
+    def effect(self, value: Expression) -> Expression:
+        """The slope in u of something affine in it. The symbol may linger in a Jacobian, times zero."""
         plant = self._plant
-        return ca.substitute(ca.jacobian(plant.rate, plant.u), plant.u, ca.SX(plant.middle_input))
+        return ca.substitute(ca.jacobian(value, plant.u), plant.u, ca.SX(plant.middle_input))
 
     @functools.cached_property
     def f(self) -> Expression:

@@ -28,7 +28,8 @@ def linearising_input(
     law = ca.vertcat(*(ca.dot(ca.vertcat(*weights(len(chain) - 1)), ca.vertcat(*chain)) for chain in chains))
     # In units of the input range, so that a spare input shares the work evenly.
     half = plant.scales.input
-    effect = ca.jacobian(law, plant.u) @ ca.diag(half)
+    highest = ca.vertcat(*(weights(len(chain) - 1)[-1] * chain[-1] for chain in chains))
+    effect = plant.affine.effect(highest) @ ca.diag(half)
     at_start = np.nan_to_num(plant.evaluate(effect, plant.scenario.x0))
     norms = np.linalg.norm(at_start, axis=1, keepdims=True)
     if not norms.all() or np.linalg.matrix_rank(at_start / norms, tol=1e-6) < len(chains):
