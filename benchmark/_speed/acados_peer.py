@@ -45,13 +45,11 @@ def _formulation(problem: Problem) -> Any:
     model.x, model.u, model.p, model.disc_dyn_expr = problem.start, problem.u, problem.stage, problem.end
     ocp.dims.N, ocp.parameter_values = len(problem.lengths), problem.schedule[0]
 
-    _, hessian = problem.quadratic_model()
-    # acados orders its variables [u; state; v], and multiplies a stage's cost by its step, which is 1 here.
-    size, nv = problem.state.numel(), problem.plant.scenario.nv
-    order = [*range(size, size + nu), *range(size)]
+    # acados multiplies a stage's cost by its step, which is 1 here. To it, the reference is a state too.
+    _, hessian = problem.quadratic_model(ca.vertcat(problem.u, problem.start))
     cost.cost_type = "EXTERNAL"
     model.cost_expr_ext_cost = _COST_SCALE * problem.cost()
-    model.cost_expr_ext_cost_custom_hess = _COST_SCALE * ca.diagcat(hessian[order, order], ca.SX(nv, nv))
+    model.cost_expr_ext_cost_custom_hess = _COST_SCALE * hessian
 
     model.con_h_expr = margins = problem.margins()
     rows = margins.numel()

@@ -25,7 +25,7 @@ class CondensedSQP:
         horizon, nx, nu = len(problem.lengths), problem.state.numel(), problem.u.numel()
         variables = ca.vertcat(problem.state, problem.u)
         margins = problem.margins()
-        gradient, hessian = problem.quadratic_model()
+        gradient, hessian = problem.quadratic_model(variables)
         inputs = {"start": problem.start, "u": problem.u, "schedule": problem.stage}
         values = {
             "end": problem.end,

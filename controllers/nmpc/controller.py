@@ -18,7 +18,11 @@ from envs.utils import checks
 from envs.utils.types import Array
 
 # The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
-_REHEARSAL_WORK = 3e9
+_REHEARSAL_WORK = 5e9
+_STAGE_OVERHEAD = 8000  # what any stage costs, in the same unit
+# A candidate's rehearsal says too little unless it has this share of the episode, or this many steps.
+_LEAST_SHARE = 0.5
+_ENOUGH_STEPS = 300
 _SOLVER_WORDS = {
     "condensed": "SQP on the inputs alone, with DAQP",
     "riccati": "SQP by multiple shooting, with a Riccati recursion",
@@ -26,15 +30,12 @@ _SOLVER_WORDS = {
 }
 
 
-def _affordable(scenario: Scenario, found: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The first candidates, as many as can be rehearsed in a short time."""
+def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
+    """How many steps the rehearsal may take, for all candidates together."""
     size = scenario.nx + scenario.nu
-    stage = size**2 * (size + len(scenario.constraint_names))
-    for count in range(len(found), 1, -1):
-        stages = sum((found[0] | change)["horizon"] for change in found[:count])
-        if stage * stages * min(scenario.steps, 32000 // count) <= _REHEARSAL_WORK:
-            return found[:count]
-    return found[:1]
+    stage = _STAGE_OVERHEAD + size**2 * (size + len(scenario.constraint_names))
+    horizon = sum((found[0] | change)["horizon"] for change in found) / len(found)
+    return int(_REHEARSAL_WORK / (stage * horizon))
 
 
 def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, Choice | None]:
@@ -43,10 +44,14 @@ def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, Choice | No
     def problem(values: Mapping[str, Any]) -> Problem:
         return Problem(plant, settings_for(plant, values))
 
-    found = _affordable(plant.scenario, candidates(plant, given))
-    if len(found) == 1:
+    def planner(values: Mapping[str, Any]) -> Planner:
+        return Planner(problem(values), "sqp")
+
+    scenario, found = plant.scenario, candidates(plant, given)
+    steps = _affordable_steps(scenario, found)
+    if len(found) == 1 or steps < len(found) * min(_LEAST_SHARE * scenario.steps, _ENOUGH_STEPS):
         return problem(found[0]), None
-    choice = rehearse("nmpc", plant.scenario, found, lambda values: Planner(problem(values), "sqp"), {})
+    choice = rehearse("nmpc", scenario, found, planner, {}, most_steps=steps)
     return problem(choice.settings), choice
 
 

@@ -116,23 +116,22 @@ class Problem:
         tracking = sum(weight * penalty(residual) for weight, residual in self._terms)
         return tracking + self._effort_weight * ca.sumsqr(self.u - self.rest_input)
 
-    def squares(self) -> list[tuple[Expression, Expression]]:
+    def _squares(self) -> list[tuple[Expression, Expression]]:
         """Pairs (c, r) for which Σ ½·c·‖r‖², with each c fixed, has the cost's gradient and lies above it."""
         norm = self.settings.cost == "norm"
         tracking = [(w / self._smooth_norm(r) if norm else 2 * w, r) for w, r in self._terms]
         return [(2 * self._effort_weight, self.u - self.rest_input), *tracking]
 
     def least_squares(self) -> tuple[Expression, Expression]:
-        """The residuals of `squares` as one vector, and the curvature of each."""
-        squares = self.squares()
+        """The residuals of the cost as one vector, and the curvature of each."""
+        squares = self._squares()
         curvatures = (ca.repmat(curvature, residual.numel()) for curvature, residual in squares)
         return ca.vertcat(*(residual for _, residual in squares)), ca.vertcat(*curvatures)
 
-    def quadratic_model(self) -> tuple[Expression, Expression]:
-        """The cost's gradient and Gauss–Newton Hessian in [state; u]."""
-        variables = ca.vertcat(self.state, self.u)
+    def quadratic_model(self, variables: Expression) -> tuple[Expression, Expression]:
+        """The cost's gradient and Gauss–Newton Hessian in `variables`."""
         gradient, hessian = ca.SX(variables.numel(), 1), ca.SX(variables.numel(), variables.numel())
-        for curvature, residual in self.squares():
+        for curvature, residual in self._squares():
             slope = ca.jacobian(residual, variables)
             gradient += curvature * (slope.T @ residual)
             hessian += curvature * (slope.T @ slope)
