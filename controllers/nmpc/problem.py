@@ -17,15 +17,17 @@ SLACK_PRICE = 1e3
 SCHEDULE_COLUMNS = 3
 _RATE_WEIGHT = 100  # the actuator enforces its rate limits, so they must give way after all others
 _INACTIVE = 1e3
+_LEAST_ROUNDING = 1e-4
 
 
-def _dips(margins: Expression) -> Expression:
+def _dips(margins: Expression, rounding: float) -> Expression:
     """How far each row can dip beside each of its evenly spaced columns but the first, as a parabola would.
 
     This also keeps a long stage from stepping over a small obstacle.
     """
     bends = margins[:, :-2] - 2 * margins[:, 1:-1] + margins[:, 2:]
-    return ca.fmax(ca.horzcat(bends, bends[:, -1]), 0) / 8
+    dips = (bends + ca.sqrt(bends**2 + rounding**2)) / 16  # max(bends, 0) / 8, without a kink to stall IPOPT
+    return ca.horzcat(dips, dips[:, -1])
 
 
 def _interpolate(points: list[Expression], share: Expression) -> Expression:
@@ -87,7 +89,8 @@ class Problem:
 
         limits = plant.limits(plant.x)
         tightened = limits - settings.backoff - plant.noise_allowance(plant.x)
-        dips = _dips(ca.horzcat(limits, along(limits))) if settings.between_checks else 0
+        rounding = max(settings.backoff, _LEAST_ROUNDING)
+        dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.between_checks else 0
         self.path_margins = ca.vertcat(ca.vec(along(tightened) - dips), rate_margins)
         # The plan may not end heading for a boundary faster than it could stop.
         self.final_margins = ahead(limits - settings.backoff)
