@@ -4,7 +4,7 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: bench test quick lint
+.PHONY: bench test quick lint compat
 
 bench: .venv/.base
 	$(BIN)/python -m benchmark all
@@ -20,6 +20,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# ONLY=lowest or ONLY=3.13 runs one installation. TORCH= takes the lowest declared torch, of several GB.
+compat:
+	$(PYTHON) tests/compat/environments.py --torch "$(TORCH)" $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
