@@ -187,7 +187,7 @@ def test_a_breakpoint_stops_on_a_real_terminal_and_carries_on(desk):
     assert code == 1
 
 
-@pytest.mark.parametrize("text", ["buggy.py:Forgetful"])
+@pytest.mark.parametrize("text", ["buggy.py:Forgetful", "buggy.py:Forgetful+shield"])
 def test_a_forgotten_return_is_named(desk, text):
     desk.write("buggy.py", BUGGY)
     answer = desk.cli(*PLAY, "-c", text)
