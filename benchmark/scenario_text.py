@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 from controllers.user_code import load_object
 from envs import Scenario
-from envs.scenarios import in_force
+from envs.scenarios import SCENARIO_GROUPS, in_force
+
+
+def members(given: Any) -> Sequence[Any]:
+    """The scenarios that one `-s` stands for: a group's, such as `field`, or just itself."""
+    return SCENARIO_GROUPS.get(given, [given]) if isinstance(given, str) else [given]
 
 
 def load_scenario(text: str | Scenario, suite: str | None = None) -> Scenario:

@@ -44,6 +44,7 @@ def serve() -> None:
     del sys.argv[1:]
     if os.environ.get("PYTHONBREAKPOINT") != "0":
         sys.breakpointhook = _refuse_breakpoint
+    is_local(__file__)  # its first call imports modules, which must not come back through the finder
     sys.meta_path.insert(sys.meta_path.index(PathFinder), _FreshFinder)
     # Before the first answer, so that no timeout counts the imports.
     import benchmark._running.scoring  # noqa: F401

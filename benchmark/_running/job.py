@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import os
 import tempfile
@@ -19,6 +20,7 @@ from benchmark._running.cluster import Cluster
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
 from benchmark._running.dependencies import file_digest
 from benchmark._running.failures import FAILED
+from benchmark._running.namesakes import told_apart
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
@@ -144,7 +146,11 @@ def execute(
         if (total := plan.size()) > MAX_EPISODES:
             raise ValueError(f"this run has {total:,} episodes, and one run may have {MAX_EPISODES:,}")
         store = Store(out)
-        done = _already_done(plan, store, fresh)
+        # Even a fresh run reads the folder first, so that a damaged one is refused before any work.
+        stored = store.fold()
+        problems = told_apart(problems, stored, out)
+        plan = dataclasses.replace(plan, scenarios=problems)
+        done = _already_done(plan, stored, store, fresh)
         if len(done) < total:
             tasks = (task for task in plan.tasks() if task.key not in done)
             with (
@@ -157,9 +163,7 @@ def execute(
     return Report(_own_rows(plan, store), len(done))
 
 
-def _already_done(plan: Plan, store: Store, fresh: bool) -> set[tuple[Any, ...]]:
-    # Even a fresh run reads the folder first, so that a damaged one is refused before any work.
-    frame = store.fold()
+def _already_done(plan: Plan, frame: pd.DataFrame, store: Store, fresh: bool) -> set[tuple[Any, ...]]:
     usable = (
         set()
         if fresh
@@ -249,7 +253,7 @@ def run(
 ) -> pd.DataFrame:
     """Run every controller on every scenario, and return one row per episode.
 
-    scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the five built-in ones.
+    scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the paper's five.
     controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
         that build a controller from a scenario; by default all built-in ones.
     suite: a suite's name, `"all"`, `"hard"`, or several. `episodes` applies to every suite but `paper`.

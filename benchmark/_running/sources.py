@@ -15,12 +15,13 @@ import cloudpickle
 import controllers
 from benchmark._running import provenance, scoring
 from benchmark._running.dependencies import Dependencies
+from benchmark._running.namesakes import USERS, is_built_in
 from benchmark._running.pickling import pack
 from benchmark._running.pool import Pool, import_seconds
 from benchmark._running.shadowing import hidden_namesake
 from benchmark._running.tasks import ControllerSource, ScenarioSource, owner_of, users_targets
 from benchmark._running.worker import Lost, Worker
-from benchmark.scenario_text import load_scenario
+from benchmark.scenario_text import load_scenario, members
 from controllers import Unsupported, registry
 from controllers.text import parse
 from envs import Scenario
@@ -51,15 +52,15 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
         worker.reserve(text)
         return _ask(worker, text, text, import_seconds(False, timeout), _load_scenario, text)
 
-    by_name: dict[str, ScenarioSource] = {}
-    for item in _listed(given):
+    by_name: dict[tuple[str, bool], ScenarioSource] = {}
+    for item in [member for listed in _listed(given) for member in members(listed)]:
         if not isinstance(item, str | Scenario):
             raise TypeError(f"a scenario is a name, a path/file.py:name or a Scenario, not {item!r:.80}")
         if isinstance(item, str) and (":" in item or item.endswith(".py")):
             source = pool.submit(load, item).result()
         else:
             source = _scenario_source(in_force(item))
-        if by_name.setdefault(source.name, source).digest != source.digest:
+        if by_name.setdefault((source.name, is_built_in(source.env_id)), source).digest != source.digest:
             raise ValueError(
                 f"two different scenarios are both called {source.name!r}. "
                 "Give each its own name, as with scenario.replace(name=...)"
@@ -72,7 +73,7 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
 def row_name(scenario: Scenario) -> str:
     """A user's rows must neither replace those of a built-in scenario nor be ranked with them."""
     clashes = scenario.name.lower() in NAMES and not is_published(scenario)
-    return f"{scenario.name} (user)" if clashes else scenario.name
+    return scenario.name + USERS if clashes else scenario.name
 
 
 def _load_scenario(text: str) -> ScenarioSource:

@@ -6,9 +6,10 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from benchmark._running import defaults
+from benchmark._running.shadowing import find_shadow
 from benchmark._shell import command_line
 
 if TYPE_CHECKING:
@@ -30,12 +31,25 @@ def add_machine_arguments(parser: argparse.ArgumentParser, *, cluster: bool = Tr
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run the episodes on this Dask cluster")
 
 
-def add_scenario_argument(parser: argparse.ArgumentParser, default: str = "the five built-in ones") -> None:
+class _AddScenarios(argparse.Action):
+    def __call__(self, parser: Any, args: argparse.Namespace, text: Any, flag: str | None = None) -> None:
+        args.scenario = [*(args.scenario or []), *_members(text)]
+
+
+def _members(text: str) -> Sequence[str]:
+    if find_shadow():
+        return [text]  # the command stops before it runs, and says why
+    from benchmark.scenario_text import members
+
+    return members(text)
+
+
+def add_scenario_argument(parser: argparse.ArgumentParser, default: str = "the paper's five") -> None:
     parser.add_argument(
         "-s",
         "--scenario",
-        action="append",
-        help=f"a scenario's name or path/file.py:name; may be repeated (default: {default})",
+        action=_AddScenarios,
+        help=f"a scenario's name, field or path/file.py:name; may be repeated (default: {default})",
     )
 
 

@@ -14,14 +14,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from controllers.registry import BUILT_IN, WRAPPERS, plug_ins
     from envs.registration import env_id
-    from envs.scenarios import NAMES, in_force
+    from envs.scenarios import BUILT_IN_NAMES, SCENARIO_GROUPS, in_force
     from envs.suites import EVERY_SUITE, SUITE_GROUPS
 
     scenarios = {
         s.name: f"{env_id(s)}: {s.nx} states, {s.nu} inputs, {len(s.constraint_names)} constraint(s), "
-        f"{s.duration:.4g} s"
-        for s in map(in_force, NAMES)
+        f"{s.steps:,} steps of {s.dt:.3g}"
+        for s in map(in_force, BUILT_IN_NAMES)
     }
+    scenarios |= {name: ", ".join(group) for name, group in SCENARIO_GROUPS.items()}
     controllers = {name: summary for name, (_, summary) in BUILT_IN.items()}
     controllers |= {name: f"a plug-in, {point.value}" for name, point in plug_ins().items()}
     sections = {

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from controllers.registry import BUILT_IN
-from envs.scenarios import NAMES
+from envs.scenarios import BUILT_IN_NAMES
 from envs.suites import EVERY_SUITE
 
 HEAVY = ("casadi", "numba", "numpy", "pandas", "matplotlib", "scipy", "torch", "envs", "controllers", "rich")
@@ -27,7 +27,7 @@ def test_help_gives_every_command_a_purpose(desk):
 
 def test_list_and_help_name_everything(desk):
     listing = desk.cli("list").out
-    assert all(f"\n  {name} " in listing for name in (*NAMES, *BUILT_IN, *EVERY_SUITE))
+    assert all(f"\n  {name} " in listing for name in (*BUILT_IN_NAMES, *BUILT_IN, *EVERY_SUITE))
     assert all(name in desk.cli("run", "--help").out for name in EVERY_SUITE)
 
 

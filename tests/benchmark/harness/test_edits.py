@@ -1,10 +1,17 @@
 """Edits between two runs into one folder: what runs again, and what is never ranked together."""
 
+import argparse
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+
+from benchmark._running.namesakes import told_apart
+from benchmark._running.sources import scenario_sources
+from benchmark.commands._shared import add_scenario_argument
+from envs.scenarios import FIELD_NAMES
 
 pytestmark = pytest.mark.slow
 
@@ -59,3 +66,27 @@ def test_a_folder_that_the_first_release_left_in_mid_run_opens_whole_and_resumes
     new = desk.rows().query("suite == 'starts'")
     assert len(new) == 4
     np.testing.assert_allclose(new.J_e[:3], old.J_e)
+
+
+def test_a_users_scenario_keeps_a_name_from_the_field_until_the_two_meet(line):
+    *field, own = scenario_sources(None, ["field", line.replace(name="cruise")], 1)
+    assert tuple(source.name for source in field) == FIELD_NAMES
+    built_in = field[FIELD_NAMES.index("cruise")]
+
+    def names(sources, *stored):
+        rows = pd.DataFrame(
+            [(name, source.env_id) for name, source in stored], columns=["scenario", "env_id"]
+        )
+        return [source.name for source in told_apart(sources, rows, Path("results"))]
+
+    assert names([own]) == names([own], ("cruise", own)) == ["cruise"]
+    assert names([own, built_in]) == ["cruise (user)", "cruise"]
+    assert names([own], ("cruise", built_in)) == names([own], ("cruise (user)", own)) == ["cruise (user)"]
+    with pytest.raises(ValueError, match="another folder"):
+        names([built_in], ("cruise", own))
+
+
+def test_field_stands_for_its_scenarios_in_every_command():
+    parser = argparse.ArgumentParser()
+    add_scenario_argument(parser)
+    assert parser.parse_args(["-s", "a.py:a", "-s", "field"]).scenario == ["a.py:a", *FIELD_NAMES]
