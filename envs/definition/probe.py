@@ -39,7 +39,10 @@ class Probe:
         self._outputs = ca.Function("outputs", [x], [y])
         self._margins = ca.Function("margins", [x, v], [margins])
         self._margin_slopes = ca.Function("slopes", [x, v], [ca.vec(ca.jacobian(margins, x).T)])
-        self._slopes = ca.Function("slopes", [x, u, v], [ca.jacobian(rate, x), ca.jacobian(y, x)])
+        A, C = ca.jacobian(rate, x), ca.jacobian(y, x)
+        self._slopes = ca.Function("slopes", [x, u, v], [A, C])
+        self.linear = A.is_constant() and C.is_constant()
+        self._home_slopes = self._slopes_at(self.home)
 
     def rates(self, x: Array, u: Array, v: Array) -> Array:
         return by_rows(self._rates, x, u, v)
@@ -58,6 +61,9 @@ class Probe:
 
     def slopes(self, point: Point) -> tuple[Array, Array]:
         """A = ∂ẋ/∂x and C = ∂y/∂x, with zero where a slope is undefined."""
+        return self._home_slopes if self.linear or point is self.home else self._slopes_at(point)
+
+    def _slopes_at(self, point: Point) -> tuple[Array, Array]:
         A, C = (finite(matrix.full()) for matrix in self._slopes(*point))
         return A, C
 
@@ -69,13 +75,13 @@ class Probe:
         return np.where(np.abs(up) >= np.abs(down), up, -down).T
 
     def scattered(self, spread: Array, count: int) -> list[Point]:
-        """The same few points each time: within `spread` of the start, at any input and time."""
-        rng, (low, high) = np.random.default_rng(0), self.limits
+        """The same few points each time: within `spread` of the start, at the input limits, at any time."""
+        rng, nu = np.random.default_rng(0), len(self.home.u)
         sides = rng.choice([-1.0, 1.0], (count // 2, len(spread))) * rng.uniform(0.5, 1, len(spread))
-        return [
-            Point(self.home.x + spread * side, low + (high - low) * rng.uniform(size=len(low)), self.times[k])
-            for side, k in zip([*sides, *-sides], rng.integers(len(self.times), size=count), strict=True)
-        ]
+        upper = np.vstack([np.ones(nu), rng.integers(2, size=(count // 2 - 1, nu))]).astype(bool)
+        inputs = np.where([*upper, *~upper], self.limits[1], self.limits[0])
+        times = self.times[rng.integers(len(self.times), size=count)]
+        return list(map(Point, self.home.x + spread * np.vstack([sides, -sides]), inputs, times))
 
 
 def by_rows(function: ca.Function, *arguments: Array) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from envs.definition.probe import Point, Probe, finite
@@ -24,28 +22,37 @@ class Reach:
     from t to 2t, ∫|exp(As)B| ds ≤ √(t ∫|exp(As)B|² ds), and the Gramians on the right come by doubling.
     """
 
-    def __init__(self, probe: Probe, points: Sequence[Point], duration: float) -> None:
+    def __init__(self, probe: Probe, duration: float) -> None:
+        self._probe = probe
         self.times = duration * 2.0 ** np.arange(1 - _DOUBLINGS, 1)
-        widths = np.max([self._widths(probe, point) for point in points], axis=0)
-        widths[widths > np.sqrt(_HUGE)] = np.inf
-        self.state: Array = widths[-1, : len(probe.home.x)]
-        self.output: Array = widths[:, len(probe.home.x) :]  # one row for each of `times`
+        self.state: Array = np.zeros(len(probe.home.x))
+        self.output: Array = np.zeros((_DOUBLINGS, 1))  # one row for each of `times`
+        self.add(probe.home)
 
-    def _widths(self, probe: Probe, point: Point) -> Array:
+    def add(self, point: Point) -> None:
+        """Widen the estimate by the plant linearised at `point`."""
+        probe = self._probe
         A, C = probe.slopes(point)
-        identity = np.eye(len(A))
-        seen = np.vstack([identity, C])
         drifts = finite(probe.rates(point.x, probe.home.u, probe.times) + A @ (probe.home.x - point.x))
         B = np.hstack([probe.pushes(point), np.diag(np.ptp(drifts, axis=0) / 2)])
-        sources = ((seen != 0) @ spread_through(A != 0, B != 0)).sum(axis=1)
+        widths = self._widths(A, B, C, (drifts.max(axis=0) + drifts.min(axis=0)) / 2)
+        widths[widths > np.sqrt(_HUGE)] = np.inf
+        self.state = np.maximum(self.state, widths[-1, : len(A)])
+        self.output = np.maximum(self.output, widths[:, len(A) :])
+
+    def _widths(self, A: Array, B: Array, C: Array, drift: Array) -> Array:
+        identity = np.eye(len(A))
+        seen = np.vstack([identity, C])
+        sources = (np.abs(seen) @ spread_through(A != 0, B != 0) > 0).sum(axis=1)
         h = self.times[0] / 2
         # E is exp(Ah) − I, which keeps the slow modes from being rounded away.
-        E, gramian, drifted = A * h, B @ B.T * h, (drifts.max(axis=0) + drifts.min(axis=0)) / 2 * h
+        E, gramian, drifted = A * h, B @ B.T * h, drift * h
         spread, furthest, widths = np.zeros(len(seen)), np.zeros(len(seen)), []
         for t in self.times:
             flow = identity + E
             later = (flow @ gramian @ flow.T).clip(-(_HUGE**2), _HUGE**2)
-            spread = spread + np.sqrt(sources * t / 2 * np.abs(((seen @ later) * seen).sum(axis=1)))
+            squares = np.concatenate([np.diag(later), ((C @ later) * C).sum(axis=1)])
+            spread = spread + np.sqrt(sources * t / 2 * np.abs(squares))
             gramian, drifted = gramian + later, (drifted + flow @ drifted).clip(-_HUGE, _HUGE)
             E = (2 * E + E @ E).clip(-_HUGE, _HUGE)
             furthest = np.maximum(furthest, np.abs(seen @ drifted))
@@ -63,10 +70,10 @@ class Reach:
 
 def spread_through(couplings: Array, sources: Array) -> Array:
     """Which states each source reaches, from which it acts on directly and which states act on which."""
-    links = couplings.astype(float)
-    while (more := sources | (links @ sources > 0)).sum() > sources.sum():
-        sources = more
-    return sources
+    links = np.eye(len(couplings)) + couplings
+    for _ in range(len(links).bit_length()):  # each squaring doubles the length of the paths
+        links = np.minimum(links @ links, 1.0)
+    return links @ sources > 0
 
 
 def walls(probe: Probe, guess: Array, which: Array) -> Array:

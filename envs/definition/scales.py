@@ -65,17 +65,18 @@ def derive_scales(
     outputs = Outputs(targets, probe.outputs(starts), model.angles, duration)
 
     # A first walk finds where else to linearise: at the start alone, a robot at rest cannot move sideways.
-    at_home = Reach(probe, [probe.home], duration)
-    draft = Walk(probe, outputs.range, CROSSINGS / duration, at_home.state, np.full(starts.shape[1], np.inf))
+    reach = Reach(probe, duration)
+    at_home = reach.state
+    draft = Walk(probe, outputs.range, CROSSINGS / duration, at_home, np.full(starts.shape[1], np.inf))
     guess = _or_start(draft.with_the_rest(), starts)
     down, up = _walls(probe, guess, draft.measured)
-    reach = _explored(probe, at_home, np.minimum(guess, down + up), duration)
+    _explore(probe, reach, np.minimum(guess, down + up))
     room = np.minimum(down + up, reach.state + np.ptp(starts, axis=0))
 
     outputs.fit(probe, room, down + up)
     crossing = reach.crossing_times(outputs.range)
     pace = outputs.pace(crossing)
-    walk = Walk(probe, outputs.range, pace, at_home.state, room)
+    walk = Walk(probe, outputs.range, pace, at_home, room)
     # A state that moves no output matters as far as its nearest wall.
     state = np.where(np.isfinite(walk.size), walk.size, np.minimum.reduce([walk.with_the_rest(), down, up]))
     state = _or_start(state, starts) if state_scale is None else _checked(state_scale, len(state))
@@ -94,16 +95,14 @@ def derive_scales(
     )
 
 
-def _explored(probe: Probe, reach: Reach, wanted: Array, duration: float) -> Reach:
-    """The reach, linearised further out for as long as that shows a way to more of what is `wanted`."""
-    points = [probe.home]
+def _explore(probe: Probe, reach: Reach, wanted: Array) -> None:
+    """Linearise further out, for as long as that shows a way to more of what is `wanted`."""
     for _ in range(_EXPLORATIONS):
         before = reach.state
-        points += probe.scattered(np.minimum(wanted, before) / 2, _LINEARISATIONS)
-        reach = Reach(probe, points, duration)
+        for point in probe.scattered(np.minimum(wanted, before) / 2, _LINEARISATIONS):
+            reach.add(point)
         if not ((wanted > reach.state) & (reach.state > SLACK * before)).any():
             break
-    return reach
 
 
 def _walls(probe: Probe, guess: Array, measured: Array) -> Array:

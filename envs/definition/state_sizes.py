@@ -10,7 +10,7 @@ from envs.utils.types import Array
 SLACK = 2.0  # a size may be this many times the room for it: a reference often asks for more than is allowed
 _MISLEADING = 4.0  # a slope is dismissed if a move of that size does this many times more, or less
 _OUTWEIGHED = 100.0  # the pace is dismissed if the plant's own forces are this many times larger
-_WEAK = 20.0  # a slope is dismissed if it asks for a state this many times larger than its neighbour does
+_WEAK = 20.0  # a slope is dismissed if it asks for a state this many times larger than another slope does
 _LADDER = 2.0 ** np.arange(-24, 6, 0.25)
 _POINTS = 4
 
@@ -29,6 +29,11 @@ class Walk:
         self.size = np.full(len(room), np.inf)
         while np.isinf(self.size).any():
             found = self._next_sizes(probe.home)
+            # An epidemic's susceptibles hardly act while the infected are still few.
+            if np.isfinite(self.size).any() and not probe.linear:
+                sides = [probe.home.x + side * finite(self.size) for side in (-0.5, 0.5)]
+                later = np.max([self._next_sizes(probe.home._replace(x=x)) for x in sides], axis=0)
+                found = np.where(np.isfinite(found) & (found > _WEAK * later), later, found)
             if np.isinf(found).all():
                 # A heading does nothing while the robot stands still.
                 points = probe.scattered(self.with_the_rest() / 2, _POINTS)
@@ -76,7 +81,7 @@ class Walk:
         """The slope's answer if it holds. Else the least move that does what is needed, or all it can."""
         if 1 / _MISLEADING < self._effects(point, j, np.array([by_slope]), needs)[0] < _MISLEADING:
             return by_slope
-        anchors = [by_slope, *(width for width in [self._reach[j]] if 0 < width < by_slope)]
+        anchors = [by_slope, self._reach[j]] if 0 < self._reach[j] < np.inf else [by_slope]
         moves = np.unique(np.outer(anchors, _LADDER))
         effects = self._effects(point, j, moves, needs)
         if not effects.any():

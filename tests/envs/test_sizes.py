@@ -128,6 +128,17 @@ def test_reach_bounds_a_size_and_resonance_counts():
     assert cart(**swing, constraints={}, duration=20.0).scales.state[0] == np.pi
 
 
+def test_an_epidemic_that_starts_small_and_dies_out_at_half_input():
+    def dynamics(x, u):
+        new = 0.33 * (1 - u[0]) * x[0] * x[1] / 33e6
+        return [new - 0.2 * x[0], -new]
+
+    limits = {"u_min": [0], "u_max": [1], "duration": 200, "dt": 1, "constraints": {}}
+    infected, susceptible = cart(dynamics=dynamics, x0=[100, 33e6], reference=[1e5], **limits).scales.state
+    assert infected == 99_900
+    assert 1e6 < susceptible < 33e6
+
+
 def test_walls_bound_a_size_but_obstacles_and_tethers_do_not():
     assert cart(x_min=[-np.inf, -0.05], x_max=[np.inf, 0.15]).scales.state[1] == pytest.approx(0.2, rel=1e-3)
     posts = {"posts": lambda x: [(x[0] - a) ** 2 + x[1] ** 2 - 0.01 for a in (-0.2, 0.2)]}
