@@ -97,7 +97,7 @@ class Entry:
             entries, archive = _entries(self.folder), self._archive()
             earlier = entries.get(self.name, {})
             same = earlier.get("definition") == self.definition and len(earlier["J_e"]) == self.starts
-            values = earlier["J_e"] if same else [None] * self.starts
+            values: list[Any] = earlier["J_e"] if same else [None] * self.starts
             if found and (values[start] is None or found.J_e < values[start]):
                 values[start], archive[f"start{start}"] = found
             packed = io.BytesIO()

@@ -75,7 +75,7 @@ def _print_controller(text: str, scenario: Scenario) -> bool:
     print(printable(text), flush=True)
     built = True
     try:
-        facts = getattr(controllers.make(text, scenario), "describe", dict)()
+        facts: dict[str, str] = getattr(controllers.make(text, scenario), "describe", dict)()
         lines = [f"{name}: {value}" for name, value in facts.items()] or ["It does not describe itself."]
     except controllers.Unsupported as reason:
         lines = [f"declines the scenario: {reason}"]

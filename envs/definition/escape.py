@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from envs.definition.probe import Probe, finite
 from envs.utils.types import Array
@@ -61,7 +62,7 @@ class Escape:
     def possible(self, x: Array) -> bool:
         return not self._lost(x, self._strength).any()
 
-    def _lost(self, x: Array, strength: Array) -> Array:
+    def _lost(self, x: Array, strength: Array) -> NDArray[np.bool_]:
         """At which times which margins cannot be kept positive, of those that have a `strength`."""
         probe = self._probe
         coasting = probe.home.x + self._flows @ (x - probe.home.x) + self._drifts

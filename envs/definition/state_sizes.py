@@ -25,7 +25,7 @@ class Walk:
     def __init__(self, probe: Probe, output: Array, pace: float, reach: Array, room: Array) -> None:
         self._probe, self._output, self._pace, self._reach, self._room = probe, output, pace, reach, room
         self._A, C = probe.slopes(probe.home)
-        self.measured = C.any(axis=0)
+        self.measured = np.asarray(C.any(axis=0))
         self.size = np.full(len(room), np.inf)
         while np.isinf(self.size).any():
             found = self._next_sizes(probe.home)
