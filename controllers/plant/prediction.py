@@ -29,35 +29,48 @@ def runge_kutta(
     points: int = 1,
 ) -> list[Expression]:
     """The states at `points` even times in each of `substeps` classical RK4 steps; the last is at `span`."""
-    h, states = span / substeps, []
+    states: list[Expression] = []
     for _ in range(substeps):
-        k1 = h * rate(start)
-        k2 = h * rate(start + k1 / 2)
-        k3 = h * rate(start + k2 / 2)
-        end = start + (k1 + 2 * k2 + 2 * k3 + h * rate(start + k3)) / 6
-        last_slope = h * rate(end)
-        states += [hermite(start, end, k1, last_slope, (i + 1) / points) for i in range(points)]
-        start = end
+        states += explicit_step(rate, states[-1] if states else start, span / substeps, points)[0]
     return states
+
+
+def explicit_step(
+    rate: Rate, start: Expression, h: Expression, points: int
+) -> tuple[list[Expression], Expression]:
+    """The states at `points` even times in one RK4 step, and its distance from a third-order one."""
+    k1 = h * rate(start)
+    k2 = h * rate(start + k1 / 2)
+    k3 = h * rate(start + k2 / 2)
+    k4 = h * rate(start + k3)
+    end = start + (k1 + 2 * k2 + 2 * k3 + k4) / 6
+    last_slope = h * rate(end)
+    return [hermite(start, end, k1, last_slope, (i + 1) / points) for i in range(points)], (
+        k4 - last_slope
+    ) / 6
 
 
 def rosenbrock(rate: Rate, start: Expression, span: Expression, substeps: int) -> list[Expression]:
-    """The states after each of `substeps` steps of RODAS3: third order, and stable however stiff `rate` is.
+    """The states after each of `substeps` implicit steps."""
+    states: list[Expression] = []
+    for _ in range(substeps):
+        states.append(implicit_step(rate, states[-1] if states else start, span / substeps)[0])
+    return states
+
+
+def implicit_step(rate: Rate, start: Expression, h: Expression) -> tuple[Expression, Expression]:
+    """A step of RODAS3, which is of third order and stable however stiff `rate` is, and its error's estimate.
 
     Sandu et al., "Benchmarking stiff ODE solvers for atmospheric chemistry problems II", 1997.
     """
-    h, symbols, states = span / substeps, ca.SX.sym("start", start.numel()), []
-    slopes = ca.jacobian(rate(symbols), symbols)
-    for _ in range(substeps):
-        solve = _factorised(2 * ca.SX.eye(start.numel()) - h * ca.substitute(slopes, symbols, start))
-        first = h * rate(start)
-        k1 = solve(first)
-        k2 = solve(first + 4 * k1)
-        k3 = solve(h * rate(start + 2 * k1) + k1 - k2)
-        k4 = solve(h * rate(start + 2 * k1 + k3) + k1 - k2 - 8 / 3 * k3)
-        start = start + 2 * k1 + k3 + k4
-        states.append(start)
-    return states
+    symbols = ca.SX.sym("start", start.numel())
+    slopes = ca.substitute(ca.jacobian(rate(symbols), symbols), symbols, start)
+    solve, first = _factorised(2 * ca.SX.eye(start.numel()) - h * slopes), h * rate(start)
+    k1 = solve(first)
+    k2 = solve(first + 4 * k1)
+    k3 = solve(h * rate(start + 2 * k1) + k1 - k2)
+    k4 = solve(h * rate(start + 2 * k1 + k3) + k1 - k2 - 8 / 3 * k3)
+    return start + 2 * k1 + k3 + k4, k4
 
 
 def _factorised(matrix: Expression) -> Rate:

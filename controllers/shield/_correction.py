@@ -6,6 +6,7 @@ import numpy as np
 
 from controllers._projection import project
 from controllers.shield._lookahead import Lookahead, Verdict
+from controllers.shield._model import RUNAWAY
 from envs.utils.types import Array
 
 _CORRECTIONS = 6
@@ -17,7 +18,7 @@ def correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
     backup, backoff, tried, own = wanted.backup, ahead.backoff, [wanted], None
     first_goal = backoff / 2
     for _ in range(_CORRECTIONS):
-        if ahead.rolled == ahead.periods and tried[-1].least < -1:
+        if ahead.rolled == ahead.periods and tried[-1].least < RUNAWAY:
             break  # the slopes of a runaway say nothing
         u = _nearest(ahead, wanted.u, *ahead.conditions(backup, first_goal, 1.1 * backoff))
         if u is None:

@@ -130,11 +130,11 @@ def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) ->
 
 
 def _notes(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> dict[str, str]:
-    steps = f"{model.stepping.substeps} {'implicit' if model.stepping.implicit else 'Runge–Kutta'}"
+    steps = f"{model.steps}{' or more' * model.adaptive} {'implicit' if model.stepping.implicit else 'Runge–Kutta'}"
     ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
     return {
         "backups": "; ".join(backup.name for backup in backups),
         "look-ahead": f"{ahead.periods} periods ({ahead.periods * plant.scenario.dt:.3g}), in which {ending}",
-        "prediction": f"{steps} step(s) and at least {model.checks} checks of the margins in each period",
+        "prediction": f"{steps} step(s) a period, each with {model.points} check(s) of the margins",
         "backoff": f"{ahead.backoff:.3g} of each constraint's typical size",
     }

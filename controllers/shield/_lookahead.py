@@ -53,7 +53,7 @@ class Lookahead:
         self.nx, self.nu, self.metric = scenario.nx, scenario.nu, plant.timing.input_metric
         self.step, self.slew = model.step, model.slew if scenario.rate_limited else None
         self.record = np.zeros(layout.size)
-        self._belief = np.zeros((2, layout.slices["motion"].start))
+        self._belief = np.zeros((2, layout.slices["began"].start))
         #: Each has the value, and under it how far the truth may be off.
         self.state, self.gain = (self._belief[:, layout.slices[name]] for name in ("x", "gain"))
         self.acting, self.time, self.estimate = (

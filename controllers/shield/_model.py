@@ -6,24 +6,24 @@ the look-ahead then tightens the margins for it, together with all the others.
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 
 import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping
+from controllers.plant.prediction import Stepping, explicit_step, implicit_step
 from envs.scenarios import published_name
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
+RUNAWAY = -1.0  # a margin this low is past caring about
 _UNDEFINED = -1e6
-_CHECKS_PER_RESPONSE = 100
-_CHECKS = (4, 20)  # in a period; the most wherever a constraint moves, since it may move at any speed
-_MOST_SUBSTEPS = 32
-_MOST_IMPLICIT_STEPS = 8  # each is several times the code of an explicit one
-_ACCURACY = 1e-5  # of a margin's size in one period: a hundredth of the usual backoff
+_CHECKS = 4  # in each step
+_MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorten the steps
+_ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
+_SHORTEST = 2.0**-8  # of the longest step
 
 
 def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
@@ -43,19 +43,29 @@ class PeriodModel:
         #: How far each scaled input can change in a period.
         self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 4.0)
         self.layout = now = Layout(
-            x=nx, u=nu, offset=nu, asked=nu, time=1, gain=nu, estimate=nu, motion=1, margins=limits
+            x=nx, u=nu, offset=nu, asked=nu, time=1, gain=nu, estimate=nu,
+            began=nx, done=1, stride=1, motion=1, margins=limits,
+        )  # fmt: skip
+        dt = scenario.dt
+        self.adaptive = not published_name(scenario)
+        if self.adaptive:
+            self.stepping = Stepping.over(plant, dt)
+            checks = _MOVING_CHECKS if plant.model.timed_margins else _CHECKS
+        else:  # a step every 20 ms and a check every millisecond
+            self.stepping = Stepping(max(plant.timing.substeps(2 * dt), min(math.ceil(dt / 0.02), 5)))
+            checks = int(np.clip(round(dt / 1e-3), 4, 50))
+        self.steps = max(self.stepping.substeps, checks if self.stepping.implicit else 1)
+        self.points = math.ceil(checks / self.steps)
+        if self.adaptive and not self.stepping.implicit:
+            self.points = max(self.points, _CHECKS)
+        motion = ca.norm_1(((now["x"] - now["began"]) / sizes)[watched]) if watched else 0
+        self.step = Kernel(
+            now.size,
+            now.stage({"began": now["x"], "done": 0, "stride": 1, "margins": ca.SX.inf(limits)}),
+            self._attempt(),
+            # Where the equations hold the time, standing still now says nothing of later.
+            now.stage({"motion": np.inf if self.timed else motion, "time": now["time"] + dt}),
         )
-        self.stepping, self.checks = self._resolution()
-        applied = with_gain(plant, now["gain"], plant.middle_input + plant.scales.input * now["u"])
-        points = self._points(self.stepping, now["x"], now["time"], applied, self.checks)
-        margins = ca.SX.inf(limits)
-        for x, v in points:
-            margins = ca.fmin(margins, ca.fmax(plant.limits(x, v), _UNDEFINED))
-        end = points[-1][0]
-        motion = ca.norm_1(((end - now["x"]) / sizes)[watched]) if watched else 0
-        # Where the equations hold the time, standing still now says nothing of later.
-        updates = {"x": end, "motion": np.inf if self.timed else motion, "margins": margins}
-        self.step = Kernel(now.size, now.stage(updates | {"time": now["time"] + scenario.dt}))
 
     def policy(self, feedback: Expression) -> Kernel:
         """`feedback` is an input in terms of `plant.x`, `plant.v` and the previous input `plant.u`."""
@@ -77,40 +87,50 @@ class PeriodModel:
             v[self._plant.model.clock] = time
         return v
 
-    def _points(
-        self, stepping: Stepping, x: Expression, time: Expression, u: Expression, checks: int
-    ) -> list[tuple[Expression, Expression]]:
-        plant, nx = self._plant, self._plant.scenario.nx
+    def _attempt(self) -> str:
+        """Take a step, or halve it if its error is large. `done` and `stride` count longest steps."""
+        plant, now, nx = self._plant, self.layout, self._plant.scenario.nx
+        u = with_gain(plant, now["gain"], plant.middle_input + plant.scales.input * now["u"])
 
         def rate(state: Expression) -> Expression:
             return ca.vertcat(plant.model.dynamics(state[:nx], u, self._reference(state[nx])), 1)
 
-        # An implicit step takes slopes, and that of ‖x‖ is NaN at exactly zero.
-        start = ca.vertcat(x + plant.nudge if stepping.implicit else x, time)
-        states = stepping.states(rate, start, plant.scenario.dt, checks)
-        return [(state[:nx], self._reference(state[nx])) for state in states]
+        def limits(state: Expression) -> Expression:
+            return ca.fmax(plant.limits(state[:nx], self._reference(state[nx])), _UNDEFINED)
 
-    def _resolution(self) -> tuple[Stepping, int]:
-        """The steps of a period, and how often the margins are checked in it."""
-        plant, dt = self._plant, self._plant.scenario.dt
-        if published_name(plant.scenario):  # a step every 20 ms and a check every millisecond
-            substeps = max(plant.timing.substeps(2 * dt), min(math.ceil(dt / 0.02), 5))
-            return Stepping(substeps), int(np.clip(round(dt / 1e-3), 4, 50))
-        stepping = Stepping.over(plant, dt)
-        most = _MOST_IMPLICIT_STEPS if stepping.implicit else _MOST_SUBSTEPS
-        coarse = self._sampled(stepping)
-        while 2 * stepping.substeps <= most:
-            finer = dataclasses.replace(stepping, substeps=2 * stepping.substeps)
-            fine = self._sampled(finer)
-            if np.median(np.nan_to_num(np.abs(fine - coarse), nan=np.inf).max(axis=1)) < _ACCURACY:
-                break
-            stepping, coarse = finer, fine
-        checks = int(np.clip(round(_CHECKS_PER_RESPONSE * dt / plant.timing.response_time), *_CHECKS))
-        checks = _CHECKS[1] if plant.model.timed_margins else checks
-        return stepping, min(checks, most) if stepping.implicit else checks
+        longest = plant.scenario.dt / self.steps
+        stride = ca.fmin(now["stride"], self.steps - now["done"]) if self.adaptive else 1
+        start = ca.vertcat(now["x"], now["time"] + longest * now["done"])
+        if self.stepping.implicit:
+            # It takes slopes, and that of ‖x‖ is NaN at exactly zero.
+            end, error = implicit_step(rate, start + np.append(plant.nudge, 0), longest * stride)
+            states = [end]
+        else:
+            states, error = explicit_step(rate, start, longest * stride, self.points)
+        values, end = [limits(state) for state in states], states[-1]
+        if self.adaptive and len(values) > 1:
+            values += _dips([limits(start), *values])
+        updates = {
+            "x": end[:nx],
+            "done": now["done"] + stride,
+            "margins": functools.reduce(ca.fmin, values, now["margins"]),
+        }
+        if self.adaptive:
+            # A margin's error counts in proportion once the margin is large.
+            miss = (limits(end + error) - limits(end)) / (1 + ca.fabs(limits(end)))
+            size = ca.sumsqr(error[:nx] / (plant.scales.state + ca.fabs(end - start)[:nx])) + ca.sumsqr(miss)
+            size /= _ACCURACY**2
+            lost = ca.logic_or(stride <= _SHORTEST, ca.mmin(limits(start)) < RUNAWAY)
+            accepted = ca.logic_or(size <= 1, lost)
+            updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
+            longer = ca.fmin(stride * (1 + ca.logic_or(size < 2.0**-8, lost)), 1)
+            updates["stride"] = ca.if_else(accepted, longer, stride / 2)
+        return now.stage(updates, repeat_while=updates["done"] < self.steps)
 
-    def _sampled(self, stepping: Stepping) -> Array:
-        """The limits one period on from generic points."""
-        plant = self._plant
-        time = plant.v[plant.model.clock] if self.timed else 0
-        return plant.sample(plant.limits(*self._points(stepping, plant.x, time, plant.u, 1)[-1]))
+
+def _dips(values: list[Expression]) -> list[Expression]:
+    """The lowest point of the parabola through each three evenly spaced values, if it lies among them."""
+    triples = list(zip(values, values[1:], values[2:], strict=False))
+    # The least bend of all, so that a jump is not taken for a curve.
+    bend = functools.reduce(ca.fmin, (a - 2 * b + c for a, b, c in triples))
+    return [b - ca.if_else(ca.fabs(c - a) < 2 * bend, (c - a) ** 2 / (8 * bend), 0) for a, b, c in triples]

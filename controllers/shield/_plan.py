@@ -14,6 +14,7 @@ import numpy as np
 from controllers._projection import project
 from controllers.shield import _rollout
 from controllers.shield._lookahead import Backup, Lookahead, Verdict
+from controllers.shield._model import RUNAWAY
 from envs.symbolic.native import Kernel
 from envs.utils.types import Array
 
@@ -27,7 +28,6 @@ _BLOCK_GROWTH_BACK = 2.5  # from the first violation backwards
 _WINDOW_GROWTH = 1 + 1 / 16  # only the least of a margin in each window enters the program
 _OFFSET_WEIGHT = 1e-5  # per period, against 1 for the input that is applied now
 _SNAP = 2e-3  # an input this near to the proposed one is tried as that
-_RUNAWAY = -1.0  # slopes beyond a margin this low say little
 _SLACK_PERIODS = 20  # over these the goal rises from one backoff towards three, so that a plan lasts a while
 _PUSH = 0.3  # of an input's half range
 
@@ -101,7 +101,7 @@ class Planner:
         first = min(backoff / 4, start.verdict.first) if start.verdict.first > 0 else backoff / 4
         goals = (first, 0.75 * backoff)
         current = self._try(wanted, start.offsets)
-        if current.verdict.least < _RUNAWAY and start.shortfall < current.shortfall:
+        if current.verdict.least < RUNAWAY and start.shortfall < current.shortfall:
             current = start
         elif current.verdict.keeps(*goals):
             return current
@@ -169,7 +169,7 @@ class Planner:
         """Blocks are short where control matters most: now, and just before the first violation."""
         ahead = self._ahead
         least = ahead.tight[: ahead.rolled].min(axis=1)
-        short, lost = np.flatnonzero(least < ahead.backoff), np.flatnonzero(least < _RUNAWAY)
+        short, lost = np.flatnonzero(least < ahead.backoff), np.flatnonzero(least < RUNAWAY)
         # Well past the last shortfall, since mending that may cause the next.
         end = min(2 * short[-1] + _SLACK_PERIODS, ahead.rolled) if len(short) else ahead.rolled
         end = min(end, lost[0] + 1) if len(lost) else end
