@@ -43,7 +43,7 @@ class Chooser:
         chosen = self._choose_with_one(u) if self._alone else self._choose_among_several(u)
         self._backup = chosen.backup
         if self._planner is not None and chosen.backup is self._planner.plan:
-            self._planner.shift()
+            self._planner.shift(chosen.rests)
         return chosen
 
     def _choose_with_one(self, u: Array) -> Verdict:

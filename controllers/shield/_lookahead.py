@@ -25,6 +25,7 @@ class Verdict(NamedTuple):
 
     u: Array
     backup: Backup
+    rests: bool
     ends_well: bool  # at rest, where that is asked for
     first: float
     later: float
@@ -81,7 +82,7 @@ class Lookahead:
         )  # fmt: skip
         self.rolled = abs(periods)
         used = self.inputs[-1].copy() if u is self.at_once else u
-        return Verdict(used, backup, periods > 0 or not self.must_rest, first, later, safe_for)
+        return Verdict(used, backup, periods > 0, periods > 0 or not self.must_rest, first, later, safe_for)
 
     def conditions(self, backup: Backup, first_goal: float, later_goal: float) -> tuple[Array, Array]:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""

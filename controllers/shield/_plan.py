@@ -21,7 +21,6 @@ from envs.utils.types import Array
 _ITERATIONS = 6
 _THOROUGH_ITERATIONS = 30
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05)
-_BISECTIONS = 4
 _PROGRESS = 0.99
 _BLOCK_GROWTH = 1.6  # from now onwards
 _BLOCK_GROWTH_BACK = 2.5  # from the first violation backwards
@@ -49,8 +48,12 @@ class Planner:
             _growing(ratio, ahead.periods) for ratio in (_BLOCK_GROWTH, _BLOCK_GROWTH_BACK, _WINDOW_GROWTH)
         )
 
-    def shift(self) -> None:
-        self.plan.offsets[:-1] = self.plan.offsets[1:]
+    def shift(self, at_rest: bool) -> None:
+        """Drop the first period. Unless the plan ends at rest, the bare policy follows its last one."""
+        offsets = self.plan.offsets
+        offsets[:-1] = offsets[1:]
+        if not at_rest:
+            offsets[self._ahead.periods - 1 :] = 0.0
 
     def search(self, wanted: Array, known: Backup, others: Sequence[Backup]) -> Verdict:
         """The input nearest to `wanted` that some plan makes safe, or else the least unsafe. Sets `plan`.
@@ -98,33 +101,37 @@ class Planner:
     def _improve(self, wanted: Array, start: _Trial, iterations: int) -> _Trial:
         backoff = self._ahead.backoff
         # A period's first instants are beyond any input's reach, so ask no more than the start gives.
-        first = min(backoff / 4, start.verdict.first) if start.verdict.first > 0 else backoff / 4
-        goals = (first, 0.75 * backoff)
-        current = self._try(wanted, start.offsets)
-        if current.verdict.least < RUNAWAY and start.shortfall < current.shortfall:
-            current = start
-        elif current.verdict.keeps(*goals):
-            return current
-        for _ in range(iterations):
-            if (target := self._solve(wanted, current, 2 * first if first == backoff / 4 else first)) is None:
-                break
+        first = start.verdict.first if 0 < start.verdict.first < backoff / 2 else backoff / 2
+        goals = (min(first, backoff / 4), 0.75 * backoff)
+        start = self._descend(start.verdict.u, start, first, goals, iterations)  # safety comes first
+        found = self._descend(wanted, self._try(wanted, start.offsets), first, goals, _ITERATIONS)
+        if found.verdict.keeps(*goals):
+            return found
+        if not start.verdict.keeps(*goals):
+            return min(found, start, key=_rank)
+        # The wanted input may lead so far astray that its slopes mislead, so go on from the start instead.
+        if (target := self._solve(wanted, start, first)) is not None:
             for size in _STEP_SIZES:
-                trial = self._try(*_between((current.verdict.u, current.offsets), target, size))
+                trial = self._try(*_between(start, target, size))
                 if trial.verdict.keeps(*goals):
                     return trial
-                if trial.shortfall < _PROGRESS * current.shortfall:
+        return start
+
+    def _descend(
+        self, wanted: Array, current: _Trial, first: float, goals: tuple[float, float], iterations: int
+    ) -> _Trial:
+        """Lessen the shortfall until the goals are kept."""
+        for _ in range(iterations):
+            if current.verdict.keeps(*goals) or (target := self._solve(wanted, current, first)) is None:
+                break
+            for size in _STEP_SIZES:
+                trial = self._try(*_between(current, target, size))
+                if trial.verdict.keeps(*goals) or trial.shortfall < _PROGRESS * current.shortfall:
                     current = trial
                     break
             else:
                 break
-        if not start.verdict.keeps(*goals):
-            return min(current, start, key=_rank)
-        for _ in range(_BISECTIONS if current is not start else 0):
-            trial = self._try(
-                *_between((start.verdict.u, start.offsets), (current.verdict.u, current.offsets))
-            )
-            start, current = (trial, current) if trial.verdict.keeps(*goals) else (start, trial)
-        return start
+        return current
 
     def _solve(self, wanted: Array, current: _Trial, first_goal: float) -> tuple[Array, Array] | None:
         """The input and the offsets that meet the goals to first order."""
@@ -195,11 +202,12 @@ def _growing(ratio: float, end: int) -> Array:
     return np.unique(np.concatenate([[0], ratio ** np.arange(count)]).astype(np.int64))
 
 
-def _between(start: tuple[Array, Array], end: tuple[Array, Array], share: float = 0.5) -> tuple[Array, Array]:
-    if share == 1:
-        return end
-    u = end[0] if start[0] is end[0] else start[0] + share * (end[0] - start[0])
-    return u, start[1] + share * (end[1] - start[1])
+def _between(start: _Trial, end: tuple[Array, Array], share: float) -> tuple[Array, Array]:
+    u = start.verdict.u
+    return (
+        end[0] if share == 1 or u is end[0] else u + share * (end[0] - u),
+        start.offsets + share * (end[1] - start.offsets),
+    )
 
 
 def _rank(trial: _Trial) -> tuple[bool, float]:

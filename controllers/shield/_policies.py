@@ -63,7 +63,16 @@ def _hold(plant: Plant, values: Expression) -> Expression | None:
         rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.timing.response_time)
         return [0.0, *repeated_pole(rate, order - 1)]
 
-    return linearising_input(plant, values, weights, partial=True)
+    feedback = linearising_input(plant, values, weights, partial=True)
+    # A Segway can hold its place too, but only by falling over.
+    if feedback is None or _poles(plant, feedback).real.max() * plant.scenario.duration > 1:
+        return None
+    return feedback
+
+
+def _poles(plant: Plant, feedback: Expression) -> Array:
+    slopes = ca.jacobian(plant.model.dynamics(plant.x, feedback, plant.v), plant.x)
+    return np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.equilibria.rest[0] + plant.nudge)))
 
 
 def _distinct_limits(plant: Plant) -> Expression:
@@ -110,9 +119,7 @@ def _regulator(plant: Plant, pace: float, anywhere: bool) -> Expression:
 
 def longest_stop(plant: Plant, feedback: Expression) -> int:
     """How many periods the feedback may take to reach rest."""
-    slopes = ca.jacobian(plant.model.dynamics(plant.x, feedback, plant.v), plant.x)
-    poles = np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.equilibria.rest[0] + plant.nudge)))
-    decay = -poles.real * plant.scenario.dt
+    decay = -_poles(plant, feedback).real * plant.scenario.dt
     settling = _TIME_CONSTANTS / decay[decay > _TIME_CONSTANTS / MAX_PERIODS]
     usual = 20 * plant.timing.response_time / plant.scenario.dt
     return int(np.clip(settling.max(initial=usual), MIN_PERIODS, MAX_PERIODS))
