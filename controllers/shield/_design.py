@@ -130,7 +130,8 @@ def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) ->
 
 
 def _notes(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> dict[str, str]:
-    steps = f"{model.steps}{' or more' * model.adaptive} {'implicit' if model.stepping.implicit else 'Runge–Kutta'}"
+    kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
+    steps = f"{model.steps} or more {kind}" if model.adaptive else f"{model.steps} {kind}"
     ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
     return {
         "backups": "; ".join(backup.name for backup in backups),

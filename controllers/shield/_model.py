@@ -23,6 +23,7 @@ _UNDEFINED = -1e6
 _CHECKS = 4  # in each step
 _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorten the steps
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
+_SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
 _SHORTEST = 2.0**-8  # of the longest step
 
 
@@ -108,7 +109,9 @@ class PeriodModel:
         else:
             states, error = explicit_step(rate, start, longest * stride, self.points)
         values, end = [limits(state) for state in states], states[-1]
+        unseen = 0
         if self.adaptive and len(values) > 1:
+            unseen = _unseen([limits(start), *values])
             values += _dips([limits(start), *values])
         updates = {
             "x": end[:nx],
@@ -119,7 +122,7 @@ class PeriodModel:
             # A margin's error counts in proportion once the margin is large.
             miss = (limits(end + error) - limits(end)) / (1 + ca.fabs(limits(end)))
             size = ca.sumsqr(error[:nx] / (plant.scales.state + ca.fabs(end - start)[:nx])) + ca.sumsqr(miss)
-            size /= _ACCURACY**2
+            size = size / _ACCURACY**2 + unseen
             lost = ca.logic_or(stride <= _SHORTEST, ca.mmin(limits(start)) < RUNAWAY)
             accepted = ca.logic_or(size <= 1, lost)
             updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
@@ -134,3 +137,10 @@ def _dips(values: list[Expression]) -> list[Expression]:
     # The least bend of all, so that a jump is not taken for a curve.
     bend = functools.reduce(ca.fmin, (a - 2 * b + c for a, b, c in triples))
     return [b - ca.if_else(ca.fabs(c - a) < 2 * bend, (c - a) ** 2 / (8 * bend), 0) for a, b, c in triples]
+
+
+def _unseen(values: list[Expression]) -> Expression:
+    """Above 1 if some margin may leave the parabolas of `_dips` by more than it can spare."""
+    room = _ACCURACY + _SPARE * ca.fabs(functools.reduce(ca.fmin, values))
+    fours = zip(values, values[1:], values[2:], values[3:], strict=False)
+    return sum(ca.sumsqr((d - a + 3 * (b - c)) / (8 * room)) for a, b, c, d in fours)
