@@ -29,13 +29,13 @@ BestKnown: TypeAlias = dict[tuple[str, str], tuple[float, ...]]
 def load(folders: Iterable[PathLike] = (), definitions: Mapping[str, str] | None = None) -> BestKnown:
     """The shipped values, and the folders' for other scenarios. No folder can move a shipped one.
 
-    `definitions` has the definition of each scenario that is ranked. A value found for another is left out.
+    `definitions` has how each ranked scenario's definition begins. A value found for another is left out.
     """
     found = read(Path(__file__).parent)
     for folder in folders:
         for (name, env_id), values in read(folder).items():
             recorded, ranked = _entries(Path(folder))[name].get("definition"), (definitions or {}).get(name)
-            if recorded and ranked and recorded != ranked and (name, env_id) not in found:
+            if recorded and ranked and not str(recorded).startswith(ranked) and (name, env_id) not in found:
                 warnings.warn(
                     f"the best known J_e in {folder} is for another version of {name}, and is left out. "
                     "Run `optimum` again",

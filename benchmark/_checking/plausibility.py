@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 from envs import Scenario, suites
 from envs.definition.output_sizes import OUTRUN
-from envs.definition.probe import Probe
+from envs.definition.probe import Mask, Probe
 from envs.definition.room import spread_through
 from envs.definition.sensing import NOISE_CLIP
 from envs.definition.state_sizes import SLACK
@@ -38,7 +38,7 @@ def doubts(scenario: Scenario) -> list[str]:
     ]
 
 
-def _uses(value: Expression, symbols: Expression) -> Array:
+def _uses(value: Expression, symbols: Expression) -> Mask:
     return ca.DM.ones(ca.jacobian_sparsity(value, symbols)).full() != 0
 
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from envs.definition.probe import Probe, finite
+from envs.definition.probe import Mask, Probe, finite
 from envs.utils.types import Array
 
 _TIMES = 48  # evenly spaced on a log scale: a doomed start shows it early
@@ -55,14 +54,14 @@ class Escape:
             self._strength[untried & ~self._lost(home.x, strength * untried)] = strength
 
     @property
-    def hopeless(self) -> Array:
+    def hopeless(self) -> Mask:
         """The margins that cannot be kept from the published start, going by the linear model."""
-        return (self._strength == 0).any(axis=0)
+        return np.asarray((self._strength == 0).any(axis=0))
 
     def possible(self, x: Array) -> bool:
         return not self._lost(x, self._strength).any()
 
-    def _lost(self, x: Array, strength: Array) -> NDArray[np.bool_]:
+    def _lost(self, x: Array, strength: Array) -> Mask:
         """At which times which margins cannot be kept positive, of those that have a `strength`."""
         probe = self._probe
         coasting = probe.home.x + self._flows @ (x - probe.home.x) + self._drifts

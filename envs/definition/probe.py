@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from envs.model import Model
 from envs.utils.types import Array
+
+Mask = NDArray[np.bool_]
 
 _TIMES = 100  # of the reference's path, where the dynamics or a constraint depends on time
 

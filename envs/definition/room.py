@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from envs.definition.probe import Point, Probe, finite
+from envs.definition.probe import Mask, Point, Probe, finite
 from envs.utils.types import Array
 
 _DOUBLINGS = 40  # from a first step of 1e-12 of the episode, which no plant is too stiff for
@@ -68,7 +68,7 @@ class Reach:
         return found
 
 
-def spread_through(couplings: Array, sources: Array) -> Array:
+def spread_through(couplings: Mask, sources: Mask) -> Mask:
     """Which states each source reaches, from which it acts on directly and which states act on which."""
     links = np.eye(len(couplings)) + couplings
     for _ in range(len(links).bit_length()):  # each squaring doubles the length of the paths
@@ -76,7 +76,7 @@ def spread_through(couplings: Array, sources: Array) -> Array:
     return links @ sources > 0
 
 
-def walls(probe: Probe, guess: Array, which: Array) -> Array:
+def walls(probe: Probe, guess: Array, which: Mask) -> Array:
     """How far each state can go from the start, down and up, before the margins `which` shut it out for good.
 
     An obstacle that has safe ground behind it is no wall, and a wall that moves counts at its furthest.
@@ -89,14 +89,15 @@ def walls(probe: Probe, guess: Array, which: Array) -> Array:
     return found
 
 
-def _wall(probe: Probe, direction: Array, guess: float, which: Array) -> float:
+def _wall(probe: Probe, direction: Array, guess: float, which: Mask) -> float:
     timed = probe.margin_uses[which, -1].any()
     times = probe.times[:: max(1, len(probe.times) // _WALL_TIMES)] if timed else probe.times[:1]
     distances = np.append(0.0, guess * _LADDER)
     for _ in range(_REFINEMENTS + 1):
         states = probe.home.x + np.outer(distances, direction)
         margins = probe.margins(np.tile(states, (len(times), 1)), np.repeat(times, len(states), axis=0))
-        safe = (margins[:, which] > 0).all(axis=1).reshape(len(times), -1).any(axis=0)
+        inside = np.asarray((margins[:, which] > 0).all(axis=1))
+        safe = np.asarray(inside.reshape(len(times), -1).any(axis=0))
         if safe[-1]:
             return np.inf
         last = np.flatnonzero(safe).max(initial=0)

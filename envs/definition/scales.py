@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from envs.definition.output_sizes import CROSSINGS, Outputs
-from envs.definition.probe import Probe
+from envs.definition.probe import Mask, Probe
 from envs.definition.room import Reach, walls
 from envs.definition.state_sizes import SLACK, Walk
 from envs.model import Model
@@ -105,7 +105,7 @@ def _explore(probe: Probe, reach: Reach, wanted: Array) -> None:
             break
 
 
-def _walls(probe: Probe, guess: Array, measured: Array) -> Array:
+def _walls(probe: Probe, guess: Array, measured: Mask) -> Array:
     """A margin that depends on several things may give way as they move, so it bounds no measured state."""
     every = walls(probe, guess, np.ones(len(probe.margin_uses), dtype=bool))
     alone = probe.margin_uses.sum(axis=1) == 1

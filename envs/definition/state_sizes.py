@@ -68,7 +68,7 @@ class Walk:
         found, source = asked.min(axis=0), asked.argmin(axis=0)
         new = np.flatnonzero(np.isfinite(found))
         for j in new:
-            found[j] = self._by_real_effect(point, j, found[j], needs)
+            found[j] = self._by_real_effect(point, int(j), found[j], needs)
         for j in new:
             # A weak damper beside a spring says little about the velocity; the position says more.
             for i in new[(source[new] == source[j]) & (A[new, j] != 0) & (new != j)]:
