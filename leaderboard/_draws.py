@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from envs.scenarios import NAMES, in_force
+from envs.scenarios import BUILT_IN_NAMES, in_force
 
 # The suites in which nothing is random but the start. Rows of later suites all record their draw.
 _ONLY_STARTS_VARY = ("starts", "delay", "slow")
@@ -25,7 +25,7 @@ def draw_numbers(frame: pd.DataFrame) -> np.ndarray:
 def _ignores_seed(frame: pd.DataFrame) -> np.ndarray:
     """What can be told without the `draw` column."""
     paper, calm = frame.suite == "paper", frame.suite.isin(_ONLY_STARTS_VARY)
-    built_in = frame.env_id.str.lower().str.startswith("safetrack/") & frame.scenario.isin(NAMES)
+    built_in = frame.env_id.str.lower().str.startswith("safetrack/") & frame.scenario.isin(BUILT_IN_NAMES)
     older = frame[calm & ~built_in & (frame.draw == "") & (frame.status == "ok")]
     # Two random starts do not give the same three integrals.
     repeated = older[older.duplicated([*_EPISODE, "controller", "J_e", "J", "effort"])]

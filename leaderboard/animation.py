@@ -93,5 +93,7 @@ def _panel(stage: Stage, take: Take, sample: int, moving: Callable[[int], Outlin
     J_e = min(float(np.trapezoid(error[now], dx=run.dt)), metrics.J_e)
     if sample >= last:
         J_e, verdict = metrics.J_e, "diverged" if metrics.diverged else verdict
-    regions = moving(min(sample, last))
-    return stage.frame(run.time[now], run.outputs[now], run.targets[now], margin[now], J_e, verdict, regions)
+    regions, state = moving(min(sample, last)), run.states[now][-1]
+    return stage.frame(
+        run.time[now], run.outputs[now], run.targets[now], margin[now], J_e, verdict, regions, state
+    )

@@ -8,9 +8,10 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from envs.scenarios import NAMES
 from envs.suites import EVERY_SUITE, SUITES
 from leaderboard import _words as words
-from leaderboard import best_known, trajectories
+from leaderboard import best_known, consistency, trajectories
 from leaderboard.comparison import with_close_neighbours
 from leaderboard.merge import Merged
 from leaderboard.ranking import Ranking, Standing, by_table, overall, rankings
@@ -20,8 +21,6 @@ MAX_TABLE_ROWS = 5000
 MAX_DRAWN_SCENARIOS = 12
 MAX_DRAWN_CONTROLLERS = 24
 MAX_DRAWN_STARTS = 3
-# The benchmark as first published. Its table stays comparable, whatever is added beside it.
-_PAPER_SCENARIOS = ("mechanical", "mechanical-ring", "mechanical-conflict", "two-robots", "cable-robot")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Board:
 
     def paper_five(self) -> Board | None:
         """The paper's scenarios in the first six suites, if the board has those and more."""
-        kept = [r for r in self.rankings if r.scenario in _PAPER_SCENARIOS and r.suite in SUITES]
+        kept = [r for r in self.rankings if r.scenario in NAMES and r.suite in SUITES]
         if not 0 < len(kept) < len(self.rankings):
             return None
         return dataclasses.replace(self, rankings=kept, standings=overall(kept))
@@ -108,7 +107,9 @@ def gather(merged: Merged, labels: Mapping[str, str] | None = None) -> Board:
             f"these results have {size:,} combinations of scenario, suite and controller, and a leaderboard "
             f"holds {MAX_TABLE_ROWS:,}. Build it from fewer"
         )
-    tables = rankings(frame, best_known.load(file.parent for file in merged.files))
+    tables = rankings(
+        frame, best_known.load((file.parent for file in merged.files), consistency.definitions(frame))
+    )
     entries = by_table(frame)
     tables = [with_close_neighbours(table, entries[table.scenario, table.suite]) for table in tables]
     drawn = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)

@@ -41,6 +41,12 @@ def require_one_definition(frame: pd.DataFrame, place: Callable[[int], str] | No
     )
 
 
+def definitions(frame: pd.DataFrame) -> dict[str, str]:
+    """How `Scenario.definition` begins, for each scenario whose rows record it."""
+    recorded = frame[frame.definition != ""].drop_duplicates("scenario")
+    return dict(zip(recorded.scenario, recorded.definition.str.lower().str.removeprefix("df"), strict=True))
+
+
 def unchecked_definitions(frame: pd.DataFrame) -> set[str]:
     """Users' scenarios with rows that record their definition beside older ones that do not."""
     own = frame[~frame.env_id.str.lower().str.startswith("safetrack/") & (frame.status == "ok")]

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from envs.scenarios import NAMES, in_force
+from envs.scenarios import BUILT_IN_NAMES, in_force
 from envs.suites import EVERY_SUITE
 from leaderboard import advice, consistency
 from leaderboard._draws import draw_numbers
@@ -139,7 +139,9 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
         ["scenario", "suite", "controller"]
     ).indices.items():
         tables[scenario, suite][controller] = {name: values[rows] for name, values in columns.items()}
-    order = sorted(tables, key=lambda key: (_place(key[0], NAMES), _place(key[1], list(EVERY_SUITE))))
+    order = sorted(
+        tables, key=lambda key: (_place(key[0], BUILT_IN_NAMES), _place(key[1], list(EVERY_SUITE)))
+    )
     return {key: tables[key] for key in order}
 
 
@@ -165,7 +167,7 @@ def _ranking(scenario: str, suite: str, entries: dict[str, Episodes], best_known
     most = max(int(rows["episode"].max()) + 1 for rows in entries.values())
     if suite != "paper":
         full, owed = FULL_EPISODES, min(most, FULL_EPISODES)
-    elif scenario in NAMES and env_id.startswith("safetrack/"):
+    elif scenario in BUILT_IN_NAMES and env_id.startswith("safetrack/"):
         full = owed = len(in_force(scenario).starts)
     else:
         full = owed = max(most, len(best))

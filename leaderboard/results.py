@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envs.scenarios import NAMES
+from envs.scenarios import BUILT_IN_NAMES
 from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
 from envs.suites import EVERY_SUITE
@@ -147,7 +147,7 @@ def _restore_case(frame: pd.DataFrame) -> None:
     restore("status", STATUSES)
     restore("suite", EVERY_SUITE)
     restore("controller", BUILT_IN_CONTROLLERS)
-    restore("scenario", NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
+    restore("scenario", BUILT_IN_NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
 
 
 def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:

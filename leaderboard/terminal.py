@@ -12,9 +12,10 @@ from rich.console import Console
 from rich.text import Text
 
 from leaderboard import _words as words
-from leaderboard import best_known
+from leaderboard import best_known, consistency
 from leaderboard.files import PathLike
 from leaderboard.ranking import Ranking, Summary, rankings
+from leaderboard.results import as_frame
 
 _ASCII = str.maketrans({"–": "-", "−": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
 
@@ -26,7 +27,7 @@ def print_ranking(
 ) -> None:
     """Print a table for each scenario and suite. `folders` may hold users' best_known.json files."""
     console = console or Console(highlight=False)
-    for ranking in rankings(frame, best_known.load(folders)):
+    for ranking in rankings(frame, best_known.load(folders, consistency.definitions(as_frame(frame)))):
         console.print()
         console.print(_text(console, f"{ranking.scenario}, suite {ranking.suite}", "bold"))
         console.print(Text("\n").join(_lines(console, ranking)), soft_wrap=True)

@@ -17,7 +17,7 @@ from benchmark._running.sources import controller_sources, scenario_sources
 from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
 from controllers.registry import POLICY_SUFFIXES, wrapper_functions
 from controllers.text import ControllerText, parse
-from envs.scenarios import NAMES
+from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
 
 
@@ -97,7 +97,9 @@ def _scenarios(
 ) -> dict[str, ScenarioSource]:
     found = {source.name: source for source in scenario_sources(pool, given, timeout)} if given else {}
     recorded = results.read_run(folder).get("scenarios")
-    texts = (recorded if isinstance(recorded, dict) else {}) | {name: name for name in NAMES}
+    # A user's scenario may have a name that a built-in one has since taken. Its id tells them apart.
+    built_in = {row["scenario"] for row in rows if not row["env_id"].lower().startswith("safetrackuser/")}
+    texts = (recorded if isinstance(recorded, dict) else {}) | {n: n for n in BUILT_IN_NAMES if n in built_in}
     for name in sorted({row["scenario"] for row in rows} - set(found)):
         try:
             if not isinstance(text := texts.get(name), str):

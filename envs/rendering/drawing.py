@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
+from envs.rendering._sketches import SKETCHES, joined
 from envs.rendering.scene import Outlines, Scene
 
 INK = "#1c2430"
@@ -79,6 +80,8 @@ def draw_scene(axes: Axes, scene: Scene) -> None:
             "linestyle": (0, (1, 1.5)),
         }
         axes.add_artist(PathPatch(region(scene.moving), zorder=0.7, linewidth=0.8, **dotted))
+    if (sketch := SKETCHES.get(scene.plant)) and sketch.strip is None:
+        axes.plot(*joined(sketch.fixed).T, color=GREY, linewidth=0.7, zorder=0.6)
     axes.set(xlim=scene.limits[:2], ylim=scene.limits[2:], xlabel=scene.labels[0], ylabel=scene.labels[1])
     if scene.equal_axes:
         axes.set_aspect("equal")

@@ -57,7 +57,9 @@ class Renderer:
         outputs = samples[:, :ny]
         targets = drawn_targets(scenario, outputs, samples[:, ny:-1])
         moving = moving_at(scenario, scenario.split(trail[-1])[1])
-        return self._stage.frame(times, outputs, targets, samples[:, -1], metrics.J_e, verdict, moving)
+        return self._stage.frame(
+            times, outputs, targets, samples[:, -1], metrics.J_e, verdict, moving, trail[-1]
+        )
 
     def close(self) -> None:
         if self._window is not None:

@@ -13,7 +13,7 @@ import numpy as np
 from envs.definition.labels import Label
 from envs.rendering import _regions
 from envs.scenario import Scenario
-from envs.scenarios import cable_robot, mechanical, published_name, two_robots
+from envs.scenarios import built_in_name, cable_robot, mechanical, published_name, two_robots
 from envs.utils.types import Array
 
 TIME = -1  # in place of an output's index: this axis is the time
@@ -40,6 +40,7 @@ class Scene:
     moving: Outlines = ()  # the other regions, at even times through the episode
     # In one run's scene: the sample at which it came closest to a moving region, and the regions then.
     encounter: tuple[int, Outlines] | None = None
+    plant: str = ""  # the built-in plant that is sketched in the picture
 
     @property
     def time_label(self) -> str:
@@ -90,6 +91,7 @@ class Scene:
             bodies=tuple((int(i), int(j)) for i, j in data["bodies"]),
             unsafe=_outlines(data["unsafe"]),
             not_drawn=tuple(map(str, data["not_drawn"])),
+            plant=str(data.get("plant", "")),
             time_unit=str(data.get("time_unit", cls.time_unit)),
             moving=_outlines(data.get("moving", ())),
             encounter=(int(met[0]), _outlines(met[1])) if (met := data.get("encounter")) else None,
@@ -107,7 +109,10 @@ def _cached(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
         if len(_scenes) >= 16:
             _scenes.clear()
         name = published_name(scenario)
-        _scenes[key, labels] = _derived(scenario) if name is None else (_built_in(name), None)
+        scene, regions = _derived(scenario) if name is None else (_built_in(name), None)
+        if name is None and (plant := built_in_name(scenario)):
+            scene = _of_field_plant(scene, plant)
+        _scenes[key, labels] = scene, regions
     return _scenes[key, labels]
 
 
@@ -134,7 +139,10 @@ def scene_of_run(scenario: Scenario, v: Array, margins: Array) -> Scene:
 def drawn_targets(scenario: Scenario, outputs: Array, targets: Array) -> Array:
     """The targets, with each angle moved by whole turns to where the error is measured from."""
     angles, moved = list(scenario.model.angles), targets.copy()
-    moved[..., angles] += math.tau * np.floor((outputs - targets)[..., angles] / math.tau + 0.5)
+    with np.errstate(invalid="ignore"):  # a run that blew up
+        moved[..., angles] += math.tau * np.floor(
+            (outputs[..., angles] - targets[..., angles]) / math.tau + 0.5
+        )
     return moved
 
 
@@ -161,6 +169,16 @@ def _built_in(name: str) -> Scene:
     reach = 4.4 if name == "mechanical-conflict" else 3.7
     return Scene(
         "mechanical", ("x₁", "x₂"), (-reach, reach, -reach, reach), True, ((0, 1),), _outlines(unsafe)
+    )
+
+
+def _of_field_plant(scene: Scene, plant: str) -> Scene:
+    # These leave the neighbourhood of their references: to brake, and from a random start.
+    limits = {"cruise": (*scene.limits[:2], 0.0, 26.0), "quadrotor": (-1.3, 1.3, -1.1, 1.1)}
+    unit = "min" if plant == "reactor" else "s"
+    labels = (f"time [{unit}]", scene.labels[1]) if scene.bodies[0][0] == TIME else scene.labels
+    return dataclasses.replace(
+        scene, plant=plant, time_unit=unit, labels=labels, limits=limits.get(plant, scene.limits)
     )
 
 

@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 
+from envs.rendering._sketches import SKETCHES, joined
 from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL, draw_scene, house_style, region
 from envs.rendering.scene import Outlines, Scene
 from envs.scenarios import cable_robot
@@ -36,9 +37,11 @@ class Stage:
         # The built-in plants explain themselves. A user's outputs need their axes.
         beside, below = (0.7, 0.5) if scene.kind == "outputs" else (0.1, 0.1)
         across = _INCHES - beside - 0.1
+        self._sketch = SKETCHES.get(scene.plant)
+        strip = across / 4 if self._sketch and self._sketch.strip else 0.0
         dpi = width / _INCHES
         # Video codecs want even sizes; the half pixel guards against rounding down.
-        height = (2 * round((below + across * shape + _HEADER) * dpi / 2) + 0.5) / dpi
+        height = (2 * round((below + across * shape + strip + _HEADER) * dpi / 2) + 0.5) / dpi
         with house_style():
             self._figure = Figure((_INCHES + 0.5 / dpi, height), dpi)
             self._canvas = FigureCanvasAgg(self._figure)
@@ -50,6 +53,12 @@ class Stage:
                 self._axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
             self._add_header(title, box[0], height)
             self._add_actors(colour)
+            if self._sketch and self._sketch.strip:
+                above = self._figure.add_axes((box[0], box[1] + box[3], box[2], strip / height))
+                above.plot(*joined(self._sketch.fixed).T, color=GREY, linewidth=1)
+                above.set(xlim=self._sketch.strip[:2], ylim=self._sketch.strip[2:])
+                above.set_axis_off()
+                (self._rig,) = above.plot([], [], color=colour, linewidth=1.4, animated=True)
             self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(self._figure.bbox)
 
@@ -77,9 +86,9 @@ class Stage:
         self._references = [line(color=GREY, linewidth=1, linestyle=(0, (3, 2))) for _ in bodies]
         self._trails = [line(color=colour, linewidth=1.8, alpha=1 - 0.5 * (i % 2)) for i in bodies]
         self._breaches = line(color=ALARM, linestyle="", marker="x", markersize=8, markeredgewidth=2)
-        self._rig = line(color=INK if kind == "cable-robot" else GREY, linewidth=1)
+        self._rig = line(color=GREY if kind == "mechanical" else INK, linewidth=1)
         ring = {"markerfacecolor": "none", "markeredgecolor": INK, "markersize": 13}
-        solid = {"color": colour, "markeredgecolor": "white", "markersize": 9.5}
+        solid = {"color": colour, "markeredgecolor": "white", "markersize": 5 if self._sketch else 9.5}
         self._targets = [line(marker=markers[i % len(markers)], **ring) for i in bodies]
         self._bodies = [line(marker=markers[i % len(markers)], **solid) for i in bodies]
 
@@ -92,10 +101,12 @@ class Stage:
         J_e: float,
         verdict: str,
         moving: Outlines = (),
+        state: Array | None = None,
     ) -> np.ndarray:
         """The last sample and the trail up to it, as height × width × 3 bytes.
 
-        `moving` are the unsafe regions that move, where they are at that sample.
+        `moving` are the unsafe regions that move, where they are at that sample, and `state` is the
+        plant's, for its sketch.
         """
         paths, references = self._scene.paths(time, outputs), self._scene.reference_paths(time, targets)
         for lines, points, tracks in (
@@ -106,7 +117,10 @@ class Stage:
                 line.set_data(*track.T)
                 point.set_data(*track[-1:].T)
         self._breaches.set_data(*self._scene.breaches(paths, margin).T)
-        self._rig.set_data(*_rig(self._scene.kind, paths[0][-1]).T)
+        if self._sketch and state is not None and len(state):
+            self._rig.set_data(*joined(self._sketch.moving(state)).T)
+        else:
+            self._rig.set_data(*_rig(self._scene.kind, paths[0][-1]).T)
         self._moving.set_path(region(moving))
         now = f"{time[-1]:.2f} {unit}" if (unit := self._scene.time_unit) else f"{time[-1]:.4g}"
         self._score.set_text(f"t = {now}    Jₑ = {J_e:#.3g}".rstrip("."))

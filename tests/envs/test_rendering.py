@@ -12,7 +12,7 @@ from matplotlib.path import Path
 
 import envs
 from envs.rendering.scene import TIME, Scene, moving_at, scene_of
-from envs.scenarios import NAMES, in_force
+from envs.scenarios import FIELD_NAMES, NAMES, in_force
 
 PENDULUM = envs.Scenario(
     name="pendulum",
@@ -34,7 +34,7 @@ def shaded(scene, points):
 
 
 @pytest.mark.parametrize(
-    "scenario", [*NAMES, PENDULUM, PENDULUM.replace(name="free", constraints={})], ids=str
+    "scenario", [*NAMES, *FIELD_NAMES, PENDULUM, PENDULUM.replace(name="free", constraints={})], ids=str
 )
 def test_frames_follow_the_episode_and_start_afresh_with_the_next(scenario):
     env = envs.make(scenario, render_mode="rgb_array")

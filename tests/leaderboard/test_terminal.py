@@ -70,3 +70,11 @@ def test_rounding_never_hides_an_unsafe_episode_or_a_small_number():
         "10",
         "22670",
     ]
+
+
+def test_the_best_known_of_an_edited_scenario_gives_no_multiple(tmp_path, row):
+    entry = '{"own": {"env_id": "SafeTrackUser/Own-v0", "definition": "1abc", "J_e": [0.5]}}'
+    (tmp_path / "best_known.json").write_text(f'{{"format": 1, "scenarios": {entry}}}')
+    assert " 2.50 " in printed([row(scenario="own", definition="df1")], folders=[tmp_path])
+    with pytest.warns(UserWarning, match="another version of own"):
+        assert "best" not in printed([row(scenario="own", definition="df2")], folders=[tmp_path])
