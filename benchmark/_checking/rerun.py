@@ -11,6 +11,7 @@ from typing import Any
 from benchmark._checking import verification
 from benchmark._checking.verification import Precision, Row
 from benchmark._running.job import Machines
+from benchmark._running.namesakes import USERS, is_built_in
 from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import controller_sources, scenario_sources
@@ -95,19 +96,25 @@ def _claims(
 def _scenarios(
     pool: Pool, rows: list[Row], folder: Path, given: list[str], timeout: float, verdict: Verdict
 ) -> dict[str, ScenarioSource]:
-    found = {source.name: source for source in scenario_sources(pool, given, timeout)} if given else {}
+    # A user's scenario may have the name of a built-in one. Its id tells them apart.
+    built_in = {row["scenario"]: is_built_in(row["env_id"]) for row in rows}
+    found = {}
+    for source in scenario_sources(pool, given, timeout) if given else ():
+        renamed = source.name + USERS in built_in and not is_built_in(source.env_id)
+        name = source.name + USERS if renamed else source.name
+        found[name] = dataclasses.replace(source, name=name)
     recorded = results.read_run(folder).get("scenarios")
-    # A user's scenario may have a name that a built-in one has since taken. Its id tells them apart.
-    built_in = {row["scenario"] for row in rows if not row["env_id"].lower().startswith("safetrackuser/")}
-    texts = (recorded if isinstance(recorded, dict) else {}) | {n: n for n in BUILT_IN_NAMES if n in built_in}
-    for name in sorted({row["scenario"] for row in rows} - set(found)):
+    texts = (recorded if isinstance(recorded, dict) else {}) | {
+        n: n for n in BUILT_IN_NAMES if built_in.get(n)
+    }
+    for name in sorted(set(built_in) - set(found)):
         try:
             if not isinstance(text := texts.get(name), str):
                 raise ValueError("run.json names no file for it")
             (source,) = scenario_sources(pool, _located(text, folder), timeout)
-            if source.name != name:
+            if source.name not in (name, name.removesuffix(USERS)):
                 raise ValueError(f"{text} is now called {source.name!r}")
-            found[name] = source
+            found[name] = dataclasses.replace(source, name=name)
         except ValueError as error:
             verdict.problems.append(
                 f"cannot run the scenario {name}: {error}. Give it with -s path/file.py:name"
