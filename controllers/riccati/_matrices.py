@@ -19,6 +19,7 @@ from envs.utils.types import Array
 
 STACK = "f8[:, :, ::1]"
 _TILE = 8
+_BLAS_SIZE = 48  # BLAS is level with the tiles at 32 rows, and nearly twice as fast at 100
 _LANES = ir.VectorType(ir.DoubleType(), _TILE)
 
 
@@ -88,10 +89,21 @@ def _tile_product(
     return numba.void(W, *[numba.int64] * 7), generate
 
 
+@jit(f"void({STACK}, i8, i8, i8, i8, b1)")
+def _blas_product(W: Array, out: int, start: int, a: int, b: int, transposed: bool) -> None:
+    term = np.dot(W[a].T, W[b]) if transposed else np.dot(W[a], W[b])
+    for i in range(W.shape[1]):
+        for j in range(W.shape[1]):
+            W[out, i, j] = W[start, i, j] + term[i, j]
+
+
 @jit(f"void({STACK}, i8, i8, i8, i8, b1, i8)")
 def product(W: Array, out: int, start: int, a: int, b: int, transposed: bool, size: int) -> None:
     """out = start + a·b, or start + aᵀ·b, with inner dimension `size`. Only `start` may be `out`."""
     width = W.shape[1]
+    if size >= _BLAS_SIZE:
+        _blas_product(W, out, start, a, b, transposed)
+        return
     area = width * width
     a_row, a_step = (1, width) if transposed else (width, 1)
     for i in range(width // _TILE):

@@ -19,7 +19,7 @@ _MOST_COST = 100.0  # of a full-range error's or full input's, whichever is more
 
 
 class Barriers:
-    """z = p/s (11, 31), with ż = alpha·ξ + beta·δu + coupling·w (14, 30, 33) and the weights q_z (15)."""
+    """z = p/s (12, 31), with ż = alpha·ξ + beta·δu + coupling·w (15, 30, 33) and the weights q_z (16, 36)."""
 
     def __init__(self, frozen: FrozenModel, choices: Choices, full_cost: Any) -> None:
         self._frozen, self._choices, plant = frozen, choices, frozen.plant
@@ -74,7 +74,7 @@ class Barriers:
         return weights / (1 + weights * self.z**2 / (_MOST_COST * full_cost))
 
     def rates(self) -> tuple[Expression, Expression, Expression]:
-        """alpha, beta and the coupling to w: by the chain rule (12, 13), unless they are given."""
+        """alpha, beta and the coupling to w: by the chain rule (13, 14, 32), unless they are given."""
         frozen, nv = self._frozen, self._frozen.plant.scenario.nv
         coupling = self.slope @ frozen.C + self.ahead() @ frozen.reference.A_w
         if self._choices.alpha_d is not None:

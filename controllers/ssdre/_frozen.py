@@ -14,7 +14,7 @@ from controllers.ssdre._steering import Speed, find_speeds
 from controllers.ssdre._target import Target
 from controllers.ssdre.choices import Choices, matrix_piece
 from envs.utils import checks
-from envs.utils.types import Expression
+from envs.utils.types import Array, Expression
 
 _WRONG = 1e-6  # of a term's size: a given factorisation that misses by more is a mistake
 _ROUNDING = 1e-12
@@ -36,6 +36,9 @@ class Task:
     def speeds(self) -> list[Speed]:
         return find_speeds(self.plant, self.target)
 
+    def at_first_step(self, expression: Expression, x: Array) -> Array:
+        return self.plant.evaluate(ca.substitute(expression, self.memory, ca.SX.zeros(self.memory.shape)), x)
+
     def last_input(self, first: Expression) -> Expression:
         """The input of the step before, or `first` at the first step."""
         return ca.if_else(self.memory[-1], self.memory[:-1], first)
@@ -44,9 +47,9 @@ class Task:
 class FrozenModel:
     """The coefficients that are frozen at each sample. With u = trim + δu and ξ = x − origin:
 
-        ξ̇ = A·ξ + g·δu + C·w    (8)          e = H·ξ + E·w    (18, 20)          ẇ = A_w·w    (19)
+        ξ̇ = A·ξ + g·δu + C·w    (9)          e = H·ξ + E·w    (17, 19)          ẇ = A_w·w    (18)
 
-    The last column of C and E is whatever the others leave over, so the form is exact at the observation,
+    C and E take up whatever A and H leave over, so the form is exact at the observation,
     whichever A and H are chosen. The paper's origin is 0. A derived design's is the state itself.
     """
 

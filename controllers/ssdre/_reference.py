@@ -12,7 +12,7 @@ _ORDER = 2  # position, speed and acceleration
 
 
 class Exosystem:
-    """The paper's v̇ = A_d·v (19), with w = [v; 1]. The 1 carries whatever is not proportional to a state."""
+    """The paper's v̇ = A_d·v (18), with w = [v; 1]. The 1 carries whatever is not proportional to a state."""
 
     def __init__(self, plant: Plant, A_d: Expression, drift: Expression) -> None:
         self._v = plant.v

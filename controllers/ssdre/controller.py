@@ -15,6 +15,8 @@ from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
 from controllers.ssdre._defaults import Defaults
 from controllers.ssdre._frozen import Task
 from controllers.ssdre._reference import Exosystem
+from controllers.ssdre._rehearsing import rehearse
+from controllers.ssdre._report import describe
 from controllers.ssdre.choices import ANCHORS, Piece
 from controllers.ssdre.design import Design
 from controllers.ssdre.published import with_defaults
@@ -24,11 +26,12 @@ from envs.utils.types import Array
 
 
 class SSDRE(Copyable, Controller):
-    """u = −(K₁x + K₂v + K₃z), from a Riccati equation that is solved again at every sample.
+    """u = −(K₁x + K₂v + K₃z) (28), from a Riccati equation (27) that is solved again at every sample.
 
     A keyword left at None takes the paper's value on the paper's scenarios and is derived from the
-    model on any other; docs/ssdre.md lists them. Where a barrier state is undefined or the solve
-    fails, the step counts in `solver_failures` and gives SDRE's input or, failing that, the last input.
+    model on any other; docs/ssdre.md lists them. Without `rehearsal`, the first guesses stand.
+    Where a barrier state is undefined or the solve fails, the step counts in `solver_failures` and gives
+    SDRE's input or, failing that, the last input.
     """
 
     def __init__(
@@ -63,7 +66,7 @@ class SSDRE(Copyable, Controller):
         )  # fmt: skip
         task = Task(Plant(scenario))
         self._defaults = defaults = Defaults(task, choices)
-        self._choice = defaults.rehearse() if rehearsal else None
+        self._choice = rehearse(defaults) if rehearsal else None
         self.design = Design(
             task, defaults.settled(self._choice.settings if self._choice else defaults.first)
         )
@@ -107,6 +110,10 @@ class SSDRE(Copyable, Controller):
         K3 = np.zeros((scenario.nu, design.barriers.count))
         K3[:, design.barriers.active] = -F[:, nx:]
         return -F[:, :nx], -F_v - np.outer(rest, v) / (v @ v or 1.0), K3
+
+    def describe(self) -> dict[str, str]:
+        """What was derived or chosen for this scenario, in plain words."""
+        return describe(self.design, self._choice)
 
     @classmethod
     def search_space(cls, scenario: Scenario) -> dict[str, Any]:

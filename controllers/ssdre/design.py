@@ -67,7 +67,7 @@ class Design:
         self.held_states = [] if has_weights(task, choices) or task.speeds else task.target.unseen
 
     def problem(self, *, with_barriers: bool) -> TrackingProblem:
-        """The discounted problem (21 to 26, 34 to 38) in [ξ; z] and w."""
+        """The discounted problem (20 to 25, 34 to 38) in [ξ; z] and w."""
         frozen, barriers, gamma = self.frozen, self.barriers, self.choices.gamma
         kept = barriers.active if with_barriers else []
         nx, nz, nw = self.plant.scenario.nx, len(kept), frozen.reference.w.numel()

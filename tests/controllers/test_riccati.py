@@ -105,3 +105,10 @@ def test_no_solution_is_reported_with_its_cause(matrices, cause, guess):
 def test_a_malformed_matrix_is_named(name, value, message):
     with pytest.raises(ValueError, match=message):
         solve_care(**{"A": np.eye(2), "B": [0, 1], "Q": np.eye(2), "R": 1} | {name: value})
+
+
+def test_a_warm_solve_that_is_large_enough_for_blas():
+    rng = np.random.default_rng(0)
+    A, B, Q, R = rng.normal(size=(50, 50)) / 7, rng.normal(size=(50, 20)), np.eye(50), np.eye(20)
+    P = solve_from(A, B, Q, R, solve_continuous_are(A, B, 2 * Q, R))
+    np.testing.assert_allclose(P, solve_continuous_are(A, B, Q, R), atol=1e-8)

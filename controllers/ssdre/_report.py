@@ -1,0 +1,54 @@
+"""A design in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.rehearsal import Choice
+from controllers.ssdre._reference import Exosystem
+from controllers.ssdre.design import Design, has_weights
+
+
+def describe(design: Design, choice: Choice | None) -> dict[str, str]:
+    choices, task, scenario = design.choices, design.task, design.plant.scenario
+    labels = [label.name for label in (*scenario.state_labels, *scenario.input_labels)]
+    if choices.published:
+        origin = "the paper's"
+    else:
+        origin = f"rehearsed, {choice}" if choice else "derived from the model, and not rehearsed"
+    trim = design.plant.evaluate(design.frozen.trim, scenario.x0).ravel()
+    exact = isinstance(design.frozen.reference, Exosystem)
+    facts = {
+        "design": origin,
+        "factorisation": _factorisation(design),
+        "reference": f"fed forward by its {'own equations' if exact else 'value, rate and acceleration'}",
+        "trim": ", ".join(f"{name} = {u:.4g}" for name, u in zip(labels[scenario.nx :], trim, strict=True)),
+        "gamma": f"{choices.gamma:.3g}",
+        "Q": f"{choices.q_scale:.3g} times the given weight"
+        if has_weights(task, choices)
+        else f"falls as 1/‖e‖², with q_scale {choices.q_scale:.3g} and q_max {choices.q_max:.3g}",
+    }
+    if not choices.published and task.speeds:
+        names = ", ".join(labels[speed.entry] for speed in task.speeds)
+        facts["steering"] = f"needs motion, so A is taken as if {names} were at a crawl or more"
+    if design.held_states:
+        facts["held"] = ", ".join(labels[i] for i in design.held_states) + ", which no output sees"
+    return facts | {"barrier states": _barriers(design)}
+
+
+def _factorisation(design: Design) -> str:
+    if design.choices.A is not None:
+        return "the given A(x)"
+    if design.frozen.A.is_constant():
+        return "A is constant"
+    if design.choices.anchor == "target":
+        return "the Jacobian, averaged from the target's equilibrium to the state"
+    return "the Jacobian at the state"
+
+
+def _barriers(design: Design) -> str:
+    count, q_z, foresight = len(design.barriers.active), design.choices.q_z, design.choices.foresight
+    if not count:
+        return "none"
+    weight = "a function of z" if callable(q_z) else ", ".join(f"{q:.3g}" for q in np.ravel(q_z))
+    return f"{count}, with q_z {weight}" + (f" and foresight {foresight:.3g}" if foresight else "")

@@ -1,0 +1,62 @@
+"""How high an error weight the period allows. The method itself works in continuous time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from controllers.riccati.schur import RiccatiError, solve_cold
+from controllers.ssdre._frozen import FrozenModel
+from envs.utils.types import Array
+
+_GAIN_MARGIN = 2.0  # an integrator is then dead-beat
+_STRIDE, _STRIDES, _BISECTIONS = 64.0, 8, 5
+_RAMP = 0.5  # of the time in which a rate-limited input crosses half its range: it acts as that much period
+
+
+def most_weight(frozen: FrozenModel, gamma: float) -> float:
+    """The largest Q = q·I that leaves the sampled loop its gain margin, at the start and the target."""
+    task, scales, scenario = frozen.task, frozen.plant.scales, frozen.plant.scenario
+    period = (
+        scenario.dt * (1 + 2 * scenario.uncertainty.delay) + _RAMP * (scales.input / scenario.du_max).max()
+    )
+    size, loops = scales.state, []
+    for x in (scenario.x0, task.target.points[0][0]):
+        A, B, H = (np.nan_to_num(task.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))
+        A = A * size / size[:, None] - gamma * np.eye(len(A))
+        loops.append(_SampledLoop(A, B * scales.input / size[:, None], H * size, period))
+    guess = 1 / float(scales.output @ scales.output)
+    return _largest(lambda weight: all(loop.has_margin(weight) for loop in loops), guess)
+
+
+def _largest(fits: Callable[[float], bool], guess: float) -> float:
+    """The edge between the values that fit and those above, on a log scale. `guess` if none fits."""
+    rising = fits(guess)
+    stride, value = _STRIDE if rising else 1 / _STRIDE, guess
+    for _ in range(_STRIDES):
+        if fits(value * stride) != rising:
+            break
+        value *= stride
+    else:
+        return value if rising else guess
+    low, high = sorted((value, value * stride))
+    for _ in range(_BISECTIONS):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+class _SampledLoop:
+    def __init__(self, A: Array, B: Array, H: Array, period: float) -> None:
+        self._A, self._B, self._Q = A, B, H.T @ H
+        held = linalg.expm(period * np.block([[A, B], [np.zeros((B.shape[1], sum(B.shape)))]]))
+        self._free, self._forced = np.split(held[: len(A)], [len(A)], axis=1)
+
+    def has_margin(self, weight: float) -> bool:
+        try:
+            gain = self._B.T @ solve_cold(self._A, self._B, weight * self._Q, np.eye(self._B.shape[1]))
+        except RiccatiError:
+            return False
+        return bool(np.abs(np.linalg.eigvals(self._free - _GAIN_MARGIN * self._forced @ gain)).max() < 1)
