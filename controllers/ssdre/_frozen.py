@@ -18,6 +18,7 @@ from envs.utils.types import Array, Expression
 
 _WRONG = 1e-6  # of a term's size: a given factorisation that misses by more is a mistake
 _ROUNDING = 1e-12
+_TIP = 3e-3  # of each state's size: it tips a robot off the saddle where its target is right behind it
 
 
 class Task:
@@ -94,8 +95,7 @@ class FrozenModel:
         )
         for speed in task.speeds:
             point[speed.entry] = speed.kept_moving(latest[speed.entry])
-        # The nudge tips a robot off the saddle where its target is exactly beside or behind it.
-        end = point[:nx] + (plant.nudge if task.speeds else 0)
+        end = point[:nx] + (_TIP * plant.scales.state * np.cos(np.arange(1, nx + 1)) if task.speeds else 0)
         share = anchor if isinstance(anchor, ca.SX) else float(anchor == "target")
         start = end + share * (task.target.state - plant.x)
         return ca.substitute(mean_along(jacobian, plant.x, start, end), plant.u, point[nx:])

@@ -36,17 +36,18 @@ def candidates(defaults: Defaults) -> list[dict[str, Any]]:
         return {} if has_weights(task, defaults.choices) else times(q_scale=factor)
 
     other = {"anchor": "target"} if "anchor" in first else {}
+    gentle = effort(0.03) | times(q_max=1 / 256)  # for a plant that saturation topples, as it does a pole
     if "q_z" in first:
         changes = [
-            effort(0.1), effort(10), times(q_z=30), times(q_z=1000), other, discount(0.1),
+            effort(10), effort(0.1), gentle, times(q_z=30), times(q_z=1000), other, discount(0.1),
             times(q_z=1 / 30), times(foresight=0.3), times(q_max=1 / 16), times(q_max=8), effort(100),
-            discount(0.4), times(q_z=1e-3), times(foresight=0.1), times(foresight=3),
+            times(q_z=1e-3), times(foresight=0.1), times(foresight=3),
         ]  # fmt: skip
     else:
         changes = [
-            effort(0.1), effort(10), times(q_max=1 / 16), other, discount(0.1), effort(0.01), effort(100),
-            times(q_max=1 / 256), times(q_max=4), times(q_max=32), discount(0.4), effort(0.3), effort(3),
-            effort(30), effort(1000),
+            effort(10), effort(0.1), gentle, times(q_max=1 / 16), other, discount(0.1), effort(0.01),
+            effort(100), times(q_max=1 / 256), times(q_max=4), times(q_max=32), discount(0.4), effort(0.3),
+            effort(3), effort(30),
         ]  # fmt: skip
     return [first, *filter(None, changes)]
 

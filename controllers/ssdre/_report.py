@@ -31,6 +31,9 @@ def describe(design: Design, choice: Choice | None) -> dict[str, str]:
     if not choices.published and task.speeds:
         names = ", ".join(labels[speed.entry] for speed in task.speeds)
         facts["steering"] = f"needs motion, so A is taken as if {names} were at a crawl or more"
+    if design.slow_inputs:
+        names = ", ".join(labels[scenario.nx + i] for i in design.slow_inputs)
+        facts["rate limits"] = f"the law sets the rate of {names}"
     if design.held_states:
         facts["held"] = ", ".join(labels[i] for i in design.held_states) + ", which no output sees"
     return facts | {"barrier states": _barriers(design)}

@@ -9,24 +9,27 @@ from scipy import linalg
 
 from controllers.riccati.schur import RiccatiError, solve_cold
 from controllers.ssdre._frozen import FrozenModel
+from controllers.ssdre._rate_limits import slow_inputs
 from envs.utils.types import Array
 
 _GAIN_MARGIN = 2.0  # an integrator is then dead-beat
 _STRIDE, _STRIDES, _BISECTIONS = 64.0, 8, 5
-_RAMP = 0.5  # of the time in which a rate-limited input crosses half its range: it acts as that much period
 
 
 def most_weight(frozen: FrozenModel, gamma: float) -> float:
     """The largest Q = q·I that leaves the sampled loop its gain margin, at the start and the target."""
     task, scales, scenario = frozen.task, frozen.plant.scales, frozen.plant.scenario
-    period = (
-        scenario.dt * (1 + 2 * scenario.uncertainty.delay) + _RAMP * (scales.input / scenario.du_max).max()
-    )
-    size, loops = scales.state, []
+    period = scenario.dt * (1 + 2 * scenario.uncertainty.delay)
+    slow, loops = slow_inputs(scenario), []
     for x in (scenario.x0, task.target.points[0][0]):
         A, B, H = (np.nan_to_num(task.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))
-        A = A * size / size[:, None] - gamma * np.eye(len(A))
-        loops.append(_SampledLoop(A, B * scales.input / size[:, None], H * size, period))
+        A, B = A * scales.state / scales.state[:, None], B * scales.input / scales.state[:, None]
+        # As in `with_input_states`, with each quantity in units of its size.
+        A = np.block([[A, B[:, slow]], [np.zeros((len(slow), len(A) + len(slow)))]])
+        B[:, slow] = 0
+        B = np.vstack([B, np.eye(scenario.nu)[slow] * (scenario.du_max / scales.input)[slow, None]])
+        H = np.pad(H * scales.state, ((0, 0), (0, len(slow))))
+        loops.append(_SampledLoop(A - gamma * np.eye(len(A)), B, H, period))
     guess = 1 / float(scales.output @ scales.output)
     return _largest(lambda weight: all(loop.has_margin(weight) for loop in loops), guess)
 

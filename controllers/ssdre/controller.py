@@ -106,9 +106,11 @@ class SSDRE(Copyable, Controller):
         F, F_w = tracking_gains(*matrices)
         (x, v), nx = scenario.split(obs), scenario.nx
         F_v = F_w[:, :-1] if isinstance(design.frozen.reference, Exosystem) else np.zeros((len(F), len(v)))
-        rest = trim.ravel() + F[:, :nx] @ (xi.ravel()[:nx] - x) + F_w @ w.ravel() - F_v @ v
+        barriers = slice(nx, nx + len(design.barriers.active))
+        u = (trim + F @ xi + F_w @ w).ravel()
+        rest = u - F[:, :nx] @ x - F_v @ v - F[:, barriers] @ xi.ravel()[barriers]
         K3 = np.zeros((scenario.nu, design.barriers.count))
-        K3[:, design.barriers.active] = -F[:, nx:]
+        K3[:, design.barriers.active] = -F[:, barriers]
         return -F[:, :nx], -F_v - np.outer(rest, v) / (v @ v or 1.0), K3
 
     def describe(self) -> dict[str, str]:

@@ -10,6 +10,7 @@ import numpy as np
 from controllers.riccati.law import Law, TrackingProblem
 from controllers.ssdre._barriers import Barriers
 from controllers.ssdre._frozen import FrozenModel, Task
+from controllers.ssdre._rate_limits import slow_inputs, with_input_states
 from controllers.ssdre.choices import Choices
 from envs.symbolic.tracing import trace
 from envs.utils import checks
@@ -65,6 +66,16 @@ class Design:
         self.barriers = Barriers(self.frozen, choices, weights.full_cost)
         # A heading is unseen only at rest, and must stay free to turn.
         self.held_states = [] if has_weights(task, choices) or task.speeds else task.target.unseen
+        self.slow_inputs = [] if has_weights(task, choices) else slow_inputs(self.plant.scenario)
+        self.last_input = task.last_input(self._input_at_rest())
+
+    def _input_at_rest(self) -> Expression:
+        """What stands for the last input at the first step. An actuator's rate counts from the idle input."""
+        scenario = self.plant.scenario
+        if not scenario.rate_limited:
+            return ca.SX(self.plant.evaluate(self.frozen.trim, scenario.x0))
+        idle = scenario.idle_input(self.plant.x)
+        return ca.if_else(ca.fabs(idle) < np.inf, idle, scenario.idle_input(scenario.x0))
 
     def problem(self, *, with_barriers: bool) -> TrackingProblem:
         """The discounted problem (20 to 25, 34 to 38) in [ξ; z] and w."""
@@ -94,7 +105,8 @@ class Design:
             away = self.plant.x[i] - self.task.target.state[i] - frozen.xi[i]
             problem.Q[i, i] += weight
             problem.Q_cross[i, :] += weight * frozen.reference.coefficients(ca.SX(1, 1), away)
-        return problem
+        above_trim = self.last_input - frozen.trim
+        return with_input_states(problem, self.plant.scenario, self.slow_inputs, above_trim, gamma)
 
     def _without_barrier_states(self) -> TrackingProblem:
         """The same input from an equation in ξ alone, however many constraints there are.
@@ -103,6 +115,7 @@ class Design:
         """
         barriers, plain = self.barriers, self.problem(with_barriers=False)
         slope, ahead = barriers.slope[barriers.active, :], barriers.ahead()[barriers.active, :]
+        slope = ca.horzcat(slope, ca.SX(slope.shape[0], len(self.slow_inputs)))
         weighted = slope.T @ ca.diag(barriers.q_z[barriers.active])
         return plain._replace(
             Q=plain.Q + ca.tril2symm(ca.tril(weighted @ slope)),
@@ -112,15 +125,14 @@ class Design:
 
     def law(self) -> Law:
         """A whole step. Where the barrier states give no answer, SDRE is tried."""
-        task, scenario, trim = self.task, self.plant.scenario, self.frozen.trim
-        problems = [self.problem(with_barriers=False)]
+        scenario, problems = self.plant.scenario, [self.problem(with_barriers=False)]
         if self.barriers.active:
             keep = self.choices.keeps_barrier_states
             problems.insert(0, self.problem(with_barriers=True) if keep else self._without_barrier_states())
         high = ca.SX(np.full(scenario.nu, np.inf))
-        low, held = -high, task.last_input(ca.SX(self.plant.evaluate(trim, scenario.x0)))
+        low, trim = -high, ca.SX(self.frozen.trim)
         if scenario.rate_limited:
-            idle = scenario.idle_input(self.plant.x)
-            held = task.last_input(ca.if_else(ca.fabs(idle) < np.inf, idle, scenario.idle_input(scenario.x0)))
-            low, high = (scenario.limit_input(limit, held) for limit in (scenario.u_min, scenario.u_max))
-        return Law(self.plant.obs, task.memory, tuple(problems), trim, low, high, held)
+            low, high = (scenario.limit_input(u, self.last_input) for u in (scenario.u_min, scenario.u_max))
+        for i in self.slow_inputs:
+            trim[i] = self.last_input[i]
+        return Law(self.plant.obs, self.task.memory, tuple(problems), trim, low, high, self.last_input)

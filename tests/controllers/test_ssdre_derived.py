@@ -146,7 +146,7 @@ def pendulum():
     )
 
 
-@pytest.mark.parametrize(("seed", "make"), enumerate([pendulum, robot]))
+@pytest.mark.parametrize(("seed", "make"), [(0, pendulum), (1, robot)])
 @pytest.mark.parametrize("method", [SDRE, SSDRE])
 def test_neither_units_nor_origins_change_the_score(in_other_units, method, seed, make):
     scenario = make(**{"constraints": {"post": lambda x: 1.5 - x[1]}} if make is robot else {})
