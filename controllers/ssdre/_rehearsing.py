@@ -38,10 +38,11 @@ def candidates(defaults: Defaults) -> list[dict[str, Any]]:
     other = {"anchor": "target"} if "anchor" in first else {}
     gentle = effort(0.03) | times(q_max=1 / 256)  # for a plant that saturation topples, as it does a pole
     if "q_z" in first:
+        # Caution comes first, so that what is not needed of it can be undone.
         changes = [
-            effort(10), effort(0.1), gentle, times(q_z=30), times(q_z=1000), other, discount(0.1),
-            times(q_z=1 / 30), times(foresight=0.3), times(q_max=1 / 16), times(q_max=8), effort(100),
-            times(q_z=1e-3), times(foresight=0.1), times(foresight=3),
+            times(q_z=30), effort(0.1), times(q_z=1000), gentle, effort(10) | times(q_max=1), other,
+            times(q_z=1 / 30), times(foresight=0.3), discount(0.1), times(q_max=1 / 16), effort(100),
+            times(q_z=1e-3), times(foresight=0.1), times(foresight=3), times(q_max=8),
         ]  # fmt: skip
     else:
         changes = [

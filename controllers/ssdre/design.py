@@ -7,8 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from controllers.plant.analysis import Plant
 from controllers.riccati.law import Law, TrackingProblem
 from controllers.ssdre._barriers import Barriers
+from controllers.ssdre._factorise import slope
 from controllers.ssdre._frozen import FrozenModel, Task
 from controllers.ssdre._rate_limits import slow_inputs, with_input_states
 from controllers.ssdre.choices import Choices
@@ -16,6 +18,7 @@ from envs.symbolic.tracing import trace
 from envs.utils import checks
 from envs.utils.types import Expression
 
+_COAST = 0.5  # of the response time
 _HOLD_COST = 0.1  # of full input's, for a state that no output sees when it is off by its typical size
 
 
@@ -23,6 +26,15 @@ def has_weights(task: Task, choices: Choices) -> bool:
     """Whether the user or the scenario chose Q or R. Both are then used as they are."""
     chosen = (choices.Q, choices.R, *map(task.plant.scenario.keywords.get, "QR"))
     return any(weight is not None for weight in chosen)
+
+
+def _coasting(plant: Plant) -> Expression:
+    """How far each error is about to move, where no input can stop it at once."""
+    slope_x = slope(plant.error, plant.x)
+    rate = slope_x @ plant.rate + slope(plant.error, plant.v) @ plant.model.reference(plant.v)
+    direct = np.nan_to_num(plant.sample(ca.sum2(ca.fabs(slope_x @ plant.affine.g)))).any(axis=0)
+    rate = ca.substitute(rate, plant.u, ca.SX(plant.middle_input))
+    return _COAST * plant.timing.response_time * rate * ca.sparsify(ca.DM(1.0 - direct))
 
 
 class Weights:
@@ -40,7 +52,7 @@ class Weights:
         else:
             # The paper's form. Any large error then asks for the same input, √q_scale of the half range.
             softness = choices.q_scale / choices.q_max
-            self.Q = choices.q_scale / (ca.sumsqr(plant.error) + softness) * ca.SX.eye(scenario.ny)
+            self.Q = choices.q_scale / (ca.sumsqr(plant.error) + ca.sumsqr(_coasting(plant)) + softness) * ca.SX.eye(scenario.ny)
             full_error = choices.q_scale
         self.full_cost = ca.fmax(full_input, full_error)
 
