@@ -51,8 +51,8 @@ class Weights:
             full_error = choices.q_scale * (scales.output @ plant.evaluate(Q, scenario.x0) @ scales.output)
         else:
             # The paper's form. Any large error then asks for the same input, √q_scale of the half range.
-            softness = choices.q_scale / choices.q_max
-            self.Q = choices.q_scale / (ca.sumsqr(plant.error) + ca.sumsqr(_coasting(plant)) + softness) * ca.SX.eye(scenario.ny)
+            size = ca.sumsqr(plant.error) + ca.sumsqr(_coasting(plant)) + choices.q_scale / choices.q_max
+            self.Q = choices.q_scale / size * ca.SX.eye(scenario.ny)
             full_error = choices.q_scale
         self.full_cost = ca.fmax(full_input, full_error)
 

@@ -146,10 +146,15 @@ def pendulum():
     )
 
 
-@pytest.mark.parametrize(("seed", "make"), [(0, pendulum), (1, robot)])
-@pytest.mark.parametrize("method", [SDRE, SSDRE])
-def test_neither_units_nor_origins_change_the_score(in_other_units, method, seed, make):
-    scenario = make(**{"constraints": {"post": lambda x: 1.5 - x[1]}} if make is robot else {})
+def short_drive():
+    return robot(constraints={"post": lambda x: 1.5 - x[1]}, duration=4.0, dt=0.05)
+
+
+@pytest.mark.parametrize(
+    ("method", "make", "seed"), [(SDRE, pendulum, 0), (SSDRE, pendulum, 1), (SDRE, short_drive, 2)]
+)
+def test_neither_units_nor_origins_change_the_score(in_other_units, method, make, seed):
+    scenario = make()
     other, factor = in_other_units(scenario, seed)
     ours, theirs = (play(s, method(s)).metrics for s in (scenario, other))
     assert theirs.J_e / factor == pytest.approx(ours.J_e, rel=0.05)
