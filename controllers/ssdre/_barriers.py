@@ -69,7 +69,9 @@ class Barriers:
             return weights
         # Braking takes time, so the weight rises as the time to reach the boundary falls below `foresight`.
         rate = self.slope @ self._frozen.rate + slope(self.z, plant.v) @ plant.model.reference(plant.v)
-        weights *= (1 + self._choices.foresight * ca.fmax(rate / self.z, 0)) ** _APPROACH_POWER
+        # It falls as the boundary recedes, since a quadratic cost would resist that too.
+        approach = self._choices.foresight * rate / self.z
+        weights *= ((1 + ca.fmax(approach, 0)) / (1 - ca.fmin(approach, 0))) ** _APPROACH_POWER
         # Asking for more than the inputs can give would only upset the rest of the plant.
         return weights / (1 + weights * self.z**2 / (_MOST_COST * full_cost))
 
