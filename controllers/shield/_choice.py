@@ -48,7 +48,7 @@ class Chooser:
 
     def _choose_with_one(self, u: Array) -> Verdict:
         ahead = self._ahead
-        wanted = ahead.judge(u, self._backup)
+        wanted = ahead.judge(u, self._backups[0])
         if wanted.keeps(ahead.backoff / 2, ahead.backoff):
             return wanted
         chosen = correct(ahead, wanted)
@@ -101,12 +101,16 @@ class Chooser:
     def _least_harm(self, wanted: Verdict, chosen: Verdict) -> Verdict:
         """Nothing is safe. The proposed input stays, unless harm is near and `chosen` lessens it."""
         ahead = self._ahead
+        if self._backup is self._hold:
+            chosen = max(chosen, ahead.judge(ahead.at_once, self._hold), key=lambda verdict: verdict.safe_for)
         if chosen.u is wanted.u:
             return chosen
-        safe_for = max(wanted.safe_for, ahead.judge(wanted.u, self._hold, floor=0.0).safe_for)
+        # The backups may be what is at fault, so the input is also judged by itself.
+        held = ahead.judge(wanted.u, self._hold, floor=0.0)
         if not self._alone:
             wanted = ahead.judge(wanted.u, wanted.backup)
+        safe_for = max(wanted.safe_for, held.safe_for)
         distant = not self._alone and safe_for > _DISTANT * ahead.periods
-        if distant or (chosen.safe_for, chosen.least) <= (safe_for, wanted.least):
-            return chosen._replace(u=wanted.u)
-        return chosen
+        if not distant and (chosen.safe_for, chosen.least) > (safe_for, wanted.least):
+            return chosen
+        return held if held.safe_for > max(wanted.safe_for, chosen.safe_for) else chosen._replace(u=wanted.u)

@@ -21,6 +21,7 @@ from envs.utils.types import Array
 _GIVEN = "the given backup"
 _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier ones fail
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
+_CREEP_PERIODS = 10  # at rest, the whole look-ahead moves the plant no further than this many periods may
 _SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
 
@@ -57,8 +58,7 @@ def design(
 
 def _alone(plant: Plant, backoff: float, policy: _policies.Policy, periods: int | None) -> Design | None:
     watched = _policies.states_that_matter(plant, policy.feedback)
-    sizes = _policies.braking_scale(plant) if published_name(plant.scenario) else plant.scales.state
-    model = PeriodModel(plant, watched, sizes)
+    model = PeriodModel(plant, watched, _policies.braking_scale(plant))
     periods = periods or _policies.longest_stop(plant, policy.feedback)
     ahead = Lookahead(plant, model, periods, backoff, must_rest=True)
     backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
@@ -80,12 +80,11 @@ def _several(
     # Any state may matter through a feedback, but not one that feeds nothing, such as a rotor's angle.
     rates = ca.jacobian_sparsity(plant.model.dynamics(plant.x, plant.u, plant.v), plant.x)
     watched = sorted({*rates.get_col(), *_policies.states_that_matter(plant, plant.u)})
-    model = PeriodModel(plant, watched, plant.scales.state)
     span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
-    usual = np.clip(
-        min(round(span / scenario.dt), scenario.steps), _policies.MIN_PERIODS, _policies.MAX_PERIODS
-    )
-    ahead = Lookahead(plant, model, periods or int(usual), backoff, must_rest=False)
+    usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
+    periods = periods or max(usual, _policies.MIN_PERIODS)
+    model = PeriodModel(plant, watched, plant.scales.state * _CREEP_PERIODS / periods)
+    ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
     backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
     points = _trial_points(plant)
     scores = {b: sum(_from(plant, ahead, b, x, v).safe_for for x, v in points) for b in backups}

@@ -33,7 +33,6 @@ class BoxEstimator:
     def __init__(self, plant: Plant) -> None:
         scenario = plant.scenario
         self._bound = np.broadcast_to(scenario.uncertainty.noise, scenario.nx)
-        self._gain_bound = scenario.uncertainty.gain
         self._v = scenario.v0
         centre, radius, seen = plant.x, ca.SX.sym("radius", scenario.nx), ca.SX.sym("seen", scenario.nx)
         moved = _next_state(plant, plant.u)
@@ -56,7 +55,6 @@ class BoxEstimator:
         box, seen = ahead.state, obs[: ahead.nx]
         if applied is None:
             box[:] = seen, self._bound
-            ahead.gain[1] = -self._gain_bound
         else:
             box[0], box[1] = self._update(box[0], box[1], self._v, applied, seen)
         self._v = obs[ahead.nx :].copy()
@@ -101,3 +99,12 @@ class GainEstimator:
             )
             ahead.gain[1] = -spread
         ahead.state[0], ahead.gain[0], self._v = seen, ahead.estimate, obs[ahead.nx :].copy()
+
+
+def estimator_for(plant: Plant) -> BoxEstimator | GainEstimator | None:
+    bounds = plant.scenario.uncertainty
+    if np.any(bounds.noise):
+        return BoxEstimator(plant)
+    # Any other cause of a surprise would be booked to the gains, and narrow them to the wrong values.
+    exact = not (np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.parameters)
+    return GainEstimator(plant) if bounds.gain and exact else None

@@ -14,7 +14,7 @@ from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.shield._choice import Chooser
 from controllers.shield._design import design
-from controllers.shield._estimators import BoxEstimator, GainEstimator
+from controllers.shield._estimators import estimator_for
 from envs import Scenario
 from envs.utils import checks
 from envs.utils.types import Array
@@ -56,11 +56,7 @@ class SafetyFilter(Copyable):
             self._ahead, self._chooser, self._notes = made.ahead, Chooser(made), made.notes
             if "rejected" in made.notes:
                 warnings.warn(f"on {scenario.name}, {made.notes['rejected']}", RuntimeWarning, stacklevel=3)
-            self._estimator: BoxEstimator | GainEstimator | None = None
-            if np.any(scenario.uncertainty.noise):
-                self._estimator = BoxEstimator(plant)
-            elif scenario.uncertainty.gain:
-                self._estimator = GainEstimator(plant)
+            self._estimator = estimator_for(plant)
         self.reset()
 
     def reset(self) -> None:
@@ -100,6 +96,7 @@ class SafetyFilter(Copyable):
     def _made_safe(self, chooser: Chooser, obs: Array, u: Array, previous: Array) -> Array:
         ahead = self._ahead
         if self.last_input is None:
+            ahead.gain[1] = -self._scenario.uncertainty.gain
             ahead.acting[:] = ahead.inputs[:] = (previous - self._middle) / self._half
         self._observe(obs)
         wanted = (u - self._middle) / self._half

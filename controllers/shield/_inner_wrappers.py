@@ -41,11 +41,13 @@ class InnerWrappers:
         raw, scenario = self._raw, self._raw.scenario
         self._steps = 0 if sent is None else self._steps + 1
         x, seen = raw.state[: scenario.nx], obs[: scenario.nx]
+        # An estimate has no hard bound to be held to.
+        noise = np.inf if np.any(scenario.uncertainty.estimate) else scenario.uncertainty.noise
         if raw.steps_taken != self._steps:
             changed = "the number of steps"
         elif sent is not None and _differs(raw.last_input, sent, 0.0, scenario.scales.input):
             changed = "the action"
-        elif _differs(x, seen, scenario.uncertainty.noise, scenario.scales.state):
+        elif _differs(x, seen, noise, scenario.scales.state):
             changed = "the observation"
         else:
             return
