@@ -1,1 +1,1 @@
-"""The `speed` command: `measure` times us, `peers` builds the rivals, and `report` sets the tables."""
+"""The `speed` command: `report` sets the tables, the `peer` modules build rivals, and the rest measure."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 
 import benchmark
 import envs
+from benchmark._speed import memory
 from benchmark.episode import Played, play
 from controllers import Controller
 from controllers.registry import ALL
@@ -101,11 +101,8 @@ def episode_timing(scenario: Scenario) -> Callable[[], float]:
 
 def peak_megabytes(scenarios: Sequence[Scenario]) -> float:
     """The largest process of a run of every built-in controller. Call it before loading anything large."""
-    import resource
-
     benchmark.run(scenarios, ALL, progress=False)
-    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return memory.peak_megabytes(children=True)
 
 
 def swarm(count: int) -> Scenario:

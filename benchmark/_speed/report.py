@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running import provenance
-from benchmark._speed import measure, peers
+from benchmark._speed import acados_peer, cbfpy_peer, horizons, measure, memory, overhead, peers
 from benchmark._speed.measure import in_turns, median_step, step_timing
 from benchmark.episode import Played, play
 from controllers.shield import Shielded
@@ -56,19 +56,36 @@ def _against(ours: float, baseline: float) -> str:
 
 
 def _share(ours: float, baseline: float) -> str:
-    return f"{_time(ours)}, **{ours / baseline:.2g}×**"
+    ratio = ours / baseline
+    return f"{_time(ours)}, **{ratio:.{3 if ratio >= 10 else 2}g}×**"
+
+
+def _flaws(played: Played) -> str:
+    unsafe = ", unsafe" * bool(played.metrics.violations or played.metrics.diverged)
+    return unsafe + f", {played.solver_failures} failures" * bool(played.solver_failures)
 
 
 def _score(played: Played, ours: Played) -> str:
-    flaws = ", unsafe" * bool(played.metrics.violations or played.metrics.diverged)
-    flaws += f", {played.solver_failures} failures" * bool(played.solver_failures)
-    return f"{played.metrics.J_e / ours.metrics.J_e - 1:+.2%}{flaws}"
+    return f"{played.metrics.J_e / ours.metrics.J_e - 1:+.2%}{_flaws(played)}"
 
 
 def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
     recorder = _Recorder(controllers.make(text, scenario))
     play(scenario, Shielded(recorder, scenario))
     return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario))
+
+
+def _cbfpy(scenario: Scenario) -> str:
+    """It is asked to pass `cbf-qp`'s own inputs, at the states of that episode."""
+    controller = controllers.make("cbf-qp", scenario)
+    played = play(scenario, controller)
+    try:
+        peer = cbfpy_peer.safety_filter(scenario)
+    except controllers.Unsupported as reason:
+        return f"not run: {reason}"
+    calls = list(zip(played.states, played.inputs, strict=False))
+    timings = step_timing(scenario, controller), functools.partial(measure.median_call, peer, calls)
+    return _against(*in_turns(*timings, rounds=_SLOW_ROUNDS))
 
 
 def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
@@ -96,6 +113,8 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     )
     yield "`cbf-qp` step", _time(qp)
     yield "`cbf-qp[solver=cvxpy]` (target 20×)", _against(qp, cvxpy)
+    if cbfpy_peer.installed():
+        yield "cbfpy, the filter alone", _cbfpy(scenario)
     for text, seconds in zip(filters, filtered, strict=True):
         yield f"the shield's own step around `{text}` (target ≤ 5×)", _share(seconds, qp)
 
@@ -131,6 +150,33 @@ def _swarm_row(count: int) -> list[str]:
     return [*map(str, sizes), _time(median_step(played)), scipy, str(played.solver_failures)]
 
 
+def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[str]]:
+    first = None
+    for horizon in lengths:
+        print(f"measuring {scenario.name} at horizon {horizon}", file=sys.stderr)
+        ours, peer = horizons.at_horizon(scenario, horizon)
+        first = first or ours
+        played = ours.played
+        yield [
+            f"{scenario.name}, {horizon}",
+            _share(ours.median, first.median),
+            _share(ours.seconds.mean(), first.seconds.mean()),
+            _share(ours.seconds.max(), ours.median),
+            f"{played.metrics.J_e:.4g}{_flaws(played)}",
+            f"{_time(peer.median)}, **{ours.median / peer.median:.2g}×**" if peer else "not run",
+            _time(peer.seconds.max()) if peer else "",
+            _score(peer.played, played) if peer else "",
+        ]
+
+
+def _chain_row(text: str, masses: int) -> list[str]:
+    try:
+        megabytes, step = memory.on_the_chain(text, masses)
+    except controllers.Unsupported as reason:
+        return [f"`{text}`", f"not run: {reason}", ""]
+    return [f"`{text}`", f"{megabytes:.0f} MB", _time(step)]
+
+
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, cells)) for cells in zip(header, *rows, strict=True)]
     for row in (header, ["-" * width for width in widths], *rows):
@@ -138,12 +184,25 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
     yield ""
 
 
-def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str]:
+def report(
+    scenarios: Sequence[Scenario],
+    robots: Sequence[int],
+    plans: Sequence[tuple[Scenario, Sequence[int]]],
+    masses: int,
+    episodes: int,
+) -> Iterator[str]:
+    """`plans` pairs scenarios with NMPC's horizons. No `masses` or `episodes` leaves their figures out."""
     _, machine = provenance.machine()
     yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}\n"
     if sys.platform != "win32":
         peak = measure.peak_megabytes(scenarios)
         yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)\n"
+        if masses:
+            header = [f"a chain of {2 * masses} states", "memory (limit 1,000 MB)", "step"]
+            yield from _table(header, [_chain_row(text, masses) for text in memory.METHODS])
+    if episodes:
+        share = overhead.control_share(episodes=episodes)
+        yield f"`act` and `env.step` are {share:.0%} of {episodes:,} episodes of `ssdre` on `mechanical`\n"
     columns = []
     for scenario in scenarios:
         print(f"measuring {scenario.name}", file=sys.stderr)
@@ -152,6 +211,18 @@ def report(scenarios: Sequence[Scenario], robots: Sequence[int]) -> Iterator[str
     yield from _table(["median", *(scenario.name for scenario in scenarios)], rows)
     if not (peers.slicot_care() and peers.has_do_mpc()):
         yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"\n'
+    if not (acados_peer.installed() and cbfpy_peer.installed()):
+        yield "acados or cbfpy is not installed. docs/speed.md says how to add them.\n"
+    if plans:
+        header = ["`nmpc` at a horizon", "median, against the first", "mean, against the first"]
+        header += [
+            "worst, against the median",
+            "`J_e`",
+            "acados, and our time against it",
+            "its worst",
+            "its `J_e`",
+        ]
+        yield from _table(header, [row for plan in plans for row in _horizon_rows(*plan)])
     if robots:
         header = [
             "robots",
