@@ -12,7 +12,16 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running import provenance
-from benchmark._speed import acados_peer, cbfpy_peer, horizons, measure, memory, overhead, peers
+from benchmark._speed import (
+    acados_peer,
+    cbfpy_peer,
+    horizons,
+    many_constraints,
+    measure,
+    memory,
+    overhead,
+    peers,
+)
 from benchmark._speed.measure import in_turns, median_step, step_timing
 from benchmark.episode import Played, play
 from controllers.shield import Shielded
@@ -141,13 +150,9 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
 
 
 def _swarm_row(count: int) -> list[str]:
-    scenario = measure.swarm(count)
-    ssdre = SSDRE(scenario)
-    played = play(scenario, ssdre)
-    problems = measure.riccati_problems(ssdre, played, count=10)
-    scipy = _against(median_step(played), measure.median_call(solve_continuous_are, problems))
-    sizes = (count, len(scenario.constraint_names), len(problems[0][0]))
-    return [*map(str, sizes), _time(median_step(played)), scipy, str(played.solver_failures)]
+    timing = many_constraints.time_swarm(count)
+    times = _time(timing.step), _time(timing.worst_step), _against(timing.step, timing.scipy)
+    return [*map(str, (count, timing.constraints, timing.size)), *times, str(timing.solver_failures)]
 
 
 def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[str]]:
@@ -229,6 +234,7 @@ def report(
             "barrier states",
             "size of A_z",
             "`ssdre` step",
+            "its worst",
             "SciPy's CARE",
             "solver failures",
         ]

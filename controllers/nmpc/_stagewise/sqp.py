@@ -13,14 +13,14 @@ from envs.utils.types import Array
 # A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
 _WARM_WORK = 36
 _UNSAFE_WORK = 24  # more, while the plan breaks a constraint
-_COLD_WORK = 600
+_FIRST_WORK = 600
 _LINEARISATION_WORK = 3
 _LEAST_QP_WORK = 12  # an interior-point run that is cut shorter is of little use
 _MOST_QP_WORK = 40
 _ACTIVE_SET_TRIES = 3
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
 _CONVERGED = 1e-2  # the share of the cost by which a full step may differ from its model
-_COLD_CONVERGED = 1e-4
+_FIRST_CONVERGED = 1e-4
 _NEGLIGIBLE_COST = 1e-9
 _BOUND_PRICE = 1e4 * SLACK_PRICE  # an input limit never gives way to a state constraint
 _FIRST_DAMPING = 1e-2  # of the cost, for a change of the inputs by their half range
@@ -68,14 +68,18 @@ class StagewiseSQP:
         self.reset()
 
     def reset(self) -> None:
+        self._first = True
+        self._forget()
+
+    def _forget(self) -> None:
         self._cold, self._damping = True, _LEAST_DAMPING
         self._multipliers[:] = 0.0
 
     def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
         """Better inputs and their clearance, or None if the solver broke down."""
-        cold, self._cold, nx = self._cold, False, self._nx
-        self._start_from(obs, inputs, cold)
-        work, tolerance = (_COLD_WORK, _COLD_CONVERGED) if cold else (_WARM_WORK, _CONVERGED)
+        self._start_from(obs, inputs, self._cold)
+        first, self._first, self._cold = self._first, False, False
+        work, tolerance = (_FIRST_WORK, _FIRST_CONVERGED) if first else (_WARM_WORK, _CONVERGED)
         cost, clearance = self._measure(obs, self._plan)
         while work + (0 if clearance > 0 else _UNSAFE_WORK) >= _LEAST_QP_WORK:
             scale = cost + _NEGLIGIBLE_COST
@@ -84,7 +88,7 @@ class StagewiseSQP:
             )
             expected = cost + _stages.modelled_change(self._H, self._q, self._step)
             if not np.isfinite(expected):
-                self.reset()
+                self._forget()
                 return None
             _stages.price_gaps(self._factors, self._slopes, self._step, self._gap_prices)
             price = min(SLACK_PRICE, 2 * self._multipliers[:, self._bounds :].max(initial=0.0) + scale)
@@ -103,9 +107,9 @@ class StagewiseSQP:
                 self._damping = max(_DAMPING_FACTOR * self._damping, _FIRST_DAMPING)
                 continue
             self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-            if clearance > 0 and abs(merit - (before if cold else expected)) <= tolerance * scale:
+            if clearance > 0 and abs(merit - (before if first else expected)) <= tolerance * scale:
                 break
-        return self._plan[:, nx:].ravel(), clearance
+        return self._plan[:, self._nx :].ravel(), clearance
 
     def _start_from(self, obs: Array, inputs: Array, cold: bool) -> None:
         """The last plan, a period later. The first one stands still, where a simulation might fall over."""
