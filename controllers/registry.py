@@ -50,6 +50,9 @@ WRAPPERS = {
 #: What `python -m benchmark all` runs.
 ALL = (*BUILT_IN, "ssdre+shield", "nmpc+shield", "cbf-qp+shield")
 POLICY_SUFFIXES = (".zip", ".npz")
+C_SUFFIX = ".c"
+#: A target that ends in one of these is a file's path, with no name after it.
+FILE_SUFFIXES = (*POLICY_SUFFIXES, C_SUFFIX)
 
 
 @functools.cache
@@ -69,6 +72,8 @@ def _find(target: str) -> Callable[..., Any]:
         return _own(BUILT_IN[target][0])
     if target.endswith(POLICY_SUFFIXES):
         return _own("controllers.learned:from_file")(target)
+    if target.endswith(C_SUFFIX):
+        return _own("controllers.compiled:from_file")(target)
     if target in plug_ins():
         try:
             return plug_ins()[target].load()
@@ -77,7 +82,9 @@ def _find(target: str) -> Callable[..., Any]:
     if ":" in target or target.endswith(".py"):
         return load_object(target)
     valid = [*BUILT_IN, *plug_ins()]
-    raise ValueError(checks.unknown("controller", target, valid) + " Your own is path/file.py:Class.")
+    raise ValueError(
+        checks.unknown("controller", target, valid) + " Your own is path/file.py:Class or path/file.c."
+    )
 
 
 def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:

@@ -62,7 +62,7 @@ def parse(text: str) -> ControllerText:
     # A folder's name may hold brackets, so parameters begin at the first "[name=" or at a final "[]".
     match = re.fullmatch(r"(.+?)\[(\s*\w+\s*=.*|\s*)\]", rest, re.DOTALL)
     if match is None:
-        if "[" in re.split(r"[/\\]", rest)[-1] and not rest.endswith((".zip", ".npz")):
+        if "[" in re.split(r"[/\\]", rest)[-1] and not rest.endswith((".zip", ".npz", ".c")):
             raise ValueError(f"cannot read {text!r}: write parameters as name[key=value,key=value]")
         return ControllerText(rest, wrappers=wrappers)
     return ControllerText(match[1].strip(), _read_parameters(match[2], text), wrappers=wrappers)

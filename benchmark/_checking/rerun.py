@@ -16,7 +16,7 @@ from benchmark._running.pool import Pool
 from benchmark._running.progress import progress_bar
 from benchmark._running.sources import controller_sources, scenario_sources
 from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
-from controllers.registry import POLICY_SUFFIXES, wrapper_functions
+from controllers.registry import FILE_SUFFIXES, wrapper_functions
 from controllers.text import ControllerText, parse
 from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
@@ -142,7 +142,7 @@ def _controllers(
 
 def _located(target: str, folder: Path) -> str:
     """A file is looked for in the results folder, and then in the working directory."""
-    file = target if target.endswith(POLICY_SUFFIXES) else target.rpartition(":")[0]
+    file = target if target.endswith(FILE_SUFFIXES) else target.rpartition(":")[0]
     if file and (folder / file).is_file():
         return str(folder / file) + target.removeprefix(file)
     return target

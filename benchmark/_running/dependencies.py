@@ -16,10 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmark._running.shadowing import PACKAGES, ROOT
+from controllers.compiled import included_files
 
 _DATA = (
     *(".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".pkl", ".pickle", ".joblib", ".zip"),
-    *(".pt", ".pth", ".ckpt", ".onnx", ".safetensors", ".casadi", ".so", ".dll", ".dylib"),
+    *(".pt", ".pth", ".ckpt", ".onnx", ".safetensors", ".casadi", ".so", ".dll", ".dylib", ".c"),
     *(".json", ".yaml", ".yml", ".toml", ".ini", ".cfg", ".xml"),
 )
 # A file of these kinds is as often a log that the controller writes, which would undo every resume.
@@ -57,12 +58,14 @@ class Dependencies:
         self._installed: set[str] = set()
 
     def add_file(self, file: str | Path) -> None:
-        """A file, and if it is Python, what it imports and names."""
+        """A file, with what it imports and names if it is Python, or what it includes if it is C."""
         path = Path(os.path.abspath(file))
         if str(path) in self.files:
             return
         self.files[str(path)] = file_digest(path)
-        if path.suffix == ".py":
+        if path.suffix == ".c":
+            self.files |= {str(header): file_digest(header) for header in included_files(path)}
+        elif path.suffix == ".py":
             # A module that does not compile is reported by whoever imports it.
             with contextlib.suppress(SyntaxError, ValueError):
                 for node in ast.walk(ast.parse(path.read_bytes())):

@@ -193,7 +193,7 @@ def files_of(*targets: str) -> Dependencies:
         source = target.rpartition(":")[0]
         if target in registry.BUILT_IN:
             continue
-        if target.endswith(registry.POLICY_SUFFIXES):
+        if target.endswith(registry.FILE_SUFFIXES):
             found.add_file(target)
         elif target in registry.plug_ins():
             found.add_module(registry.plug_ins()[target].module, even_if_installed=True)

@@ -30,6 +30,7 @@ def run(args: argparse.Namespace) -> int:
         "Controllers (-c)": controllers
         | {
             "path/file.py:Class": "your own; package.module:Class works too",
+            "path/controller.c": "your own, in C",
             "path/model.zip": "a Stable-Baselines3 model",
             "NAME[key=value,...]": "any of these with parameters",
         }

@@ -1,0 +1,91 @@
+"""A compiled `controller.c` as a `Controller`."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controllers.base import Controller, Unsupported
+from controllers.compiled._build import build, load
+from controllers.compiled._shim import WROTE_TOO_MANY
+from envs import Scenario
+from envs.utils.types import Array
+
+_ALIGNMENT = 64  # bytes: enough for any member of a struct
+
+
+class _Facts(NamedTuple):
+    state_bytes: int
+    observations: int  # this and the next are negative unless the header says
+    inputs: int
+    is_floating: int
+
+
+def _facts(code: bytes) -> _Facts:
+    values = (ctypes.c_longlong * len(_Facts._fields))()
+    load(code).safetrack_facts(values)
+    return _Facts(*values)
+
+
+def from_file(path: str) -> Callable[[Scenario], Controller]:
+    """Compile the file now, and return what builds its controller."""
+    code = build(Path(path))
+    if not _facts(code).is_floating:
+        raise ValueError(f"{path}: controller_real must be float or double")
+    return lambda scenario: CompiledController(scenario, path, code)
+
+
+class CompiledController(Controller):
+    """Each has a `controller_state` of its own. A copy or a pickle holds its bytes, and the machine code."""
+
+    def __init__(self, scenario: Scenario, path: str, code: bytes) -> None:
+        super().__init__(scenario)
+        self.path, self._code, self._seen = path, code, scenario.nx + scenario.nv
+        facts = _facts(code)
+        for what, declared, needed in (
+            ("observation(s)", facts.observations, self._seen),
+            ("input(s)", facts.inputs, scenario.nu),
+        ):
+            if 0 <= declared != needed:
+                raise Unsupported(f"{path} is for {declared} {what}, and {scenario.name} has {needed}")
+        self._bind(bytes(facts.state_bytes))
+        self.reset()
+
+    def _bind(self, state: bytes) -> None:
+        room = np.empty(len(state) + _ALIGNMENT, np.uint8)
+        self._state = room[-room.ctypes.data % _ALIGNMENT :][: len(state)]
+        self._state[:] = np.frombuffer(state, np.uint8)
+        numbers = np.zeros(self._seen + self.scenario.nu)
+        self._obs, self._u = numbers[: self._seen], numbers[self._seen :]
+        library = load(self._code)
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in (self._state, numbers)]
+        self._reset = functools.partial(library.safetrack_reset, pointers[0])
+        self._act = functools.partial(library.safetrack_act, *pointers, self._seen, self.scenario.nu)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {k: v for k, v in vars(self).items() if k not in ("_obs", "_u", "_reset", "_act")}
+        return kept | {"_state": self._state.tobytes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind(state["_state"])
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._state[:] = 0
+        self._reset()
+
+    def act(self, obs: Array) -> Array:
+        self._obs[:] = self.check_observation(obs)
+        if status := self._act():
+            if status == WROTE_TOO_MANY:
+                raise ValueError(
+                    f"{self.path} wrote more than the {self.scenario.nu} input(s) of {self.scenario.name}"
+                )
+            self.solver_failures += 1
+        return self._u.copy()
