@@ -93,7 +93,8 @@ def rehearse(
     `build(settings)` makes a controller, which is reset before each episode, so it may return the same one
     retuned. A candidate for which it raises a ValueError or an ArithmeticError is passed over; if all are,
     the first error is raised. `given` is everything else that `build` depends on, such as the user's
-    parameters. The choice is cached, unless `given` or a candidate holds a Python function.
+    parameters, or the bounds on gains, parameters and gusts if the method reads them. The choice is cached,
+    unless `given` or a candidate holds a Python function.
     """
     if not 1 <= len(candidates) <= BUDGET:
         raise ValueError(f"{method} may rehearse 1 to {BUDGET} candidates, not {len(candidates)}")
@@ -101,7 +102,9 @@ def rehearse(
     steps = min(scenario.steps, each)
     episodes = int(np.clip(min(STEPS // BUDGET, each) // steps, 1, _MOST_EPISODES))
     starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
-    task = (scenario.name, scenario.definition, scenario.dt, scenario.uncertainty, starts, steps, constraints)
+    # The nominal model has none of these, so suites that differ in nothing else share a rehearsal.
+    felt = dataclasses.replace(scenario.uncertainty, gain=0.0, parameters={}, gust=0.0)
+    task = (scenario.name, scenario.definition, scenario.dt, felt, starts, steps, constraints)
     key = _cache.key(method, task, given, candidates)
     record = _cache.load(key) if key else None
     if record is None:

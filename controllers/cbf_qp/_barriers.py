@@ -48,7 +48,7 @@ class Barriers:
         if not margins:
             return self._stacked([])
         allowances = ca.SX.sym("allowances", len(margins))
-        psi = ca.vertcat(*(self._psi(m.chain, allowances[i], self.alpha[i]) for i, m in enumerate(margins)))
+        psi = ca.vertcat(*(self._psi(m, allowances[i], self.alpha[i]) for i, m in enumerate(margins)))
         value = ca.Function("psi", [plant.obs, plant.u, allowances, self.alpha, self.braking], [psi])
         previous = plant.middle_input + plant.scales.input * self.previous
         now = value(plant.obs, previous, self._allowances, self.alpha, self.braking)
@@ -68,26 +68,26 @@ class Barriers:
         at_middle = ca.fmin(at_middle, hurried)
         return self._stacked([(rows[i, :], at_middle[i]) for i in range(len(margins))])
 
-    def _psi(self, chain: list[Expression], allowance: Expression, alpha: Expression) -> Expression:
+    def _psi(self, guarded: Guarded, allowance: Expression, alpha: Expression) -> Expression:
         """(d/dt + alpha)ʳ⁻¹ s, which keeps s ≥ 0 while it is positive itself."""
-        plant, margin = self._plant, chain[0] - allowance
+        plant, chain = self._plant, guarded.chain
+        margin = chain[0] - allowance
+        if not guarded.brakes:
+            return _filtered([margin, *chain[1:]], alpha)
+        # The speed from which the brakes stop the margin at zero: alpha·s nearby, and √(2as) far off.
+        strain = 2 * alpha**2 * ca.fmax(margin, 0) / (self.braking * self._deceleration(chain[1]))
+        psi = chain[1] + 2 * alpha * margin / (1 + ca.sqrt(1 + strain))
         if len(chain) == 2:
-            # The speed from which the brakes stop the margin at zero: alpha·s nearby, and √(2as) far off.
-            strain = 2 * alpha**2 * ca.fmax(margin, 0) / (self.braking * self._deceleration(chain[1]))
-            psi = chain[1] + 2 * alpha * margin / (1 + ca.sqrt(1 + strain))
-        else:
-            psi = _filtered([margin, *chain[1:]], alpha)
-        if slow_actuator(plant):
-            # An input that takes time to change is one more state.
-            rate = ca.vertcat(plant.rate, plant.model.reference(plant.v))
-            psi = ca.jtimes(psi, plant.obs, rate) + alpha * psi
-        return psi
+            return psi
+        return ca.jtimes(psi, plant.obs, ca.vertcat(plant.rate, plant.model.reference(plant.v))) + alpha * psi
 
     def _deceleration(self, speed: Expression) -> Expression:
         """How hard the inputs can slow the fall of a margin whose rate is `speed`."""
         plant, (down, up) = self._plant, self._plant.equilibria.headroom
+        du_max = plant.scenario.du_max
         effect = (ca.jacobian(speed, plant.x) @ plant.affine.g).T
-        squared = ca.sumsqr(ca.fmax(effect * up, -effect * down))
+        direct = plant.affine.effect(speed).T * np.where(np.isfinite(du_max), du_max, 0.0)
+        squared = ca.sumsqr(ca.fmax(effect * up, -effect * down)) + ca.sumsqr(direct)
         return ca.sqrt(squared + _LEAST_BRAKING**2 * float(np.nanmedian(plant.sample(squared))) + 1e-300)
 
     def _stacked(self, conditions: list[tuple[Expression, Expression]]) -> tuple[Expression, Expression]:
@@ -101,11 +101,6 @@ class Barriers:
             rows.append(row / length)
             lower.append(-at_middle / length)
         return ca.densify(ca.vertcat(*rows)), ca.vertcat(*lower)
-
-
-def slow_actuator(plant: Plant) -> bool:
-    """Whether some input takes more than a period to cross half its range."""
-    return bool((plant.scenario.du_max * plant.scenario.dt < plant.scales.input).any())
 
 
 def _filtered(chain: list[Expression], alpha: Expression) -> Expression:

@@ -9,19 +9,30 @@ import numpy as np
 
 from controllers.base import Unsupported
 from controllers.plant.analysis import Plant
-from controllers.plant.stopping import unstable_zeros
+from controllers.plant.stopping import unstable_zero_dynamics
 from envs.utils.types import Array, Expression
 
 _AT_REST = 1e-3  # of its largest value elsewhere: a slope below this vanishes at rest
 _CANCELLED = 1e-6
+_ROUNDING = 1e-12
 _HIGHEST_DEGREE = 6
 
 
 class Guarded(NamedTuple):
-    """`chain` is a margin and its time derivatives below the relative degree."""
+    """`chain` is a margin and its time derivatives below the relative degree.
+
+    An input that takes time to change counts as one more state. `ramp` is then the share of its half range
+    that it can cross in unit time, and the chain ends with the derivative that holds it.
+    """
 
     chain: list[Expression]
     note: str = ""
+    ramp: float = np.inf
+
+    @property
+    def brakes(self) -> bool:
+        """Whether the inputs, or their rates, set the margin's acceleration."""
+        return len(self.chain) == 2 or (len(self.chain) == 3 and self.ramp < np.inf)
 
 
 def exact_chains(plant: Plant) -> list[list[Expression]]:
@@ -44,35 +55,51 @@ def guarded_margins(plant: Plant, chains: list[list[Expression]]) -> list[Guarde
     """
     if not chains:
         return []
-    rest, u = plant.equilibria.rest
-    size, scenario = plant.scales.state, plant.scenario
+    size = plant.scales.state
     A = _at_rest(plant, ca.jacobian(plant.rate, plant.x)) * size / size[:, None]
     B = _at_rest(plant, ca.jacobian(plant.rate, plant.u)) * plant.scales.input / size[:, None]
-    drift = ca.vertcat(plant.model.dynamics(plant.x, ca.SX(u), plant.v), plant.model.reference(plant.v))
-    result = []
-    for chain in chains:
-        slope = ca.jacobian(chain[0], plant.x)
-        slopes = plant.sample(slope)
-        result.append(Guarded(chain[:-1]))
-        if not np.allclose(slopes, slopes[0], rtol=_CANCELLED, atol=0):
-            continue
-        c = slopes[:1] * size
-        margin, degree, note = chain[0], _degree(A, B, c), "the inputs have no direct hold on it at rest"
-        if not degree:
-            continue
-        strongest = B[:, [np.abs(c @ np.linalg.matrix_power(A, degree - 1) @ B).argmax()]]
-        ahead = c.astype(complex)
-        for z in unstable_zeros(A, strongest, c, 2 / scenario.duration, 1 / scenario.dt):
-            ahead = ahead @ np.linalg.inv(np.eye(len(A)) - A / z)
-        if (higher := _degree(A, B, ahead.real)) > degree:
-            margin = margin + ca.DM((ahead.real - c) / size) @ (plant.x - rest)
-            degree, note = higher, "the plant must first go the wrong way"
-        if degree >= len(chain):
-            longer = [margin]
-            for _ in range(degree - 1):
-                longer.append(ca.jtimes(longer[-1], plant.obs, drift))
-            result[-1] = Guarded(longer, note)
-    return result
+    return [_with_ramp(plant, _from_linearisation(plant, chain, A, B)) for chain in chains]
+
+
+def _from_linearisation(plant: Plant, chain: list[Expression], A: Array, B: Array) -> Guarded:
+    """The chain, up to the derivative that holds the input."""
+    scenario, size, (rest, u) = plant.scenario, plant.scales.state, plant.equilibria.rest
+    slopes = plant.sample(ca.jacobian(chain[0], plant.x))
+    c = slopes[:1] * size
+    straight = np.allclose(slopes, slopes[0], rtol=_CANCELLED, atol=0)
+    if not straight or not (degree := _degree(A, B, c)):
+        return Guarded(chain)
+    margin, note = chain[0], "the inputs have no direct hold on it at rest"
+    strongest = B[:, [np.abs(c @ np.linalg.matrix_power(A, degree - 1) @ B).argmax()]]
+    ahead = c.astype(complex)
+    for z in unstable_zero_dynamics(A, strongest, c, 2 / scenario.duration, 1 / scenario.dt):
+        # m − ṁ/z is the margin so far, and the input has no direct hold on m.
+        relation = np.hstack([np.eye(len(A)) - A / z, strongest / np.abs(strongest).max()])
+        wanted = np.append(ahead, 0)
+        slope = np.linalg.lstsq(relation.T, wanted, rcond=None)[0]
+        if np.abs(slope @ relation - wanted).max() < _CANCELLED * np.abs(wanted).max():
+            ahead = np.where(np.abs(slope) > _ROUNDING * np.abs(slope).max(), slope, 0)[None]
+    if (higher := _degree(A, B, ahead.real)) > degree:
+        margin = margin + ca.DM((ahead.real - c) / size) @ (plant.x - rest)
+        degree, note = higher, "the plant must first go the wrong way"
+    if degree < len(chain):
+        return Guarded(chain)
+    longer = [margin]
+    for held in [ca.SX(u)] * (degree - 1) + [plant.u]:
+        rate = ca.vertcat(plant.model.dynamics(plant.x, held, plant.v), plant.model.reference(plant.v))
+        longer.append(ca.jtimes(longer[-1], plant.obs, rate))
+    return Guarded(longer, note)
+
+
+def _with_ramp(plant: Plant, guarded: Guarded) -> Guarded:
+    """Leaves the last derivative out, unless an input in it takes over a period to cross half its range."""
+    ramps = plant.scenario.du_max / plant.scales.input
+    slow = ramps * plant.scenario.dt < 1
+    if slow.any():
+        slow &= np.nan_to_num(plant.sample(plant.affine.effect(guarded.chain[-1]))).any(axis=0)
+    if slow.any():
+        return guarded._replace(ramp=float(ramps[slow].min()))
+    return guarded._replace(chain=guarded.chain[:-1])
 
 
 def _at_rest(plant: Plant, slopes: Expression) -> Array:

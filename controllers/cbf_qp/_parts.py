@@ -10,7 +10,6 @@ import casadi as ca
 import numpy as np
 
 from controllers.base import Controller, Unsupported
-from controllers.cbf_qp._barriers import slow_actuator
 from controllers.cbf_qp._filter import Filter
 from controllers.cbf_qp._margins import Guarded, exact_chains, guarded_margins
 from controllers.cbf_qp._trackers import Pursuit, riccati_tracker
@@ -20,6 +19,7 @@ from envs.symbolic.tracing import trace_vector
 from envs.utils.types import Array, Expression
 
 _BRAKED = 3.0  # at degree 2 the braking curve respects the input limits, so alpha may be this much higher
+_RAMPED = 2.0  # alpha's most, per time in which a rate-limited input crosses half its range
 _FASTEST = 0.5  # of the sampling rate, for a derived rate
 
 
@@ -58,14 +58,13 @@ class Parts:
         plant, scenario = self.plant, self.plant.scenario
         if "alpha" in settings:
             return np.broadcast_to(settings["alpha"], len(plant.limit_names))
-        times = plant.stopping.times
-        fastest = _FASTEST / scenario.dt
-        if slow_actuator(plant):
-            fastest = min(fastest, 2 * (scenario.du_max / plant.scales.input).min())
-        times = np.where(times > 0, times, plant.timing.response_time)
+        times = np.where(plant.stopping.times > 0, plant.stopping.times, plant.timing.response_time)
+        rates = settings["alpha_scale"] / times
         if settings["barrier"] == "sampled":
-            times = times / [_BRAKED if len(margin.chain) == 2 else 1 for margin in self.margins]
-        return np.minimum(settings["alpha_scale"] / times, fastest)
+            rates = rates * [_BRAKED if margin.brakes else 1 for margin in self.margins]
+            ramps = [_RAMPED * margin.ramp if len(margin.chain) > 2 else np.inf for margin in self.margins]
+            rates = np.minimum(rates, ramps)
+        return np.minimum(rates, _FASTEST / scenario.dt)
 
     def assemble(self, settings: Mapping[str, Any]) -> tuple[Controller | None, Filter]:
         """The tracker, unless it is a formula inside the filter, and the filter, both set to `settings`."""

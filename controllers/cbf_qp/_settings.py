@@ -68,9 +68,11 @@ def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     changes = [
         speed(1, tracker="pursuit"), speed(3, tracker="pursuit"), speed(1 / 3, tracker="pursuit"),
         speed(1, tracker="sdre"), speed(3, tracker="sdre"), speed(1 / 3, tracker="sdre"),
-        {"alpha_scale": 0.6}, {"alpha_scale": 5.0}, {"alpha_scale": 15.0},
-        speed(2), speed(8), speed(1 / 2), speed(1 / 8),
-        {"braking": 0.85}, {"backoff": 2e-2},
+        {"alpha_scale": 0.6}, {"alpha_scale": 6.0},
+        speed(2), speed(8), speed(1 / 2),
+        {"braking": 0.85},
+        # Only a wide berth helps against a push that the inputs cannot match, such as a leader's hard stop.
+        {"backoff": 0.03}, {"backoff": 0.2}, {"backoff": 0.8},
     ]  # fmt: skip
     fixed = set(given)
     if "alpha" in given or not plant.limit_names:

@@ -131,8 +131,9 @@ class OsqpSolver(_WarmSolver):
     def _setup(self) -> None:
         import osqp
 
-        self._interrupted = _ctrl_c_flag(osqp.OSQP(algebra="builtin"))
-        self._solved, self._sigint = int(osqp.SolverStatus.OSQP_SOLVED), int(osqp.SolverStatus.OSQP_SIGINT)
+        blank = osqp.OSQP(algebra="builtin")
+        self._interrupted = _ctrl_c_flag(blank)
+        self._solved, self._sigint = int(blank.constant("OSQP_SOLVED")), int(blank.constant("OSQP_SIGINT"))
 
     def reset(self) -> None:
         import osqp

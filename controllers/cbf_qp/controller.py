@@ -109,7 +109,7 @@ class CBFQP(Copyable, _Loop):
                 scenario,
                 candidates,
                 lambda tried: _Loop(parts, tried, "daqp"),
-                {"nominal": nominal},
+                {"nominal": nominal, "gain": scenario.uncertainty.gain},
             )
         #: The parameters in force, given or chosen.
         self.settings = choice.settings if choice else candidates[0]
@@ -134,7 +134,8 @@ class CBFQP(Copyable, _Loop):
         space: dict[str, Any] = {"bandwidth": Range(bandwidth / 5, min(5 * bandwidth, 2 * fastest), log=True)}
         if Plant(scenario).limit_names:
             space["alpha_scale"] = Range(alpha_scale / 5, alpha_scale * 5, log=True)
-            space |= {"braking": Range(0.2, 1.0), "backoff": backoff}
+            widest = max(backoff.high, 2 * chosen["backoff"])
+            space |= {"braking": Range(0.2, 1.0), "backoff": Range(backoff.low, widest, log=True)}
         return space | {"tracker": [chosen["tracker"]]}
 
 
@@ -148,7 +149,7 @@ def _describe(parts: Parts, settings: Mapping[str, Any]) -> dict[str, str]:
     if sampled:
         lines["barrier"] += f" and braking {settings['braking']:.3g}"
     for i, (name, alpha) in enumerate(zip(parts.plant.limit_names, parts.rates(settings), strict=True)):
-        chain, note = parts.margins[i] if sampled else (parts.chains[i][:-1], "")
+        chain, note = parts.margins[i][:2] if sampled else (parts.chains[i][:-1], "")
         text = f"alpha {alpha:.3g}, relative degree {len(chain)}" + (f" ({note})" if note else "")
         lines[f"constraint {i + 1}, {name}"] = text
     return lines

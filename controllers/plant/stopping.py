@@ -106,18 +106,20 @@ def _response(A: Array, B: Array, C: Array, s: complex) -> Array:
     return C @ np.linalg.solve(s * np.eye(len(A)) - A, B)
 
 
-def unstable_zeros(A: Array, b: Array, c: Array, slowest: float, fastest: float) -> list[complex]:
-    """The zeros of c(sI − A)⁻¹b with Re z > `slowest` and |z| < `fastest`."""
+def unstable_zero_dynamics(A: Array, b: Array, c: Array, slowest: float, fastest: float) -> list[complex]:
+    """The modes that grow while c·x is held at zero, with Re z > `slowest` and |z| < `fastest`."""
     if not (b.any() and c.any()):
         return []
     b, c = fastest * b / np.abs(b).max(), fastest * c / np.abs(c).max()
-    pencil = np.block([[A, b], [c, np.zeros((1, 1))]])
-    zeros = linalg.eigvals(pencil, np.diag([1.0] * len(A) + [0.0]))
-    found = []
-    for z in zeros[(zeros.real > slowest) & (np.abs(zeros) < fastest)]:
-        at, beside = (
-            abs(_response(A, b, c, z * factor).item()) for factor in (1 + _ROUNDING, _BESIDE_A_ZERO)
-        )
-        if at < _DIP * beside:
-            found.append(z)
-    return found
+    zeros = linalg.eigvals(np.block([[A, b], [c, np.zeros((1, 1))]]), np.diag([1.0] * len(A) + [0.0]))
+    return list(zeros[(zeros.real > slowest) & (np.abs(zeros) < fastest)])
+
+
+def unstable_zeros(A: Array, b: Array, c: Array, slowest: float, fastest: float) -> list[complex]:
+    """Those of them at which c(sI − A)⁻¹b vanishes."""
+
+    def gain(s: complex) -> float:
+        return abs(_response(A, b, c, s).item())
+
+    zeros = unstable_zero_dynamics(A, b, c, slowest, fastest)
+    return [z for z in zeros if gain(z * (1 + _ROUNDING)) < _DIP * gain(z * _BESIDE_A_ZERO)]

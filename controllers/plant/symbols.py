@@ -44,8 +44,9 @@ class Symbols:
         return ca.vertcat(margins / self.scales.margin, self.model.workspace(x) / room)
 
     def noise_allowance(self, x: Expression, v: Expression | None = None) -> Expression:
-        """How far sensor noise can move each of `limits`, to first order."""
-        bound = np.broadcast_to(self.scenario.uncertainty.noise, self.scenario.nx)
+        """How far sensor noise, or an estimate's error, can move each of `limits`, to first order."""
+        known = self.scenario.uncertainty
+        bound = np.broadcast_to(known.noise + known.estimate, self.scenario.nx)
         slopes = ca.fabs(ca.jacobian(self.limits(self.x), self.x))
         there = ca.vertcat(x, self.v if v is None else v)
         return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.obs, there)
