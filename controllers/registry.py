@@ -45,6 +45,7 @@ class Wrapper(NamedTuple):
 
 
 WRAPPERS = {
+    "adapt": Wrapper("controllers.adapt:Adapted", "any of these, corrected for what the model misses"),
     "shield": Wrapper("controllers.shield:Shielded", "any of these behind the safety filter", ("backup",)),
 }
 #: What `python -m benchmark all` runs.

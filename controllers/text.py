@@ -9,7 +9,7 @@ from typing import Any
 
 MAX_LENGTH = 2000
 #: What may follow a controller as `+name[key=value]`, innermost first. The registry builds them.
-WRAPPER_NAMES = ("shield",)
+WRAPPER_NAMES = ("adapt", "shield")
 _WORD = re.compile(r"[^\s,=()\[\]{}'\"]+")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _BOOLEANS = {"true": True, "false": False}

@@ -55,6 +55,8 @@ class Shielded(Controller):
         if proposed is None:
             raise ValueError(NO_RETURN)
         u = self._filter.filter(obs, proposed)
+        if hasattr(self.controller, "applied"):
+            self.controller.applied(u)
         self.solver_failures += self._failures() > before
         return u
 

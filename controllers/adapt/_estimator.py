@@ -1,0 +1,110 @@
+"""A Kalman filter for the unknowns. Its measurement is how far each period's motion was from the model's."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import lapack
+
+from controllers.adapt._lateness import SentInputs
+from controllers.adapt._unknowns import Unknowns
+from controllers.plant.analysis import Plant
+from controllers.plant.prediction import Stepping
+from envs.symbolic.native import Compiled
+from envs.utils.types import Array
+
+_FIRST_SPREAD = 0.5  # of a bound: about the standard deviation of a uniform draw
+_PUSH_CHANGES = 10  # bounds in an episode: how far a gust of a few cycles travels
+_LONG_EPISODE = 200  # periods: in a shorter one, a gust changes no faster
+_UNDECLARED = 1e-3  # of a state's size per response time: the push to allow for where none is declared
+_UNDECLARED_PERIODS = 20  # to learn such a push: slowly, since it may really be a wrong gain or a delay
+_CONSTANT_DRIFT = 1e-4  # of a range per period, so that an early mistake is not kept for ever
+_SLOPE_ERROR = 0.1  # the share of a constant's effect that its linearisation may miss
+_NOISE_JUMP = 0.5  # of the noise's bound: the standard deviation of the difference of two errors
+_FILTER_JUMP = 0.1  # of the bound on a filter's error: the standard deviation of its corrections
+
+
+def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, float]:
+    """For each state, the largest push and the random part of a period's motion; and the pushes' pace."""
+    scenario, bounds = plant.scenario, plant.scenario.uncertainty
+    pace = _PUSH_CHANGES / max(scenario.steps, _LONG_EPISODE)
+    undeclared = _UNDECLARED * plant.scales.state / plant.timing.response_time
+    push, corrections = undeclared + bounds.gust, _FILTER_JUMP * bounds.estimate
+    if np.any(bounds.gust) or bounds.parameters or bounds.gain:
+        # A filter with a wrong model keeps correcting one way, which looks like a push on every state.
+        push = push + corrections / scenario.dt
+    least = _UNDECLARED_PERIODS * pace * undeclared * scenario.dt
+    return push, least + corrections + _NOISE_JUMP * bounds.noise, pace
+
+
+class Estimator:
+    """`estimate` holds the unknowns. The covariance is in units of their bounds."""
+
+    def __init__(self, unknowns: Unknowns, sent: SentInputs) -> None:
+        plant, constants = unknowns.plant, unknowns.constants
+        scenario, sizes, nx = plant.scenario, plant.scales.state, plant.scenario.nx
+        push, jumps, pace = _push_bound_and_jumps(plant)
+        self._nominal, self._low, self._high = unknowns.nominal, unknowns.low, unknowns.high
+        self._units = np.concatenate([(self._high - self._low)[:constants] / 2, push])
+        self._drift = np.diag([_CONSTANT_DRIFT] * constants + [pace] * nx) ** 2
+
+        inputs, seen = ca.SX.sym("inputs", sent.inputs.size), ca.SX.sym("seen", nx)
+        each = ca.reshape(inputs, scenario.nu, len(sent.chances))
+        mean = each @ ca.sparsify(ca.DM(sent.chances))
+        coarse = Stepping.over(plant, scenario.dt)
+        rough, expected = (
+            unknowns.after(plant.obs, mean, scenario.dt, stepping)[:nx]
+            for stepping in (coarse, Stepping(2 * coarse.substeps, coarse.implicit))
+        )
+        motion = unknowns.rate(plant.x, plant.u, plant.v) * scenario.dt / sizes
+        effects = [ca.jacobian(motion, unknowns.symbols) @ ca.diag(self._units)]
+        if sent.mean_lateness:
+            spread = (each - ca.repmat(mean, 1, len(sent.chances))) @ ca.diag(np.sqrt(sent.chances))
+            effects.append(ca.jacobian(motion, plant.u) @ spread)
+        implicit = ca.SX.eye(nx) - ca.jacobian(motion, plant.x) @ ca.diag(sizes) / 2
+        halfway = ca.vertcat((plant.x + seen) / 2 + plant.nudge, mean)
+        implicit, effect = ca.substitute(
+            [implicit, ca.horzcat(*effects)], [ca.vertcat(plant.x, plant.u)], [halfway]
+        )
+        self._period = Compiled(
+            {"before": plant.obs, "seen": seen, "inputs": inputs, "unknowns": unknowns.symbols},
+            {
+                "surprise": (seen - expected) / sizes,
+                "variance": (jumps**2 + (expected - rough) ** 2) / sizes**2,
+                "implicit": implicit,
+                "effect": effect,
+            },
+        )
+        self._sent, self._constants, self._nx = sent, constants, nx
+        self.reset()
+
+    def reset(self) -> None:
+        self.estimate = self._nominal.copy()
+        self._covariance = _FIRST_SPREAD**2 * np.eye(len(self.estimate))
+
+    def update(self, before: Array, seen: Array) -> bool:
+        """Learn from the period that led from the observation `before` to the state `seen`, if it can."""
+        nx, count, constants = self._nx, len(self.estimate), self._constants
+        surprise, variance, implicit, effect = self._period(
+            before, seen, self._sent.inputs.ravel(), self.estimate
+        )
+        # The implicit midpoint rule gives slopes that stay in bounds on a stiff plant.
+        *_, effect, singular = lapack.dgesv(implicit.reshape(nx, nx), effect.reshape(nx, -1))
+        H, P = effect[:, :count], self._covariance + self._drift
+        HP = H.dot(P)
+        S = HP.dot(H.T)
+        if self._sent.mean_lateness:
+            S += effect[:, count:].dot(effect[:, count:].T)
+        if constants:
+            variance = variance + _SLOPE_ERROR**2 * (H[:, :constants] ** 2).dot(P.diagonal()[:constants])
+        S.ravel()[:: nx + 1] += variance
+        _, gain, indefinite = lapack.dposv(S, HP)
+        step = surprise.dot(gain)
+        if singular or indefinite or not math.isfinite(step.dot(step)):
+            return False
+        P -= HP.T.dot(gain)
+        self._covariance = (P + P.T) / 2
+        self.estimate = np.minimum(np.maximum(self.estimate + self._units * step, self._low), self._high)
+        return True
