@@ -25,12 +25,12 @@ _FLOAT64 = np.dtype(np.float64)
 class BadAction(ValueError):
     """`act` returned something that is not an input."""
 
-    def __init__(self, cause: str, time: float) -> None:
-        super().__init__(cause, time)
-        self.cause, self.time = cause, time
+    def __init__(self, cause: str, time: float, unit: str = "s") -> None:
+        super().__init__(cause, time, unit)
+        self.cause, self.time, self.unit = cause, time, unit
 
     def __str__(self) -> str:
-        return f"at t = {self.time:g} s, {self.cause}"
+        return f"at t = {self.time:g} {self.unit}, {self.cause}"
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Rollout:
                 obs, _, terminated, truncated, _ = step(action)
             except ValueError as error:
                 cause = NO_RETURN if action is None else f"act gave a bad input: {error}"
-                raise BadAction(cause, self.time) from None
+                raise BadAction(cause, self.time, self.scenario.time_unit) from None
             inputs.append((env.last_input if rate_limited else action).tobytes())
             states.append(env.state.tobytes())
             seconds.append(took)

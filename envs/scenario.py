@@ -20,7 +20,7 @@ from envs.definition.conditions import Uncertainty as Uncertainty
 from envs.definition.conditions import conditions
 from envs.definition.gusts import gust_bound
 from envs.definition.identity import task_digest
-from envs.definition.labels import angle_outputs, labels
+from envs.definition.labels import SECONDS_IN, angle_outputs, labels
 from envs.definition.parameters import Parameter, checked_parameters
 from envs.definition.reference import reference_system
 from envs.definition.scales import derive_scales, reference_path
@@ -84,6 +84,7 @@ class Scenario(ReadOnly):
         state_scale: ArrayLike | None = None,
         gust: ArrayLike | None = None,
         measure: Callable[..., Any] | None = None,
+        time_unit: str = "s",
     ) -> None:
         self.keywords = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
@@ -91,6 +92,7 @@ class Scenario(ReadOnly):
         self.name = name
         self.suite = "paper"
         self.uncertainty = Uncertainty()
+        self.time_unit = checks.choice("time_unit", time_unit, SECONDS_IN)
         self._set_timing(duration, dt)
         self._set_vectors(x0, u_min, u_max)
         self.ny = trace_output(output, ca.SX.sym("x", self.nx)).numel()
@@ -221,6 +223,11 @@ class Scenario(ReadOnly):
     @property
     def steps(self) -> int:
         return max(1, round(self.duration / self.dt))
+
+    @property
+    def period_seconds(self) -> float:
+        """How long a controller may think, on a real clock."""
+        return self.dt * SECONDS_IN[self.time_unit]
 
     def Q(self, e: Any) -> Any:
         """The error weight at `e`, as a NumPy matrix, or as an expression when `e` is symbolic."""

@@ -70,18 +70,26 @@ def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Play
             "Keep its state in self, not in the class or module, and draw random numbers from "
             "np.random.default_rng(seed), made in reset(seed)"
         )
-        return [Finding("FAIL", f"a second, new controller acts differently at t = {time:g} s. {advice}")]
+        return [
+            Finding(
+                "FAIL",
+                f"a second, new controller acts differently at t = {time:g} {scenario.time_unit}. {advice}",
+            )
+        ]
     time = _first_difference(scenario, first, play(scenario, controller))
     if time is not None:
         advice = "In reset(self, seed=None), clear all that act changes and seed any random generator"
-        return [Finding("FAIL", f"after reset it acts differently at t = {time:g} s. {advice}")]
+        return [
+            Finding("FAIL", f"after reset it acts differently at t = {time:g} {scenario.time_unit}. {advice}")
+        ]
     return [Finding("ok", "the same episode after reset, and from a new controller")]
 
 
 def _timing(scenario: Scenario, played: Played) -> Finding:
     median, p99 = 1e6 * np.percentile(played.step_seconds, [50, 99])
-    text = f"a step takes {median:,.1f} µs (p99 {p99:,.1f} µs) of a period of {1e6 * scenario.dt:,.0f} µs"
-    if p99 <= 1e6 * scenario.dt:
+    period = 1e6 * scenario.period_seconds
+    text = f"a step takes {median:,.1f} µs (p99 {p99:,.1f} µs) of a period of {period:,.0f} µs"
+    if p99 <= period:
         return Finding("ok", text)
     return Finding("note", f"{text}, so it misses deadlines. Move what you can from act to __init__")
 
@@ -91,7 +99,8 @@ def _behaviour(scenario: Scenario, played: Played) -> list[Finding]:
     metrics = played.metrics
     if metrics.diverged:
         result = Finding(
-            "note", f"the state left the workspace at t = {len(played.inputs) * scenario.dt:g} s"
+            "note",
+            f"the state left the workspace at t = {len(played.inputs) * scenario.dt:g} {scenario.time_unit}",
         )
     elif metrics.violations:
         result = Finding(

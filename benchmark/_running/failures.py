@@ -29,7 +29,8 @@ def explain(cause: str, error: BaseException, rollout: Rollout) -> str:
 def moment(rollout: Rollout) -> str:
     if rollout.observation is None:
         return "before the first step"
-    return f"at t = {rollout.time:g} s, obs = [{', '.join(f'{value:.6g}' for value in rollout.observation)}]"
+    obs = ", ".join(f"{value:.6g}" for value in rollout.observation)
+    return f"at t = {rollout.time:g} {rollout.scenario.time_unit}, obs = [{obs}]"
 
 
 def with_repeat(outcome: Outcome, task: Task) -> Outcome:

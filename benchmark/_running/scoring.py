@@ -211,11 +211,11 @@ def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:
         "compute_s": float(seconds.sum()),
         "step_us_p50": round(1e6 * float(median), 3),
         "step_us_p99": round(1e6 * float(p99), 3),
-        "deadline_misses": int((seconds > scenario.dt).sum()),
+        "deadline_misses": int((seconds > scenario.period_seconds).sum()),
     }
     if metrics.diverged:
         # The integrals of a shortened episode would look better than those of a whole one.
-        message = f"the state left the workspace at t = {len(seconds) * scenario.dt:g} s"
+        message = f"the state left the workspace at t = {len(seconds) * scenario.dt:g} {scenario.time_unit}"
         return task.row("diverged", message) | shared
     if not np.isfinite(metrics.J_e):
         return task.row("diverged", "the tracking error is not finite") | shared

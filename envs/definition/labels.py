@@ -1,4 +1,4 @@
-"""The names and units of states, inputs and outputs."""
+"""The names and units of states, inputs, outputs and time."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from envs.utils import checks
 
+SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _MAX_LENGTH = 80
 
 

@@ -46,7 +46,7 @@ def reference_path(model: Model, v0: Array, duration: float) -> Array:
     step = ca.Function("step", [v], [v + h / 6 * (rate + 2 * k2 + 2 * k3 + model.reference(v + h * k3))])
     path = np.vstack([v0, step.fold(substeps).mapaccum(_REFERENCE_SAMPLES)(v0).full().T])
     if not np.isfinite(path).all():
-        raise ValueError(f"reference_dynamics does not stay finite for {duration:g} s from v0")
+        raise ValueError(f"reference_dynamics does not stay finite from v0 until t = {duration:g}")
     return path
 
 

@@ -55,6 +55,7 @@ def scenario() -> Scenario:
         u_max=[310],
         duration=26.0,
         dt=0.05,
+        time_unit="min",
         random_start=([0.8, 323], [0.9, 326]),
         idle_input=lambda x: [300],
         noise_std=[0.001, 0.05],

@@ -42,4 +42,5 @@ exothermic = Scenario(
     idle_input=lambda x: [300],
     duration=26,
     dt=26 / 120,
+    time_unit="min",
 )

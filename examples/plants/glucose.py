@@ -42,4 +42,5 @@ glucose = Scenario(
     u_max=[10],
     duration=24,
     dt=1 / 6,
+    time_unit="h",
 )

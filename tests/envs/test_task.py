@@ -208,3 +208,8 @@ def test_a_mistake_gets_its_cause_and_mend(everything, keywords, message):
 def test_a_nominal_value_outside_its_range():
     with pytest.raises(ValueError, match="low <= nominal <= high"):
         Parameter(1, low=2, high=3)
+
+
+def test_a_period_in_minutes_leaves_more_time_to_think(cart):
+    assert cart.replace(time_unit="min").under("slow").period_seconds == pytest.approx(3.0)
+    assert cart.replace(time_unit="min").definition == cart.definition
