@@ -86,7 +86,7 @@ def _is_zero(q_z: Any) -> bool:
 
 
 def _checked(choices: Choices) -> Choices:
-    numbers = {
+    numbers: dict[str, Any] = {
         name: checks.positive(name, value, or_zero=name == "foresight")
         for name in ("q_scale", "q_max", "foresight")
         if (value := getattr(choices, name)) is not None

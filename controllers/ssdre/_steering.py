@@ -24,18 +24,19 @@ _HIGHEST_ORDER = 6
 
 
 class Speed(NamedTuple):
-    """An entry of [x; u] that stops the steering at `rest`, and is kept beyond `backward` or `forward`."""
+    """An entry of [x; u] that stops the steering at `rest`, and is kept at least `crawl` away from it."""
 
     entry: int
     rest: float
-    backward: float
-    forward: float
+    crawl: float  # negative for an input that can only go below `rest`
+    reverses: bool
 
     def kept_moving(self, value: Expression) -> Expression:
-        if self.backward == -np.inf:
-            return ca.fmax(value, self.forward)
-        reversing = value < self.rest + _STANDING * (self.backward - self.rest)
-        return ca.if_else(reversing, ca.fmin(value, self.backward), ca.fmax(value, self.forward))
+        crawls = (value - self.rest) / self.crawl
+        kept = ca.fmax(crawls, 1)
+        if self.reverses:
+            kept = ca.if_else(crawls < -_STANDING, ca.fmin(crawls, -1), kept)
+        return self.rest + self.crawl * kept
 
 
 def find_speeds(plant: Plant, target: Target) -> list[Speed]:
@@ -58,14 +59,14 @@ def find_speeds(plant: Plant, target: Target) -> list[Speed]:
         return np.linalg.svd(np.hstack(moves), compute_uv=False)
 
     point, speeds = np.concatenate(target.points[0]), []
-    least = np.concatenate([np.full(nx, -np.inf), scenario.u_min])
+    most = np.concatenate([np.full(nx, np.inf), scenario.u_max])
     before = reach(point)
     for entry in map(int, [*target.steered, *range(nx, len(point))]):
         moved = point + sizes * (np.arange(len(point)) == entry)
         after = reach(moved)
         if (after > _UNLOCKED * before + _ROUNDING * after.max()).any():
             rest, crawl = float(point[entry]), float(_CRAWL * sizes[entry])
-            backward = rest - crawl if rest - crawl >= least[entry] else -np.inf
-            speeds.append(Speed(entry, rest, backward, rest + crawl))
+            # An input can change its sign at every step, and steering by that sign would only dither.
+            speeds.append(Speed(entry, rest, crawl if rest + crawl <= most[entry] else -crawl, entry < nx))
             point, before = moved, after
     return speeds

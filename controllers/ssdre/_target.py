@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize
 from scipy.sparse import csgraph
 
@@ -54,7 +55,7 @@ class Target:
         self.unseen = self._unseen()
 
         levels = wanted[chosen] - wanted[chosen].mean(axis=0)
-        cutoff = _FLAT / max(np.linalg.norm(levels, 2), _FLAT)
+        cutoff = _FLAT / max(float(np.linalg.norm(levels, 2)), _FLAT)
         gain = (np.linalg.pinv(levels, cutoff) @ (steps - steps.mean(axis=0))).T
         level = plant.model.reference_output(plant.v) / scales.output - wanted[chosen].mean(axis=0)
         fitted = self._origin + self._units * (steps.mean(axis=0) + _sparse(gain) @ level)
@@ -101,7 +102,7 @@ class Target:
         plant, scales = self._plant, self._plant.scales
         A, C = (plant.evaluate(slope(value, plant.x), *self.points[0]) for value in (plant.rate, plant.error))
         A = np.abs(A) * scales.state / scales.state[:, None] * plant.scenario.duration * _DRIFT_TIME
-        seen = (np.abs(C) * scales.state / scales.output[:, None] > _FLAT).any(axis=0)
+        seen = (np.abs(C) * scales.state / scales.output[:, None]).max(axis=0) > _FLAT
         for _ in self.steered:
             seen |= (A[seen] > _FLAT).any(axis=0)
         return [int(i) for i in self.steered if not seen[i]]
@@ -119,7 +120,7 @@ class Target:
         )
 
 
-def _sparse(matrix: Array) -> ca.DM:
+def _sparse(matrix: ArrayLike) -> ca.DM:
     return ca.sparsify(ca.DM(matrix), _ROUNDING)
 
 

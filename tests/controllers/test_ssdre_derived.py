@@ -104,6 +104,8 @@ def test_a_heading_as_cosine_and_sine_takes_the_short_way():
 
 WHEELED = {
     "beside it": {},
+    "beside it, at a long period": {"dt": 0.1},
+    "behind it": {"reference": [-2.0, 0.5]},
     "behind it, with no reverse": {"reference": [-2.0, 0.0], "u_min": [0, -2], "duration": 20.0},
     "on a circle": {"reference": lambda t: [ca.cos(t / 2), ca.sin(t / 2)]},
     "with its speed as a state": {
