@@ -20,6 +20,7 @@ from envs.utils.types import Array
 # The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
 _REHEARSAL_WORK = 5e9
 _STAGE_OVERHEAD = 8000  # what any stage costs, in the same unit
+_CONSTRAINT_OVERHEAD = 1500
 # A candidate's rehearsal says too little unless it has this share of the episode, or this many steps.
 _LEAST_SHARE = 0.5
 _ENOUGH_STEPS = 300
@@ -33,7 +34,7 @@ _SOLVER_WORDS = {
 def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
     """How many steps the rehearsal may take, for all candidates together."""
     size = scenario.nx + scenario.nu
-    stage = _STAGE_OVERHEAD + size**2 * (size + len(scenario.constraint_names))
+    stage = _STAGE_OVERHEAD + size**3 + (_CONSTRAINT_OVERHEAD + size**2) * len(scenario.constraint_names)
     horizon = sum((found[0] | change)["horizon"] for change in found) / len(found)
     return int(_REHEARSAL_WORK / (stage * horizon))
 
