@@ -34,7 +34,8 @@ def installed() -> bool:
 def _in_jax(symbols: Expression, value: Expression) -> Callable[[Any], Any]:
     """`value` as a flat JAX function of `symbols`, column by column."""
     jnp = importlib.import_module("jax.numpy")
-    operations = {getattr(ca, f"OP_{name.upper()}"): getattr(jnp, name) for name in _FUNCTIONS.split()} | {
+    operations: dict[int, Any] = {
+        **{getattr(ca, f"OP_{name.upper()}"): getattr(jnp, name) for name in _FUNCTIONS.split()},
         ca.OP_ADD: operator.add, ca.OP_SUB: operator.sub, ca.OP_MUL: operator.mul,
         ca.OP_NEG: operator.neg, ca.OP_SQ: jnp.square, ca.OP_INV: jnp.reciprocal, ca.OP_CONSTPOW: jnp.pow,
         ca.OP_DIV: operator.truediv, ca.OP_TWICE: lambda a: 2 * a,

@@ -94,7 +94,7 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
         ({"lookahead": min(usual * growth**power, longest)}, ("lookahead", "horizon"))
         for power in (*range(1, _LONGER + 1), -0.5)
     ]
-    changes += [({"cost": "quadratic"}, ("cost", "effort")), ({"backoff": _CAUTIOUS_BACKOFF}, ("backoff",))]
+    changes.append(({"backoff": _CAUTIOUS_BACKOFF}, ("backoff",)))
     found = [_checked(first | dict(given), scenario.dt)]
     for change, names in changes:
         values = _checked(first | change | dict(given), scenario.dt)

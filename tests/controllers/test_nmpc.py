@@ -69,7 +69,7 @@ def task(**keywords):
 
 
 def fixed(solver, lookahead=1.0):
-    """Every parameter that is otherwise rehearsed."""
+    """No rehearsal, and the cost on which IPOPT is quick."""
     return f"nmpc[solver={solver},lookahead={lookahead},cost=quadratic,backoff=0.002]"
 
 
