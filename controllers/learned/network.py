@@ -109,7 +109,7 @@ class Policy(Copyable, Controller):
         super().__init__(scenario)
         if reason := scaling.mismatch(scenario):
             raise Unsupported(f"{name} {reason}")
-        self._function, self._encode = function, Encoder(scenario, scaling)
+        self.function, self._encode = function, Encoder(scenario, scaling)
         self._middle, self._half_range = scaling.to_input(0.0), (scaling.u_max - scaling.u_min) / 2
         self._begun = False
 
@@ -122,6 +122,6 @@ class Policy(Copyable, Controller):
         if not self._begun:
             self._encode.begin(obs)
             self._begun = True
-        u = self._middle + self._half_range * self._function(self._encode(obs))
+        u = self._middle + self._half_range * self.function(self._encode(obs))
         self._encode.command(u)
         return u

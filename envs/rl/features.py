@@ -1,6 +1,6 @@
 """What an RL policy sees.
 
-Saved policies depend on `_features`. Any change to it needs a new `scaling.FORMAT`, and the old must stay.
+Saved policies depend on `features`. Any change to it needs a new `scaling.FORMAT`, and the old must stay.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ _FEATURE_LIMIT = 10.0
 _FINE = 0.1  # of a scale
 
 
-def _features(scenario: Scenario, scaling: Scaling, obs: Expression, last_input: Expression) -> Expression:
+def features(scenario: Scenario, scaling: Scaling, obs: Expression, last_input: Expression) -> Expression:
     """asinh is linear within a scale and logarithmic beyond it, so a rough scale does little harm."""
     model = scenario.model
     x, v = scenario.split(obs)
@@ -67,8 +67,8 @@ class Encoder:
     def __init__(self, scenario: Scenario, scaling: Scaling, count: int | None = None) -> None:
         self.scaling, self._scenario, self._count = scaling, scenario, count
         obs, last_input = ca.SX.sym("obs", scenario.nx + scenario.nv), ca.SX.sym("last_input", scenario.nu)
-        features = _features(scenario, scaling, obs, last_input)
-        compiled = Compiled({"obs": obs, "last_input": last_input}, {"features": features})
+        seen = features(scenario, scaling, obs, last_input)
+        compiled = Compiled({"obs": obs, "last_input": last_input}, {"features": seen})
         records = compiled.record if count is None else np.zeros((count, len(compiled.record)))
         self._run = compiled.kernel.bind(records)
         self._obs, self._last_input, self._features = (records[..., at] for at in compiled.slices.values())

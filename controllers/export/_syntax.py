@@ -1,0 +1,71 @@
+"""Numbers, names and comments as C."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controllers.base import Unsupported
+
+WIDTH = 110
+_GUARD = 1e-60  # no physical constant is smaller, so such a number only keeps a divisor from being zero
+
+
+class Precision(NamedTuple):
+    name: str
+    type: str
+    suffix: str  # of literals and of math.h's functions
+    dtype: Any
+
+    def number(self, value: float) -> str:
+        value, limits = float(value), np.finfo(self.dtype)
+        if math.isnan(value):
+            return "(real)NAN"
+        if math.isinf(value):
+            return "(real)INFINITY" if value > 0 else "-(real)INFINITY"
+        least, most = float(limits.tiny), float(limits.max)
+        if 0 < abs(value) < _GUARD or abs(value) > 1 / _GUARD:
+            value = math.copysign(min(max(abs(value), least), most), value)
+        if value and not least <= abs(value) <= most:
+            raise Unsupported(
+                f"the equations hold the number {value:.3g}, which is out of single precision's range. "
+                "Export in double precision, or choose other units"
+            )
+        return str(self.dtype(value)) + self.suffix
+
+    def numbers(self, values: Iterable[float]) -> str:
+        """An array's initialiser."""
+        text = ", ".join(map(self.number, values))
+        if len(text) <= WIDTH // 2:
+            return f"{{{text}}}"
+        lines = textwrap.wrap(text, WIDTH - 4, break_on_hyphens=False)
+        return "{\n    " + "\n    ".join(lines) + "\n}"
+
+
+SINGLE = Precision("single", "float", "f", np.float32)
+PRECISIONS = {"single": SINGLE, "double": Precision("double", "double", "", np.float64)}
+
+
+def comment(text: object) -> str:
+    """Text that stays inside one line of a block comment: no delimiter, trigraph or control character."""
+    shown = "".join(c if c.isprintable() else f"<U+{ord(c):04X}>" for c in str(text))
+    shown = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", shown)
+    # A backslash at the end of a line would join it to the next.
+    return re.sub(r"\\(?=\s*$)", "<U+005C>", shown)
+
+
+def identifiers(prefix: str, names: Sequence[str]) -> list[str]:
+    """One distinct ASCII name each. Where a name is lost or taken, its position is added."""
+    chosen: list[str] = []
+    for position, name in enumerate(names):
+        words = re.findall("[A-Za-z0-9]+", name) or [str(position)]
+        identifier = "_".join([prefix, *words]).upper()
+        while identifier in chosen:
+            identifier += f"_{position}"
+        chosen.append(identifier)
+    return chosen

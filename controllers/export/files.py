@@ -1,0 +1,114 @@
+"""controller.c and controller.h: what can be exported, their text, and writing them."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from controllers import registry
+from controllers.base import Controller, Unsupported
+from controllers.export import _policy, _reference, _riccati
+from controllers.export._equations import Printer
+from controllers.export._syntax import PRECISIONS, Precision, comment, identifiers
+from controllers.learned.network import Network, Policy
+from controllers.ssdre import SDRE, SSDRE
+from envs.utils import checks
+
+_FILES = ("controller.h", "controller.c")
+_EXPORTABLE = "ssdre, sdre, their tuned forms, ppo, ppo-lag and .npz policies can be exported"
+_REASONS = {
+    "nmpc": "it needs a library that solves a quadratic program at every step",
+    "cbf-qp": "it needs a library that solves a quadratic program at every step",
+}
+
+
+def check_exportable(text: str) -> None:
+    """Refuse what a controller's text alone rules out, without waiting for its design."""
+    parsed = registry.resolve(text)[1]
+    for wrapper in parsed.wrappers:
+        raise Unsupported(
+            f"+{wrapper} cannot be exported: it runs in Python only. Export {parsed.target} without it"
+        )
+    if reason := _REASONS.get(parsed.target.removesuffix("-tuned")):
+        raise Unsupported(f"{parsed.target} cannot be exported: {reason}. {_EXPORTABLE}")
+
+
+def export(
+    controller: Controller, out: str | os.PathLike[str], *, precision: str = "single", name: str | None = None
+) -> list[Path]:
+    """Write controller.h and controller.c in the folder `out`. `name` is what their comments call it.
+
+    Raises `Unsupported` with the reason if the controller cannot be exported, and ValueError rather than
+    replace a file that was written or edited by hand.
+    """
+    chosen = PRECISIONS[checks.choice("precision", precision, PRECISIONS)]
+    variables = _variables(controller, chosen) | {"name": name or type(controller).__name__}
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("controllers.export"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {"comment": comment, "number": chosen.number, "numbers": chosen.numbers}
+    texts = {Path(out, file): templates.get_template(f"{file}.j2").render(variables) for file in _FILES}
+    for path in texts:
+        if path.exists() and not _is_as_exported(path):
+            raise ValueError(f"{path} was written or edited by hand. Move it, or choose another folder")
+    Path(out).mkdir(parents=True, exist_ok=True)
+    for path, text in texts.items():
+        path.write_text(text + _last_line(text), encoding="utf-8", newline="\n")
+    return list(texts)
+
+
+def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
+    printer = Printer(precision)
+    # The exact types, since a subclass may act in its own way.
+    if type(controller) in (SSDRE, SDRE):
+        kind, method = "riccati", _riccati.describe(controller.law, controller.scenario, printer)
+    elif type(controller) is Policy and isinstance(controller.function, Network):
+        kind, method = "policy", _policy.describe(controller.function, controller.scenario, printer)
+    else:
+        raise Unsupported(
+            f"this {type(controller).__name__} cannot be exported: its step is code, not equations or "
+            f"plain weights. {_EXPORTABLE}"
+        )
+    scenario = controller.scenario
+    reference = _reference.describe(scenario, printer)
+    states, inputs = (
+        [(label.name, str(label)) for label in labels]
+        for labels in (scenario.state_labels, scenario.input_labels)
+    )
+
+    def entries(prefix: str, named: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        names, meanings = zip(*named, strict=True)
+        return list(zip(identifiers(prefix, names), meanings, strict=True))
+
+    return {
+        "kind": kind,
+        "method": method,
+        "scenario": scenario,
+        "reference": reference,
+        "precision": precision,
+        "f": precision.suffix,
+        "limits": np.finfo(precision.dtype),
+        "observations": entries("CONTROLLER_X", states) + entries("CONTROLLER_V", reference["names"]),
+        "inputs": entries("CONTROLLER_U", inputs),
+        "tables": printer.tables,
+        "helpers": printer.helpers,
+    }
+
+
+def _last_line(text: str) -> str:
+    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+    return f"/* Checksum {digest}: a later export replaces this file only if it has not been edited. */\n"
+
+
+def _is_as_exported(path: Path) -> bool:
+    lines = path.read_text(encoding="utf-8", errors="replace").splitlines(keepends=True)
+    return not lines or lines[-1] == _last_line("".join(lines[:-1]))
