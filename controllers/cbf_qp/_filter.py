@@ -54,7 +54,8 @@ class Filter:
         step = Step(plant, inputs | settings, outputs, ahead, nudged=nudged)
         self.fields, self._run, self._finite = step.fields, step.run, step.fields["finite"]
         views = {name: self.fields[name] for name in ("nominal", "linear_cost", "stacked", "lower", "upper")}
-        self._qp = Program(metric, step.outputs, rows=self.fields["rows"].reshape(-1, scenario.nu), **views)
+        views["rows"] = self.fields["rows"].reshape(-1, scenario.nu)
+        self._qp = Program(metric, step.outputs, fixed_box=not scenario.rate_limited, **views)
         self._about = self.fields.get("about")
         self._at_rest = (plant.equilibria.trim(scenario.x0) - plant.middle_input) / plant.scales.input
 

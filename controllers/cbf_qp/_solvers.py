@@ -29,6 +29,7 @@ class Program(NamedTuple):
     stacked: Array  # [rows; I] by columns, without the zeros of I
     lower: Array  # of the rows, and then of the input
     upper: Array
+    fixed_box: bool
 
 
 class DaqpSolver:
@@ -154,19 +155,20 @@ class OsqpSolver(_WarmSolver):
         )  # fmt: skip
         # The Python wrapper's bookkeeping takes several times as long as the solve.
         self._solver = self._owner._solver  # noqa: SLF001
+        self._info, self._solution = self._solver.info, self._solver.solution  # both are live views
 
     def solve(self) -> Array | None:
         if len(self._history) == _LONGEST_HISTORY:
             self.reset()
         solver, qp = self._solver, self._program
         self._history.append(qp.data.tobytes())
-        solver.update_data_vec(qp.linear_cost, qp.lower, qp.upper)
+        solver.update_data_vec(qp.linear_cost, qp.lower, None if qp.fixed_box else qp.upper)
         solver.update_data_mat(None, None, qp.stacked, None)
         solver.solve()
-        status = solver.info.status_val
+        status = self._info.status_val
         if self._interrupted() or status == self._sigint:
             signal.raise_signal(signal.SIGINT)
-        return solver.solution.x if status == self._solved else None
+        return self._solution.x if status == self._solved else None
 
 
 SOLVERS: dict[str, Any] = {"daqp": DaqpSolver, "osqp": OsqpSolver, "cvxpy": CvxpySolver}

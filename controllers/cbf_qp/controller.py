@@ -44,7 +44,7 @@ class _Loop(Controller):
 
     def act(self, obs: Array) -> Array:
         obs = self.check_observation(obs)
-        self._obs[...] = self._delay.ahead(obs)
+        self._obs[...] = self._delay.ahead(obs) if self._delay.periods else obs
         if not self._started:
             self._previous[:] = (
                 self.scenario.idle_input(obs[: self.scenario.nx]) - self._middle
@@ -61,7 +61,8 @@ class _Loop(Controller):
         if self._remembers:
             self._previous[...] = scaled
         u = self._middle + self._half * scaled
-        self._delay.send(u)
+        if self._delay.periods:
+            self._delay.send(u)
         return u
 
 
