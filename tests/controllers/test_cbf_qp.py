@@ -182,7 +182,7 @@ obs = np.concatenate([controller.scenario.x0, controller.scenario.v0])
 controller.act(obs)
 for _ in range(100):
     try:
-        print("ready", flush=True)
+        os.write(1, b"ready\\n")  # print, if interrupted, may write its line twice
         end = time.monotonic() + 20
         while time.monotonic() < end:
             controller.act(obs)
