@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Container, Iterable, Sequence
 
 from leaderboard import advice
+from leaderboard.columns import LOG_SUITE
 from leaderboard.ranking import Ranking, Summary
 
 NONE = "–"
@@ -167,6 +168,8 @@ def short_names(names: Iterable[str], limit: int, chosen: Container[str] = ()) -
 
 def caveats(table: Ranking) -> list[str]:
     notes = []
+    if table.suite == LOG_SUITE:
+        notes.append("Safety is known only as finely as each log was sampled. Logs earn no overall points.")
     if len(table.machines) > 1:
         notes.append(different_machines(len(table.machines)))
     if not table.same_draws:

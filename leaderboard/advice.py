@@ -9,6 +9,15 @@ FALLS_BACK = "falls back on many steps"
 OVERRULED = "overruled by the shield nearly throughout"
 RUNS_AWAY = "runs far away"
 NO_BACKUP = "the shield has no safe backup"
+# Those of a log.
+GAPS = "the log has gaps"
+COARSE = "the log is sampled too coarsely"
+NEAR_MISS = "may be unsafe between samples"
+OTHER_UNITS = "the log may be in other units"
+OTHER_START = "the log starts elsewhere"
+OVER_LIMITS = "the log's inputs exceed the limits"
+LONGER = "the log is longer than the episode"
+UNSAFE_LATER = "unsafe after the episode's end"
 
 WHAT_TO_TRY = {
     NO_BETTER_THAN_IDLE: "Look at the inputs with `play`, and at the weights and sizes with `describe`.",
@@ -16,6 +25,14 @@ WHAT_TO_TRY = {
     OVERRULED: "The score is mostly the backup's. Run it without +shield, or give the shield a backup.",
     RUNS_AWAY: "Check the feedback's sign and gain with `play`, and try a shorter period.",
     NO_BACKUP: "Safety is not guaranteed. Give one with +shield[backup=file.py:function].",
+    GAPS: "Nothing is known about them. The row's message has the longest.",
+    COARSE: "Its J_e depends on the interpolation. Log more often.",
+    NEAR_MISS: "The samples cannot settle it. Log more often.",
+    OTHER_UNITS: "Check the units, the time and --map against the row's message.",
+    OTHER_START: "Its J_e is not comparable. Cut the log to the run, or change x0.",
+    OVER_LIMITS: "Check their units, and log them after the limits.",
+    LONGER: "Check that the run begins at its first sample.",
+    UNSAFE_LATER: "That is not in the score. To count it, lengthen the scenario.",
 }
 
 

@@ -9,12 +9,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from envs.scenarios import NAMES
-from envs.suites import EVERY_SUITE, SUITES
+from envs.suites import SUITES
 from leaderboard import _words as words
 from leaderboard import best_known, consistency, trajectories
+from leaderboard.columns import LOG_SUITE, ROW_SUITES
 from leaderboard.comparison import with_close_neighbours
 from leaderboard.merge import Merged
-from leaderboard.ranking import Ranking, Standing, by_table, overall, rankings
+from leaderboard.ranking import Ranking, Standing, by_table, overall, rankings, simulated
 from leaderboard.style import Style, styles
 
 MAX_TABLE_ROWS = 5000
@@ -56,11 +57,18 @@ class Board:
 
     @property
     def controllers(self) -> list[str]:
-        return [standing.controller for standing in self.standings]
+        """In their overall order, and then those that have only logs."""
+        ranked = [standing.controller for standing in self.standings]
+        logged = [row.controller for r in self.rankings if r.suite == LOG_SUITE for row in r.rows]
+        return list(dict.fromkeys(ranked + logged))
+
+    @property
+    def simulated(self) -> list[Ranking]:
+        return simulated(self.rankings)
 
     @property
     def suites(self) -> list[str]:
-        return [suite for suite in EVERY_SUITE if any(ranking.suite == suite for ranking in self.rankings)]
+        return [suite for suite in ROW_SUITES if any(ranking.suite == suite for ranking in self.rankings)]
 
     @property
     def leading(self) -> dict[str, Ranking]:
@@ -68,7 +76,7 @@ class Board:
 
     @property
     def episodes(self) -> int:
-        return sum(standing.episodes for standing in self.standings)
+        return sum(row.episodes for ranking in self.rankings for row in ranking.rows)
 
     def short_names(self, limit: int) -> dict[str, str]:
         return words.short_names(self.controllers, limit, set(self.labels.values()))
@@ -76,7 +84,7 @@ class Board:
     def paper_five(self) -> Board | None:
         """The paper's scenarios in the first six suites, if the board has those and more."""
         kept = [r for r in self.rankings if r.scenario in NAMES and r.suite in SUITES]
-        if not 0 < len(kept) < len(self.rankings):
+        if not 0 < len(kept) < len(self.simulated):
             return None
         return dataclasses.replace(self, rankings=kept, standings=overall(kept))
 
@@ -86,7 +94,7 @@ class Board:
         tallies = {(row.controller, ranking.suite): Tally() for ranking in chosen for row in ranking.rows}
         for ranking in chosen:
             rows = {row.controller: row for row in ranking.rows}
-            fewest = min(row.episodes + row.not_run for row in ranking.rows)
+            fewest = 0 if ranking.suite == LOG_SUITE else min(r.episodes + r.not_run for r in ranking.rows)
             for (controller, suite), tally in tallies.items():
                 if suite == ranking.suite:
                     # Leaving a hard scenario out must not raise the share.
@@ -113,7 +121,7 @@ def gather(merged: Merged, labels: Mapping[str, str] | None = None) -> Board:
     entries = by_table(frame)
     tables = [with_close_neighbours(table, entries[table.scenario, table.suite]) for table in tables]
     drawn = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)
-    machines = dict.fromkeys(frame.machine[frame.status == "ok"].sort_values())
+    machines = dict.fromkeys(frame.machine[(frame.status == "ok") & (frame.suite != LOG_SUITE)].sort_values())
     return Board(
         rankings=tables,
         standings=overall(tables),

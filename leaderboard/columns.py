@@ -1,6 +1,14 @@
 """The columns of episodes.csv. docs/results.md defines each one."""
 
+from envs.suites import EVERY_SUITE
+
 FORMAT_VERSION = 1
+
+LOG_SUITE = "log"
+#: What a row's suite may be, in the order of the tables.
+ROW_SUITES = EVERY_SUITE | {LOG_SUITE: "logs of experiments or of other simulators"}
+#: The episodes of these are no random sample, so they support no interval or test.
+UNSAMPLED = ("paper", LOG_SUITE)
 
 KEY = ("scenario", "controller", "suite", "episode", "seed")
 STATUSES = ("ok", "diverged", "unsupported", "error", "timeout", "crashed")

@@ -16,6 +16,7 @@ import pandas as pd
 from envs.utils import checks
 from leaderboard import _words as words
 from leaderboard import consistency
+from leaderboard.columns import UNSAMPLED
 from leaderboard.files import PathLike
 from leaderboard.merge import find_files, merge
 from leaderboard.ranking import Episodes, Ranking, by_table
@@ -77,8 +78,8 @@ def compare(rows: pd.DataFrame | Iterable[Mapping[str, Any]] | PathLike, a: str,
         warnings.warn(words.edited(name), stacklevel=2)
     found = []
     for (scenario, suite), entries in by_table(frame).items():
-        if len(entries) == 2 and (paired := pair(entries[a], entries[b], sampled=suite != "paper")):
-            verdict = _verdict(paired, (a, b)) if suite != "paper" else "no random sample"
+        if len(entries) == 2 and (paired := pair(entries[a], entries[b], sampled=suite not in UNSAMPLED)):
+            verdict = _verdict(paired, (a, b)) if suite not in UNSAMPLED else "no random sample"
             found.append({"scenario": scenario, "suite": suite, **vars(paired), "verdict": verdict})
     if not found:
         raise ValueError(
@@ -135,7 +136,7 @@ def _mean(values: np.ndarray) -> float:
 
 def with_close_neighbours(ranking: Ranking, entries: Mapping[str, Episodes]) -> Ranking:
     """The ranking, with each row marked that the paired tests do not put behind the one above it."""
-    if ranking.suite == "paper":
+    if ranking.suite in UNSAMPLED:
         return ranking
     rows = ranking.rows[:1]
     for above, row in itertools.pairwise(ranking.rows):

@@ -12,11 +12,11 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from envs.suites import EVERY_SUITE
 from leaderboard import _words as words
 from leaderboard import figures, tables
 from leaderboard._svg import marker_path
 from leaderboard.board import MAX_DRAWN_CONTROLLERS, MAX_DRAWN_SCENARIOS, Board
+from leaderboard.columns import ROW_SUITES
 from leaderboard.gallery import Pictures
 from leaderboard.ranking import Ranking
 
@@ -45,7 +45,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         number_of={controller: number for number, controller in enumerate(board.controllers)},
         markers={name: marker_path(style) for name, style in board.styles.items()},
         short=board.short_names(40),
-        suites=EVERY_SUITE,
+        suites=ROW_SUITES,
         tables=tables,
         words=words,
         caption=figures.caption,

@@ -16,11 +16,10 @@ import numpy as np
 import pandas as pd
 
 from envs.scenarios import BUILT_IN_NAMES, in_force
-from envs.suites import EVERY_SUITE
 from leaderboard import advice, consistency
 from leaderboard._draws import draw_numbers
 from leaderboard.best_known import BestKnown
-from leaderboard.columns import SAME_SCORE, TYPES
+from leaderboard.columns import LOG_SUITE, ROW_SUITES, SAME_SCORE, TYPES, UNSAMPLED
 from leaderboard.results import as_frame
 from leaderboard.statistics import binomial_interval, bootstrap_interval, interquartile_mean
 
@@ -139,9 +138,7 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
         ["scenario", "suite", "controller"]
     ).indices.items():
         tables[scenario, suite][controller] = {name: values[rows] for name, values in columns.items()}
-    order = sorted(
-        tables, key=lambda key: (_place(key[0], BUILT_IN_NAMES), _place(key[1], list(EVERY_SUITE)))
-    )
+    order = sorted(tables, key=lambda key: (_place(key[0], BUILT_IN_NAMES), _place(key[1], list(ROW_SUITES))))
     return {key: tables[key] for key in order}
 
 
@@ -165,13 +162,15 @@ def _ranking(scenario: str, suite: str, entries: dict[str, Episodes], best_known
     env_id = max(identifier.lower() for rows in entries.values() for identifier in set(rows["env_id"]))
     best = np.array(best_known.get((scenario, env_id), ()))
     most = max(int(rows["episode"].max()) + 1 for rows in entries.values())
-    if suite != "paper":
+    if suite == LOG_SUITE:
+        best, full, owed = best[:0], 1, 0  # another plant, and as many runs as were made
+    elif suite != "paper":
         full, owed = FULL_EPISODES, min(most, FULL_EPISODES)
     elif scenario in BUILT_IN_NAMES and env_id.startswith("safetrack/"):
         full = owed = len(in_force(scenario).starts)
     else:
         full = owed = max(most, len(best))
-    summaries = [_summary(name, rows, suite == "paper", best, owed, full) for name, rows in entries.items()]
+    summaries = [_summary(name, rows, suite, best, owed, full) for name, rows in entries.items()]
 
     def merit(row: Summary) -> tuple[Any, ...]:
         count = row.episodes + row.not_run
@@ -180,7 +179,7 @@ def _ranking(scenario: str, suite: str, entries: dict[str, Episodes], best_known
     draws = {np.unique(rows["draw"]).tobytes() for rows in entries.values()}
     has_reference = bool(np.isfinite(best).any())
     return Ranking(
-        scenario, suite, _ranked(summaries, merit), has_reference, suite == "paper" or len(draws) == 1
+        scenario, suite, _ranked(summaries, merit), has_reference, suite in UNSAMPLED or len(draws) == 1
     )
 
 
@@ -201,8 +200,8 @@ def _multiples(rows: Episodes, best: Any) -> tuple[Any, Any]:
         return J_e[published] / best[rows["episode"][published]], rows["safe"][published]
 
 
-def _summary(controller: str, stored: Episodes, paper: bool, best: Any, owed: int, full: int) -> Summary:
-    rows = _each_once(stored)
+def _summary(controller: str, stored: Episodes, suite: str, best: Any, owed: int, full: int) -> Summary:
+    rows, paper = _each_once(stored), suite == "paper"
     ok, safe = rows["status"] == "ok", rows["safe"]
     count, draws, repeats = len(ok), len(np.unique(rows["draw"])), len(stored["safe"]) - len(ok)
     # Episodes are numbered from 0 under each seed, so a gap is one that was left out.
@@ -212,7 +211,9 @@ def _summary(controller: str, stored: Episodes, paper: bool, best: Any, owed: in
     safe_draws = Fraction(int(safe.sum()) * draws, count)
 
     def cost(name: str) -> Any:
-        return np.where(ok, rows[name], np.inf)
+        # A log may have no inputs, and a mean over only the others would mislead.
+        unknown = np.isnan(rows[name][ok]).any()
+        return np.where(ok, np.nan if unknown else rows[name], np.inf)
 
     J_e, (multiples, _) = cost("J_e"), _multiples(rows, best)
     under_each_seed, was_safe = _multiples(stored, best)
@@ -227,7 +228,7 @@ def _summary(controller: str, stored: Episodes, paper: bool, best: Any, owed: in
         not_run=due - count,
         failures=dict(sorted(Counter(rows["status"][~ok]).items())),
         J_e=interquartile_mean(J_e),
-        J_e_interval=(math.nan, math.nan) if paper else bootstrap_interval(J_e),
+        J_e_interval=(math.nan, math.nan) if suite in UNSAMPLED else bootstrap_interval(J_e),
         J_e_ranked=interquartile_mean(J_e, missing=due - count),
         multiple=float(multiples.mean()) if paper and len(multiples) == count else math.nan,
         J=interquartile_mean(cost("J")),
@@ -242,7 +243,7 @@ def _summary(controller: str, stored: Episodes, paper: bool, best: Any, owed: in
         step_us_p50=_known(np.median, rows["step_us_p50"][ok]),
         step_us_p99=_known(np.median, rows["step_us_p99"][ok]),
         deadline_misses=_known(np.sum, stored["deadline_misses"]),
-        machines=tuple(sorted(set(rows["machine"][ok]))),
+        machines=() if suite == LOG_SUITE else tuple(sorted(set(rows["machine"][ok]))),
         message=next(filter(None, rows["message"][~ok]), ""),
         safety_points=safe_draws / max(due - (count - draws), full),
         tracking_points=float(closeness.sum()) / (len(best) * len(lengths)) if len(best) else 0.0,
@@ -261,10 +262,15 @@ def _known(reduce: Callable[[Any], Any], values: Iterable[float]) -> float:
     return float(reduce(known)) if len(known) else math.nan
 
 
+def simulated(tables: Iterable[Ranking]) -> list[Ranking]:
+    """The tables that earn points. Logs rank apart."""
+    return [table for table in tables if table.suite != LOG_SUITE]
+
+
 def overall(tables: Iterable[Ranking]) -> list[Standing]:
     """Points add up, so one controller's total depends on no other's, and what it skips earns nothing."""
     entered: dict[str, list[Summary]] = defaultdict(list)
-    for table in tables:
+    for table in simulated(tables):
         for row in table.rows:
             entered[row.controller].append(row)
     standings = [

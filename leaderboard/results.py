@@ -14,9 +14,8 @@ import pandas as pd
 from envs.scenarios import BUILT_IN_NAMES
 from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
-from envs.suites import EVERY_SUITE
 from envs.utils import checks
-from leaderboard.columns import ADDED, COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, STATUSES, TYPES
+from leaderboard.columns import ADDED, COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, ROW_SUITES, STATUSES, TYPES
 from leaderboard.files import PathLike, write_atomically
 from leaderboard.style import BUILT_IN_CONTROLLERS
 
@@ -145,7 +144,7 @@ def _restore_case(frame: pd.DataFrame) -> None:
         frame[name] = frame[name].mask(lower.isin(list(own)) & where, lower)
 
     restore("status", STATUSES)
-    restore("suite", EVERY_SUITE)
+    restore("suite", ROW_SUITES)
     restore("controller", BUILT_IN_CONTROLLERS)
     restore("scenario", BUILT_IN_NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
 
@@ -157,7 +156,7 @@ def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
 
     for name in KEY:
         refuse(frame[name] == "" if TYPES[name] is str else frame[name].isna(), f"{name} is empty")
-    for name, valid in (("status", STATUSES), ("suite", EVERY_SUITE)):
+    for name, valid in (("status", STATUSES), ("suite", ROW_SUITES)):
         unknown = ~frame[name].isin(list(valid))
         if unknown.any():
             refuse(unknown, checks.unknown(name, frame[name][unknown].iloc[0], valid))

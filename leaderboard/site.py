@@ -54,9 +54,9 @@ def build(
 def _write_tables(board: Board, out: Path) -> None:
     overall = tables.overall_table(board)
     summaries = (
-        tables.headline_table(board),
+        tables.headline_table(board) if board.standings else None,
         tables.paper_five_table(board),
-        overall,
+        overall if board.standings else None,
         tables.safety_table(board),
     )
     everything = [table for table in summaries if table]

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from envs.suites import EVERY_SUITE
 from leaderboard import _words as words
 from leaderboard.board import Board, Tally
+from leaderboard.columns import ROW_SUITES, UNSAMPLED
 from leaderboard.files import slug
-from leaderboard.ranking import FULL_EPISODES, Ranking, Standing, Summary
+from leaderboard.ranking import FULL_EPISODES, Ranking, Standing, Summary, simulated
 
 RULE = (
     "Controllers rank by their share of safe episodes first, then by J_e, the integral of the tracking "
@@ -131,14 +131,13 @@ _DEADLINES = _minor(
 )
 
 
-def _safe(row: Summary, paper: bool) -> Cell:
+def _safe(row: Summary, unsampled: bool) -> Cell:
     mark = "✓" if row.all_safe else "✗"
     in_words = row.episodes == 1 or row.failed == row.episodes
     return Cell(
         f"{mark} {words.verdict(row)}" if in_words else f"{mark} {row.safe}/{row.episodes}",
         row.safe / row.episodes,
-        # The published starts are no random sample, so they support no interval.
-        "" if paper or row.unsupported else words.share_interval(row.safe_interval),
+        "" if unsampled or row.unsupported else words.share_interval(row.safe_interval),
         "good" if row.all_safe else "bad",
     )
 
@@ -157,7 +156,7 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
             Column(
                 "Safe", "episodes that ran to the end with no violation, and the exact 95% interval", True
             ),
-            lambda row: _safe(row, paper),
+            lambda row: _safe(row, ranking.suite in UNSAMPLED),
         ),
         (
             Column("J_e", "∫‖e‖dt: the interquartile mean over episodes, and its 95% bootstrap interval"),
@@ -203,7 +202,7 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
         f"{words.one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)
     ]
     caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
-    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {EVERY_SUITE[ranking.suite]}"
+    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {ROW_SUITES[ranking.suite]}"
     name = f"{slug(ranking.scenario)}_{ranking.suite}"
     table = _build(name, title, fields, ranking.rows, caveats)
     return _flagged(dataclasses.replace(table, notes=notes, warnings=warnings), [ranking])
@@ -224,7 +223,7 @@ def _machine_notes(board: Board) -> list[str]:
 
 
 def overall_table(board: Board) -> Table:
-    total = len(board.rankings)
+    total = len(board.simulated)
     referenced = sum(ranking.has_reference for ranking in board.rankings)
 
     def points(value: float) -> Cell:
@@ -253,7 +252,7 @@ def overall_table(board: Board) -> Table:
         _minor(_trouble("Failed episodes", "episodes that did not end as ok", "failed")),
     ]
     title = f"Overall, out of {words.plural(total, 'point')}"
-    return _flagged(_build("overall", title, fields, board.standings, _machine_notes(board)), board.rankings)
+    return _flagged(_build("overall", title, fields, board.standings, _machine_notes(board)), board.simulated)
 
 
 def safety_table(board: Board, scenario: str | None = None) -> Table:
@@ -265,7 +264,7 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
         for controller in board.controllers
         if controller in present
     ]
-    columns = [Column("Controller"), *(Column(suite, EVERY_SUITE[suite], True) for suite in board.suites)]
+    columns = [Column("Controller"), *(Column(suite, ROW_SUITES[suite], True) for suite in board.suites)]
     where = "all scenarios" if scenario is None else words.one_line(scenario)
     chosen = [ranking for ranking in board.rankings if scenario in (None, ranking.scenario)]
     return _flagged(Table("safety", f"Safe episodes by suite, on {where}", columns, rows), chosen)
@@ -289,7 +288,7 @@ def headline_table(board: Board) -> Table:
         return Column(words.one_line(ranking.scenario) + suffix), cell
 
     counts = board.safety()
-    stress = [suite for suite in board.suites if suite != "paper"]
+    stress = [suite for suite in board.suites if suite not in UNSAMPLED]
 
     def under_stress(standing: Standing) -> Cell:
         tallies = [counts[key] for suite in stress if (key := (standing.controller, suite)) in counts]
@@ -302,13 +301,13 @@ def headline_table(board: Board) -> Table:
     fields: list[_Field | None] = [
         _RANK,
         _NAME,
-        *map(tracking, board.leading.values()),
+        *map(tracking, simulated(board.leading.values())),
         (Column("Safe under stress", more_is_better=True), under_stress) if stress else None,
         _step("Step p50", "", "step_us_p50", board),
     ]
     note = "Under each scenario is J_e: lower is better, ✗ is not safe, and bold is the best of the safe."
     table = _build("headline", "At a glance", fields, board.standings, [note, *_machine_notes(board)])
-    return _flagged(table, board.rankings)
+    return _flagged(table, board.simulated)
 
 
 def paper_five_table(board: Board) -> Table | None:

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from leaderboard import _words as words
 from leaderboard import best_known, consistency
+from leaderboard.columns import UNSAMPLED
 from leaderboard.files import PathLike
 from leaderboard.ranking import Ranking, Summary, rankings
 from leaderboard.results import as_frame
@@ -97,7 +98,7 @@ def _columns(ranking: Ranking) -> tuple[list[_Column], list[tuple[str, int]]]:
     bootstrapped = any(words.interval(row.J_e_interval) for row in ranking.rows)
     columns: list[_Column | None] = [
         ("safe", _safety),
-        None if paper else ("95%", lambda row: words.share_interval(row.safe_interval)),
+        None if ranking.suite in UNSAMPLED else ("95%", lambda row: words.share_interval(row.safe_interval)),
         ("J_e", lambda row: words.number(row.J_e)),
         ("95% ", lambda row: words.interval(row.J_e_interval) or words.NONE) if bootstrapped else None,
         ("×best", lambda row: words.number(row.multiple, 3)) if paper and ranking.has_reference else None,

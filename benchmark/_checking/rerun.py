@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmark._checking import verification
+from benchmark._checking.logs import log_problem
 from benchmark._checking.verification import Precision, Row
 from benchmark._running.job import Machines
 from benchmark._running.namesakes import USERS, is_built_in
@@ -20,6 +21,7 @@ from controllers.registry import FILE_SUFFIXES, wrapper_functions
 from controllers.text import ControllerText, parse
 from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
+from leaderboard.columns import LOG_SUITE
 
 
 @dataclass
@@ -38,6 +40,8 @@ def rerun(
     verdict = Verdict()
     with Pool(machines.jobs) as pool:
         scenarios = _scenarios(pool, rows, folder, given, machines.timeout, verdict)
+        _check_logs([row for row in rows if row["suite"] == LOG_SUITE], scenarios, folder, precision, verdict)
+        rows = [row for row in rows if row["suite"] != LOG_SUITE]
         controllers = _controllers(pool, rows, folder, machines.timeout, verdict)
         claims = _claims(rows, scenarios, controllers, verdict)
         sources: list[Any] = [*scenarios.values(), *controllers.values()]
@@ -55,6 +59,22 @@ def rerun(
                 ]
                 nudges = range(nudges.stop, nudges.stop + verification.ROUND)
     return verdict
+
+
+def _check_logs(
+    rows: list[Row],
+    scenarios: dict[str, ScenarioSource],
+    folder: Path,
+    precision: Precision,
+    verdict: Verdict,
+) -> None:
+    for row in rows:
+        if (scenario := scenarios.get(row["scenario"])) is None:
+            continue  # already reported
+        if problem := log_problem(row, scenario, folder, precision):
+            verdict.problems.append(f"{results.describe_key(row)}: {problem}")
+        else:
+            verdict.reproduced += 1
 
 
 def _settle(stored: Row, runs: list[Row], precision: Precision, verdict: Verdict) -> bool:

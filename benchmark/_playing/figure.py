@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from benchmark._playing.recording import Recording
-from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL
+from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, house_style
 from envs.utils.types import Array
 from leaderboard.style import Style, styles
 
@@ -26,6 +27,7 @@ MAX_PANELS = 16  # of one kind
 # Inches. The width is that of a page's two columns.
 _WIDTH, _ROW, _HEADING, _LEGEND_LINE = 7.2, 1.1, 0.5, 0.17
 _COLUMNS = 4
+_DPI = 200
 _HEADROOM = 0.08  # of a panel's range
 _LARGEST = 1e30  # that an axis is asked to show
 _NEAR = 4.0  # a limit is in view if it is within this many ranges of the signal
@@ -71,6 +73,14 @@ def draw(figure: Figure, recordings: Sequence[Recording], title: str) -> Figure:
             if section is sections[-1] and place + columns >= len(section.titles):
                 axes.set_xlabel("time", size=8)
     return figure
+
+
+def file_content(recordings: Sequence[Recording], title: str, kind: str) -> bytes:
+    """The figure as a file of this kind, such as "png"."""
+    file = io.BytesIO()
+    with house_style():
+        draw(Figure(), recordings, title).savefig(file, format=kind, dpi=_DPI)
+    return file.getvalue()
 
 
 def _sections(recordings: Sequence[Recording]) -> list[_Section]:

@@ -31,6 +31,7 @@ from envs.scenarios import NAMES
 from envs.suites import EVERY_SUITE, MAX_SEED, SUITE_GROUPS
 from envs.utils import checks
 from leaderboard import results
+from leaderboard.columns import LOG_SUITE
 from leaderboard.trajectories import file_name
 
 _SAVED = "Finished episodes are saved in {}, and the same command resumes from them."
@@ -223,7 +224,7 @@ def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
     position = {key: index for index, key in enumerate(_keys(frame))}
     # Only a hand that edits the file during the run can make a row go missing.
     own = frame.iloc[[position[task.key] for task in plan.tasks() if task.key in position]]
-    stale = frame[~plan.is_current(frame).fillna(True)]
+    stale = frame[~plan.is_current(frame).fillna(True) & (frame.suite != LOG_SUITE)]
     if len(stale):
         names = ", ".join(stale.controller.unique())
         warnings.warn(

@@ -59,7 +59,7 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
         if isinstance(item, str) and (":" in item or item.endswith(".py")):
             source = pool.submit(load, item).result()
         else:
-            source = _scenario_source(in_force(item))
+            source = scenario_source(in_force(item))
         if by_name.setdefault((source.name, is_built_in(source.env_id)), source).digest != source.digest:
             raise ValueError(
                 f"two different scenarios are both called {source.name!r}. "
@@ -80,10 +80,10 @@ def _load_scenario(text: str) -> ScenarioSource:
     scoring.prefer_neighbours(text)
     scenario = load_scenario(text)
     found = files_of(text).finish()
-    return _scenario_source(scenario, text, found.digest())
+    return scenario_source(scenario, text, found.digest())
 
 
-def _scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
+def scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
     scenario = in_force(scenario, "paper")
     name, starts = scenario.name, len(scenario.starts)
     definition = "df" + scenario.definition[:16]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import bdb
-import io
 import sys
 import traceback
 from collections.abc import Callable
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from envs import Scenario
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
-_DPI = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -136,16 +134,9 @@ def _summarise(episode: Episode) -> None:
 
 
 def _figure(episodes: list[Episode], kind: str) -> bytes:
-    from matplotlib.figure import Figure
+    from benchmark._playing.figure import file_content
 
-    from benchmark._playing.figure import draw
-    from envs.rendering.drawing import house_style
-
-    file = io.BytesIO()
-    with house_style():
-        figure = draw(Figure(), [episode.recording for episode in episodes], episodes[0].title)
-        figure.savefig(file, format=kind, dpi=_DPI)
-    return file.getvalue()
+    return file_content([episode.recording for episode in episodes], episodes[0].title, kind)
 
 
 def _show(episodes: list[Episode]) -> bool:

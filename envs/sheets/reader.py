@@ -7,7 +7,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 MAX_BYTES = 2**30
@@ -50,6 +50,7 @@ class Sheet:
     lines: list[int]  # where each row starts in the file
     separator: str
     legacy_encoding: bool  # so any letter outside ASCII is a guess
+    units: dict[str, str] = field(default_factory=dict)  # from a line below the header
 
     def error(self, row: int, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {self.lines[row]}: {cause}")

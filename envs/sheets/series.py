@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import csv
+import dataclasses
 import io
 import itertools
 import re
@@ -27,7 +28,8 @@ from envs.sheets.reader import (
 from envs.utils import checks
 from envs.utils.types import Array
 
-_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+# A space tells a unit from an index, as in q[0] or q(1).
+_UNIT = re.compile(r"(?:\s+|(?![\[(]\d+[\])]))(\[[^\[\]]*\]|\([^()]*\))$")
 _UNNUMBERED = re.compile(r" \(again, in column \d+\)$")
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|#+(?=$|[,;\t|]))|Err:\d+")
 _TIME_NAMES = ("t", "time")
@@ -78,7 +80,11 @@ def read_series(
 
 def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:
     """Every column, in order. The `wanted` names help to tell the header from other text."""
-    text, legacy = decode(path)
+    return columns_of(path, *decode(path), wanted)
+
+
+def columns_of(path: Path, text: str, legacy: bool, wanted: Sequence[str]) -> Sheet:
+    """`read_columns` of a file's text, or of its first lines."""
     separator = _separator(path, text)
     if separator == " ":
         text = re.sub(r"(?m)^[# \t]+|[ \t]+(?=\r|$)", "", text).replace("\t", " ")
@@ -93,7 +99,12 @@ def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:
     if _lacks_row_counter(header, body):
         names = _names(["", *header])
     needed = max((i for i, cell in enumerate(body[0][1][: len(names)]) if cell.strip()), default=0) + 1
-    return tabulate(path, names, body, needed, separator, legacy)
+    sheet = tabulate(path, names, body, needed, separator, legacy)
+    last = _header_cells(above[-1], separator) if header else header
+    if last == header or len(last) != len(names):
+        return sheet
+    units = {name: cell.strip("[]() ") for name, cell in zip(names, last, strict=True)}
+    return dataclasses.replace(sheet, units=units)
 
 
 def bare(heading: str) -> str:
@@ -101,14 +112,16 @@ def bare(heading: str) -> str:
     return plain(_UNIT.sub("", heading))
 
 
-def find_heading(sheet: Sheet, name: str) -> str | None:
+def unit_of(heading: str) -> str:
+    return found[1][1:-1].strip() if (found := _UNIT.search(heading)) else ""
+
+
+def find_heading(path: Path, headings: Sequence[str], name: str) -> str | None:
     """The heading that is `name`, or else the one that is but for case, spacing or a unit."""
     for simple in (str, plain, bare):
-        found = [heading for heading in sheet.columns if simple(_UNNUMBERED.sub("", heading)) == simple(name)]
+        found = [heading for heading in headings if simple(_UNNUMBERED.sub("", heading)) == simple(name)]
         if len(found) > 1:
-            raise ValueError(
-                f"{sheet.path} has {len(found)} columns that could be {name!r}: {', '.join(found)}"
-            )
+            raise ValueError(f"{path} has {len(found)} columns that could be {name!r}: {', '.join(found)}")
         if found:
             return found[0]
     return None
@@ -120,7 +133,7 @@ def _heading(sheet: Sheet, key: int | str) -> str:
         return headings[
             checks.integer(f"the position of a column of {sheet.path}", key, 0, len(headings) - 1)
         ]
-    if (heading := find_heading(sheet, key)) is None:
+    if (heading := find_heading(sheet.path, headings, key)) is None:
         raise ValueError(f"{sheet.path}: {checks.unknown('column', key, headings)}")
     return heading
 
@@ -174,15 +187,17 @@ def _is_words(line: str, separator: str) -> bool:
 def _header(above: list[str], separator: str, wanted: Sequence[str]) -> list[str]:
     """The line with most of the wanted names, and then with most cells. A line of units comes after it."""
     names = {bare(name) for name in wanted}
-    candidates = [
-        [unguard(cell.strip()) for cell in _cells(line.lstrip("#% "), separator)] for line in above[-3:]
-    ]
+    candidates = [_header_cells(line, separator) for line in above[-3:]]
 
     def merit(cells: list[str]) -> tuple[int, int]:
         return len(names & {bare(cell) for cell in cells}), sum(map(bool, cells))
 
     best = max(candidates, key=merit, default=[])
     return best if merit(best)[1] >= 2 else []
+
+
+def _header_cells(line: str, separator: str) -> list[str]:
+    return [unguard(cell.strip()) for cell in _cells(line.lstrip("#% "), separator)]
 
 
 def _lacks_row_counter(header: list[str], body: list[Record]) -> bool:

@@ -48,4 +48,5 @@ def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch
 def test_every_column_and_status_is_documented(repo):
     page = (repo / "docs/results.md").read_text("utf-8")
     assert [name for name in (*results.COLUMNS, *results.STATUSES) if f"`{name}`" not in page] == []
+    page += (repo / "docs/logs.md").read_text("utf-8")
     assert [warning for warning in advice.WHAT_TO_TRY if f"| {warning} |" not in page] == []
