@@ -93,20 +93,11 @@ def solve(W: Array, n: int, nu: int, nw: int, shift: float) -> bool:
     return False
 
 
-@jit(f"b1({STACK}, i8, i8, i8, f8[::1], f8[::1])")
-def apply(W: Array, n: int, nu: int, nw: int, point: Array, memory: Array) -> bool:
-    """Put the input in `memory`, unless it is not finite. `point` is [defined; ξ; w; trim; low; high]."""
-    at = 1 + n + nw
+@jit("b1(f8[::1], i8, f8[::1])")
+def remember(point: Array, nu: int, memory: Array) -> bool:
+    """Put the input in `memory`, unless it is not finite. `point` ends with [trim + δu; low; high]."""
+    at = len(point) - 3 * nu
     for i in range(nu):
-        total = 0.0
-        for j in range(n):
-            total += W[F, i, j] * point[1 + j]
-        for j in range(nw):
-            total += W[F_W, i, j] * point[1 + n + j]
-        W[_PIVOTING, 0, i] = total
-    for i in range(nu):
-        point[at + i] += W[_PIVOTING, 0, i]
-        W[_PIVOTING, 0, i] = 0.0
         if not np.isfinite(point[at + i]):
             return False
     for i in range(nu):
@@ -119,6 +110,18 @@ def apply(W: Array, n: int, nu: int, nw: int, point: Array, memory: Array) -> bo
 def control(
     W: Array, n: int, nu: int, nw: int, shift: float, kernel: int, point: Array, memory: Array
 ) -> bool:
-    """A whole control step in one call: run the kernel that fills in the problem, solve it, and apply it."""
+    """A whole control step in one call: run the kernel that fills in the problem, solve it, and apply it.
+
+    `point` holds what the kernel computes besides the matrices: [defined; ξ; w; trim; low; high].
+    """
     run_kernel(kernel, W)
-    return point[0] != 0 and solve(W, n, nu, nw, shift) and apply(W, n, nu, nw, point, memory)
+    if point[0] == 0 or not solve(W, n, nu, nw, shift):
+        return False
+    for i in range(nu):
+        total = 0.0
+        for j in range(n):
+            total += W[F, i, j] * point[1 + j]
+        for j in range(nw):
+            total += W[F_W, i, j] * point[1 + n + j]
+        point[1 + n + nw + i] += total
+    return remember(point, nu, memory)

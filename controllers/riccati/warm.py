@@ -132,7 +132,9 @@ class Tracker:
         F, F_w = tracking_gains(A, B, G, Q, R, C, Q_cross, A_w)
         W[_newton.F, :nu, :n], W[_newton.F_W, :nu, :nw] = F, F_w
         self._shift = _shift(A + B @ F, A_w)
-        if not _newton.apply(W, n, nu, nw, self._point, self.memory):
+        xi, w, trim = np.split(self._point[1 : 1 + n + nw + nu], [n, n + nw])
+        trim += F @ xi + F_w @ w
+        if not _newton.remember(self._point, nu, self.memory):
             raise RiccatiError("the input is not finite")
 
 
