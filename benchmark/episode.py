@@ -59,16 +59,30 @@ def seed_global_generators(seed: int) -> None:
         sys.modules["torch"].manual_seed(seed)
 
 
+class _DrawnEnv(TrackingEnv):
+    def begin(self, draw: suites.Draw) -> Array:
+        """`reset`, for a draw that is already made."""
+        self._simulator.restart(0, draw)
+        self._steps_left = self.scenario.steps
+        return self._observe()
+
+
 class Rollout:
-    """One numbered episode. It keeps what has happened so far, so an exception loses nothing."""
+    """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing."""
 
     def __init__(
-        self, scenario: Scenario, seed: int = 0, episode: int = 0, purpose: str = "evaluation"
+        self,
+        scenario: Scenario,
+        seed: int = 0,
+        episode: int = 0,
+        purpose: str = "evaluation",
+        *,
+        draw: suites.Draw | None = None,
     ) -> None:
-        self._env = TrackingEnv(scenario)
-        self._first, _ = self._env.reset(seed=seed, options={"episode": episode, "purpose": purpose})
+        self._env = _DrawnEnv(scenario)
         self.scenario = self._env.scenario
-        self.draw = suites.numbered_draw(self.scenario, seed, episode, purpose)
+        self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
+        self._first = self._env.begin(self.draw)
         self.controller_seed = controller_seed(seed, episode, purpose)
         # Samples are kept as bytes, the quickest copy that a controller cannot write to.
         self._seen = b""

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from benchmark.commands._shared import printable
 
 if TYPE_CHECKING:
+    from benchmark._falsifying.cases import Case
     from benchmark._playing.player import Episode
     from envs import Scenario
 
@@ -21,17 +22,17 @@ _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-s", "--scenario", required=True, help="a scenario's name or path/file.py:name")
+    add("-s", "--scenario", help="a scenario's name or path/file.py:name")
     add(
         "-c",
         "--controller",
         action="append",
-        required=True,
         help="such as ssdre or path/mine.py:Mine; repeat it to draw several together",
     )
     add("--suite", metavar="NAME", help="the suite (default: paper)")
-    add("--episode", type=int, default=0, metavar="N", help="the episode's number (default: 0)")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of all draws (default: 0)")
+    add("--episode", type=int, metavar="N", help="the episode's number (default: 0)")
+    add("--seed", type=int, metavar="N", help="the seed of all draws (default: 0)")
+    add("--case", type=Path, metavar="FILE", help="play the episode that falsify saved, instead")
     add("--pdb", action="store_true", help="open the debugger where an exception is raised")
     add(
         "--out",
@@ -50,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
     from envs.utils import checks
     from leaderboard.files import write_atomically
 
+    case = _read_case(args)
     texts = list(dict.fromkeys(text.strip() for text in args.controller))
     checks.integer("the number of controllers", len(texts), 1, MAX_RECORDINGS)
     if args.out is not None and args.out.suffix.lower() not in _FORMATS:
@@ -62,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
             _report(error.__cause__, args.pdb)
         raise
 
-    episodes, code = _play_each(scenario, builders, args)
+    episodes, code = _play_each(scenario, builders, args, case)
     if not episodes:
         return 1
     if args.csv is not None:
@@ -76,8 +78,28 @@ def run(args: argparse.Namespace) -> int:
     return code
 
 
+def _read_case(args: argparse.Namespace) -> Case | None:
+    """The case, if one is named. It or the defaults fill in what the command line leaves out."""
+    if args.case is None:
+        if args.scenario is None or not args.controller:
+            raise ValueError("-s/--scenario and -c/--controller are required, unless there is a --case")
+        args.episode, args.seed = args.episode or 0, args.seed or 0
+        return None
+    from benchmark._falsifying import cases, replay
+
+    case = cases.load(args.case)
+    if args.episode is not None or args.suite not in (None, case.suite) or args.seed not in (None, case.seed):
+        raise ValueError(f"{args.case} decides the episode, so leave out --suite, --episode and --seed")
+    args.scenario, args.controller = replay.texts(case, args.scenario, args.controller)
+    args.suite, args.episode, args.seed = case.suite, 0, case.seed
+    return case
+
+
 def _play_each(
-    scenario: Scenario, builders: dict[str, Callable[[Scenario], Any]], args: argparse.Namespace
+    scenario: Scenario,
+    builders: dict[str, Callable[[Scenario], Any]],
+    args: argparse.Namespace,
+    case: Case | None,
 ) -> tuple[list[Episode], int]:
     """The episodes, a failed one's up to its failure, and the exit code."""
     from benchmark._playing.player import Episode, play_out, title_of
@@ -85,10 +107,15 @@ def _play_each(
     from controllers import Unsupported
     from controllers.user_code import users_frames
 
-    title = title_of(scenario, args.episode, args.seed)
+    title, draw = title_of(scenario, args.episode, args.seed), None
+    if case is not None:
+        from benchmark._falsifying import replay
+
+        title, draw = f"{scenario.name}, suite {case.suite}, {case.path.name}", case.draw(scenario)
+        builders = {text: replay.as_in_the_search(case, build) for text, build in builders.items()}
     episodes, code = [], 0
     for text, build in builders.items():
-        rollout = Rollout(scenario, args.seed, args.episode)
+        rollout = Rollout(scenario, args.seed, args.episode, draw=draw)
         try:
             episodes.append(play_out(rollout, build, text, title))
         except bdb.BdbQuit:
@@ -108,6 +135,8 @@ def _play_each(
                 continue
             episodes.append(until_then)
         _summarise(episodes[-1])
+        if case is not None and text == case.controller:
+            print(f"  {replay.comparison(case, episodes[-1])}")
     return episodes, code
 
 
