@@ -55,6 +55,9 @@ def _random_start(rng: np.random.Generator) -> Array:
 def scenario() -> Scenario:
     return Scenario(
         name="cable-robot",
+        states=["x0 [m]", "x1 [m/s]", "x2 [m]", "x3 [m/s]"],
+        inputs=["u0 [N]", "u1 [N]"],
+        outputs=["y0 [m]", "y1 [m]"],
         parameters=_PARAMETERS,
         dynamics=_dynamics,
         output=_position,

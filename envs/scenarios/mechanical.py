@@ -50,6 +50,9 @@ def plain() -> Scenario:
     """The reference is a Van der Pol oscillator that stays inside the square."""
     return Scenario(
         name="mechanical",
+        states=["x0 [m]", "x1 [m]", "x2 [m/s]", "x3 [m/s]"],
+        inputs=["u0 [N]", "u1 [N]"],
+        outputs=["y0 [m]", "y1 [m]"],
         parameters=_PARAMETERS,
         dynamics=_dynamics,
         output=lambda x: x[:2],

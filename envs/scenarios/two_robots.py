@@ -48,6 +48,9 @@ def _random_start(rng: np.random.Generator) -> Array:
 def scenario() -> Scenario:
     return Scenario(
         name="two-robots",
+        states=[f"x{i} [m]" for i in range(4)],
+        inputs=[f"u{i} [m/s]" for i in range(4)],
+        outputs=[f"y{i} [m]" for i in range(4)],
         parameters=_PARAMETERS,
         dynamics=_dynamics,
         output=lambda x: x,
