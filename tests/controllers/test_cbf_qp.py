@@ -182,7 +182,7 @@ obs = np.concatenate([controller.scenario.x0, controller.scenario.v0])
 controller.act(obs)
 for _ in range(100):
     try:
-        os.write(1, b"ready\\n")  # print, if interrupted, may write its line twice
+        os.write(1, b"ready\\n")
         end = time.monotonic() + 20
         while time.monotonic() < end:
             controller.act(obs)
@@ -196,9 +196,10 @@ for _ in range(100):
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_osqp_passes_every_ctrl_c_on(repo):
     with subprocess.Popen([sys.executable, "-c", INTERRUPTED], cwd=repo, stdout=subprocess.PIPE) as child:
-        while child.stdout.readline():
-            time.sleep(0.002)
-            child.send_signal(signal.SIGINT)
+        for line in child.stdout:
+            if b"ready" in line:  # OSQP prints a line of its own when it is interrupted
+                time.sleep(0.002)
+                child.send_signal(signal.SIGINT)
     assert child.returncode == 0
 
 
