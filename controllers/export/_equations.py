@@ -47,7 +47,9 @@ class _Code(NamedTuple):
         return self.text if self.binding >= binding else f"({self.text})"
 
     def truth(self) -> str:
-        return f"({self.text})" if self.binding == _TRUTH else f"({self.text} != 0)"
+        if self.binding != _TRUTH:
+            return f"({self.text} != 0)"
+        return self.text if self.text.isidentifier() else f"({self.text})"
 
 
 class Printer:

@@ -37,7 +37,7 @@ def _names(scenario: Scenario, v: ca.SX) -> list[tuple[str, str]]:
             if ca.is_equal(target, v[i]):
                 names[i] = f"target {label.name}", f"the target of {label}"
     if scenario.model.clock is not None:
-        names[scenario.model.clock] = "time", "the time since the start, in the unit of the period"
+        names[scenario.model.clock] = "time", f"the time since the start [{scenario.time_unit}]"
     return names
 
 

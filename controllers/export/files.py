@@ -10,13 +10,13 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from controllers import registry
 from controllers.base import Controller, Unsupported
 from controllers.export import _policy, _reference, _riccati
 from controllers.export._equations import Printer
 from controllers.export._syntax import PRECISIONS, Precision, comment, identifiers
 from controllers.learned.network import Network, Policy
 from controllers.ssdre import SDRE, SSDRE
+from controllers.text import parse
 from envs.utils import checks
 
 _FILES = ("controller.h", "controller.c")
@@ -29,7 +29,7 @@ _REASONS = {
 
 def check_exportable(text: str) -> None:
     """Refuse what a controller's text alone rules out, without waiting for its design."""
-    parsed = registry.resolve(text)[1]
+    parsed = parse(text)
     for wrapper in parsed.wrappers:
         raise Unsupported(
             f"+{wrapper} cannot be exported: it runs in Python only. Export {parsed.target} without it"

@@ -56,7 +56,10 @@ class Replay(NamedTuple):
 
 
 def missing_tools():
-    return [tool for tool in TOOLS if not shutil.which(tool)]
+    if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
+        return missing
+    found = subprocess.run([TOOLS[0], "-print-file-name=nano.specs"], capture_output=True, text=True)
+    return [] if Path(found.stdout.strip()).is_file() else ["newlib"]
 
 
 def replay(folder, observations, dtype=np.float32):
