@@ -21,9 +21,9 @@ from envs.utils.types import Array, Expression
 
 # Weights in the least-squares problems, beside a weight of one on a state's size per response time.
 _OUTPUT_WEIGHT = 1e2
-_SHIFT_WEIGHT = 1e-2
+_SHIFT_WEIGHT = 3e-3
 _INPUT_WEIGHT = 1e-4
-_LARGEST_SHIFT = 0.5  # of a state's size: beyond this the model says little of the true state
+_LARGEST_SHIFT = 0.5  # of a state's size: further off, a nonlinear model says little of the true state
 _MARGIN_CHANGE = 0.5  # the share of a margin that the shift may add or take away
 _INPUT_ITERATIONS = 2
 
@@ -68,7 +68,8 @@ class Shift:
 
         # What wrong constants do depends on the input, so only its lasting part may be fed back.
         now = unknowns.rate(x, u, v) - unknowns.push - model.dynamics(x, u, v)
-        largest = np.concatenate([_LARGEST_SHIFT * scales.state, 2 * scales.input])
+        curved = ca.which_depends(plant.rate, ca.vertcat(plant.x, u), 2, False)[:nx]
+        largest = np.concatenate([np.where(curved, _LARGEST_SHIFT * scales.state, np.inf), 2 * scales.input])
         kept = ca.fmin(ca.fmax(moves, -largest), largest)
         margins = plant.limits(plant.x)
         change = ca.fabs(plant.limits(plant.x + kept[:nx]) - margins)

@@ -35,8 +35,10 @@ def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, float]:
     if np.any(bounds.gust) or bounds.parameters or bounds.gain:
         # A filter with a wrong model keeps correcting one way, which looks like a push on every state.
         push = push + corrections / scenario.dt
+    # A filter that allows for strong gusts follows its readings, and jumps as they do.
+    following = np.minimum(scenario.gust * scenario.dt, _NOISE_JUMP * bounds.estimate)
     least = _UNDECLARED_PERIODS * pace * undeclared * scenario.dt
-    return push, least + corrections + _NOISE_JUMP * bounds.noise, pace
+    return push, least + np.maximum(corrections, following) + _NOISE_JUMP * bounds.noise, pace
 
 
 class Estimator:
@@ -52,7 +54,7 @@ class Estimator:
 
         inputs, seen = ca.SX.sym("inputs", sent.inputs.size), ca.SX.sym("seen", nx)
         each = ca.reshape(inputs, scenario.nu, len(sent.chances))
-        mean = each @ ca.sparsify(ca.DM(sent.chances))
+        mean = each @ ca.sparsify(ca.DM(sent.weights))
         coarse = Stepping.over(plant, scenario.dt)
         rough, expected = (
             unknowns.after(plant.obs, mean, scenario.dt, stepping)[:nx]
@@ -60,7 +62,7 @@ class Estimator:
         )
         motion = unknowns.rate(plant.x, plant.u, plant.v) * scenario.dt / sizes
         effects = [ca.jacobian(motion, unknowns.symbols) @ ca.diag(self._units)]
-        if sent.mean_lateness:
+        if scenario.uncertainty.jitter:
             spread = (each - ca.repmat(mean, 1, len(sent.chances))) @ ca.diag(np.sqrt(sent.chances))
             effects.append(ca.jacobian(motion, plant.u) @ spread)
         implicit = ca.SX.eye(nx) - ca.jacobian(motion, plant.x) @ ca.diag(sizes) / 2
@@ -95,7 +97,7 @@ class Estimator:
         H, P = effect[:, :count], self._covariance + self._drift
         HP = H.dot(P)
         S = HP.dot(H.T)
-        if self._sent.mean_lateness:
+        if effect.shape[1] > count:
             S += effect[:, count:].dot(effect[:, count:].T)
         if constants:
             variance = variance + _SLOPE_ERROR**2 * (H[:, :constants] ** 2).dot(P.diagonal()[:constants])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import numpy as np
 
@@ -11,11 +13,14 @@ from envs.definition.conditions import Uncertainty
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array
 
+# The smoothing's lag, in standard deviations of the lateness. At this, the error that lateness adds is
+# about a third of what the input itself does, so that a controller of high gain stays stable.
+_SMOOTHING = 2.0
+
 
 def age_chances(bounds: Uncertainty) -> Array:
     """The chance that the acting input was sent 0, 1, 2, … periods ago, if every lateness is as likely."""
-    # A filter that takes each input to act at once gives an estimate that is not late.
-    if not bounds.jitter or np.any(bounds.estimate):
+    if not bounds.jitter:
         return np.eye(bounds.delay + 1)[-1]
     arrived = (1 - bounds.loss) * np.arange(1, bounds.jitter + 2) / (bounds.jitter + 1)
     none_newer = np.cumprod([1.0, *(1 - arrived)])
@@ -23,17 +28,24 @@ def age_chances(bounds: Uncertainty) -> Array:
 
 
 class SentInputs:
-    """`inputs` holds them, newest first."""
+    """`inputs` holds them, newest first. The observed state moves under their mean with these `weights`."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         plant = unknowns.plant
         scenario, delay = plant.scenario, plant.scenario.uncertainty.delay
         self.chances = age_chances(scenario.uncertainty)
+        self._low, self._high = scenario.u_min, scenario.u_max
         self.inputs = np.zeros((len(self.chances), scenario.nu))
+        # A filter that takes each input to act at once gives an estimate that is ahead already.
+        filtered = np.any(scenario.uncertainty.estimate)
+        self.weights = np.eye(len(self.chances))[delay] if filtered else self.chances
         # A fixed delay is no surprise to the controller, which may well predict over it.
-        still_to_act = 1 - np.cumsum(self.chances[delay:-1])
-        self.mean_lateness = float(still_to_act.sum())
-        if self.mean_lateness:
+        still_to_act = 1 - np.cumsum(self.weights[delay:-1])
+        ages = np.arange(len(self.chances))
+        self._lag = _SMOOTHING * math.sqrt(self.chances @ (ages - self.chances @ ages) ** 2)
+        still_to_act[:1] += self._lag
+        self.lead = float(still_to_act.sum())
+        if self.lead:
             sent = ca.SX.sym("sent", self.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
             pending = zip(ca.vertsplit(sent, scenario.nu)[delay:-1], still_to_act, strict=True)
@@ -43,10 +55,17 @@ class SentInputs:
                 {"obs": plant.obs, "sent": sent, "unknowns": unknowns.symbols}, {"ahead": obs}
             )
 
+    def smoothed(self, u: Array) -> Array:
+        """`u` through a first-order lag. Random lateness turns each change of the input into noise."""
+        if not self._lag:
+            return u
+        within = np.minimum(np.maximum(u, self._low), self._high)
+        return (within + self._lag * self.inputs[0]) / (1 + self._lag)
+
     def send(self, u: Array) -> None:
         self.inputs[1:] = self.inputs[:-1]
         self.inputs[0] = u
 
     def ahead(self, obs: Array, estimate: Array) -> Array:
         """The observation to expect when the next input arrives."""
-        return self._ahead(obs, self.inputs.ravel(), estimate)[0] if self.mean_lateness else obs
+        return self._ahead(obs, self.inputs.ravel(), estimate)[0] if self.lead else obs

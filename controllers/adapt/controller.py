@@ -64,7 +64,7 @@ class Adapted(Copyable, Controller):
         # A copy, because the controller may keep or change what it is given.
         wanted = self._checked(self.controller.act(np.array(shown, dtype=np.float64)))
         corrected = self._match.corrected(ahead, shown[:nx], wanted, estimate)
-        u = self._limited(wanted if corrected is None else corrected)
+        u = self._limited(self._sent.smoothed(wanted if corrected is None else corrected))
         self._sent.send(u)
 
         undefined = not learned or shifted is None or corrected is None
@@ -83,7 +83,7 @@ class Adapted(Copyable, Controller):
     def describe(self) -> dict[str, str]:
         """What the controller says of itself, and then what is estimated."""
         inner = self.controller.describe() if hasattr(self.controller, "describe") else {}
-        late = self._sent.mean_lateness
+        late = self._sent.lead
         return inner | {
             "adapt: estimates": ", ".join([*self._names[: self._constants], "a push on each state's rate"]),
             "adapt: prediction": f"{late:.2g} periods ahead, for random lateness" if late else "none",
