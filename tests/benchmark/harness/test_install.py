@@ -41,6 +41,16 @@ def install(desk, requirement):
     return target, env
 
 
+def to_the_laboratory_and_back(desk, **how):
+    answer = desk.shell("export", "-s", "mechanical", "-c", "ssdre", "--out", "c", **how)
+    assert answer.code == 0, answer.err
+    assert all("controller_act" in (desk.folder / f"c/controller.{end}").read_text("utf-8") for end in "ch")
+    desk.write("rig.csv", "time,x0\n" + "".join(f"{k / 100},{1 - k / 100}\n" for k in range(21)))
+    answer = desk.shell("score", "rig.csv", "-s", "line.py:line", "--out", "lab", **how)
+    assert answer.code == 0, answer.err
+    assert desk.rows("lab").J_e[0] == pytest.approx(0.18)
+
+
 def test_all_from_a_wheel(desk, clone):
     call(*PIP, "wheel", *OFFLINE, "--wheel-dir", "dist", clone)
     target, env = install(desk, next(desk.folder.glob("dist/*.whl")))
@@ -53,6 +63,7 @@ def test_all_from_a_wheel(desk, clone):
     assert set(rows[~rows.controller.str.startswith("ppo")].status) == {"ok"}
     assert set(rows.status) <= {"ok", "diverged"}
     assert "ssdre+shield" in (desk.folder / "results/index.html").read_text(encoding="utf-8")
+    to_the_laboratory_and_back(desk, env=env)
 
     answer = desk.shell("run", "-c", "sdre", "--scheduler", "tcp://127.0.0.1:1", "--fresh", env=env)
     assert answer.code == 2 and '".[cluster]"' in answer.err
@@ -65,3 +76,4 @@ def test_the_script_from_a_git_url(desk, clone):
     assert answer.code == 0, answer.err
     assert set(desk.rows().controller) == {*ALL, "mine.py:Constant"}
     assert (desk.folder / "results/index.html").exists()
+    to_the_laboratory_and_back(desk, command=[target / "bin/safetrack"], env=env)
