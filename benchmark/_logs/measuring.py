@@ -139,7 +139,7 @@ def _kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
 
 def _slopes(time: Array, x: Array) -> Array:
     """Of the parabola through each sample and its neighbours. A spline would spread one jump far and wide."""
-    slopes, steps = np.gradient(x, time, axis=0, edge_order=min(2, len(time) - 1)), np.diff(time)
+    slopes, steps = np.gradient(x, time, axis=0, edge_order=2 if len(time) > 2 else 1), np.diff(time)
     uneven = np.flatnonzero(np.abs(np.diff(np.log(steps))) > math.log(_UNEVEN)) + 1
     slopes[uneven] = (x[uneven + 1] - x[uneven - 1]) / (time[uneven + 1] - time[uneven - 1])[:, None]
     for edge, inner in ((0, 1), (-1, len(time) - 2)):

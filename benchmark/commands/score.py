@@ -158,15 +158,15 @@ def _save(
     from benchmark._logs import archive
     from benchmark._running.tasks import Outcome
 
-    row = shared | log.scores | {"controller": log.recording.name, "seed": 0}
-    row["draw"], rows = archive.draw_of(file, mapping), store.fold()
+    draw, rows = archive.draw_of(file, mapping), store.fold()
+    row: dict[str, Any] = {**shared, **log.scores, "controller": log.recording.name, "seed": 0, "draw": draw}
     for column in ("scenario", "controller", "suite", "seed"):
         rows = rows[rows[column] == row[column]]
-    row["episode"] = archive.episode_of(store.folder, rows, row["draw"], file)
+    row["episode"] = archive.episode_of(store.folder, rows, draw, file)
     if row["episode"] in set(rows.episode):
         print(
             printable(f"{file} replaces episode {row['episode']} of {row['controller']}: it is the same log.")
         )
-    archive.keep(store.folder, row["draw"], file, mapping)
+    archive.keep(store.folder, draw, file, mapping)
     store.add(Outcome(row))
     return row
