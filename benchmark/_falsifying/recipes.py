@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from controllers.user_code import describe_error
 from envs import Scenario, suites
 from envs.utils.types import Array
 
@@ -73,7 +74,10 @@ class _Dealer(np.random.Generator):
 
 def _draw(scenario: Scenario, seed: int, deal: Callable[[int], Array]) -> suites.Draw:
     rng = _Dealer(np.random.PCG64(seed), deal)
-    draw = suites.training_draw(scenario, rng)
+    try:
+        draw = suites.training_draw(scenario, rng)
+    except Exception as error:
+        raise ValueError(f"cannot draw an episode of {scenario.name}: {describe_error(error)}") from error
     if scenario.suite == "paper":
         return dataclasses.replace(draw, x0=scenario.starts[rng.integers(len(scenario.starts))])
     return draw

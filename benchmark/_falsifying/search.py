@@ -16,7 +16,8 @@ from benchmark._falsifying.trials import Finished, Trial, Trials
 from envs.utils.types import Array
 
 _BATCHES = 20  # a batch of random episodes is this part of the budget
-_SMALLEST_BATCH = 10
+_SMALLEST_BATCH, _LARGEST_BATCH = 10, 250
+_RECENT = 4_000  # episodes among which leads are sought, so that a long search does not slow down
 _DESCENT_BATCHES = 2  # after each batch, the descents get about this many batches' episodes
 _EXTREME_EVERY = 4  # faults favour the ends of ranges, where plain draws are rare
 _REPEATS = 1_000  # draws in a row that were all played before: the suite has no others
@@ -37,7 +38,7 @@ class _Search:
     def __init__(self, trials: Trials) -> None:
         self._trials, self._scenario = trials, trials.scenario
         self._rng = np.random.default_rng(trials.seed)
-        self._batch = max(_SMALLEST_BATCH, trials.budget // _BATCHES)
+        self._batch = min(max(_SMALLEST_BATCH, trials.budget // _BATCHES), _LARGEST_BATCH)
         self._random: list[Trial] = []
         self._descended: set[tuple[Trial, int]] = set()
         self._turns: Counter[int] = Counter()
@@ -51,6 +52,7 @@ class _Search:
                 "replayed. Draw every number from the generator that it is given"
             )
         while self._explore():
+            del self._random[: -_RECENT // (1 + _DESCENT_BATCHES)]
             until = self._trials.episodes + _DESCENT_BATCHES * self._batch
             for _ in range(self._batch):
                 if self._trials.episodes >= until or (lead := self._next_lead()) is None:
@@ -73,7 +75,7 @@ class _Search:
 
     def _next_lead(self) -> tuple[Trial, int] | None:
         """A random trial and a constraint to press. Each is pressed alone, so that none hides another."""
-        played = list(self._trials.all.values())
+        played = list(self._trials.all.values())[-_RECENT:]
         shares = np.array([trial.shares for trial in self._random])
         every_share = np.array([trial.shares for trial in played])
         points = np.array([trial.values for trial in self._random])

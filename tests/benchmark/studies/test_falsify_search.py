@@ -157,6 +157,29 @@ def test_default_starts_keep_their_box_and_half_of_their_margins():
     assert 0.945 < max(starts) < 0.95
 
 
+def test_without_constraints_it_looks_for_a_way_out_of_the_workspace():
+    scenario = DRIFT.replace(constraints=None, workspace=([-1], [0.69999])).under("starts")
+    assert falsify(scenario, Constant(0.4), budget=40).worst.outcome == "diverged"
+    assert falsify(scenario.replace(workspace=None), Constant(0.4), budget=25).episodes == 25
+
+
+def test_each_branch_of_a_sampler_is_searched_however_many_numbers_it_takes():
+    def mixture(rng):
+        return [rng.uniform(-0.1, 0.2) if rng.random() < 0.7 else 0.01 * rng.normal(size=3).sum() + 0.3]
+
+    worst = falsify(DRIFT.replace(random_start=mixture).under("starts"), Constant(0.4), budget=200).worst
+    assert worst.outcome == "violation"  # from 0.4 on, which is 5.8 standard deviations out
+
+
+@pytest.mark.parametrize(
+    ("sampler", "words"),
+    [(lambda rng: [0.1 * np.random.rand()], "does not repeat"), (lambda rng: [1 / 0], "ZeroDivisionError")],
+)
+def test_a_faulty_sampler_is_named(sampler, words):
+    with pytest.raises(ValueError, match=words):
+        falsify(DRIFT.replace(random_start=sampler).under("starts"), Constant(0.0))
+
+
 def test_the_paper_suite_is_its_published_starts_once_each():
     trials = falsify(DRIFT.replace(x0=[[0.0], [0.3], [-0.2]]), Constant(0.0))
     assert (trials.episodes, trials.worst.values[0]) == (3, 0.3)
