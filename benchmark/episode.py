@@ -59,14 +59,6 @@ def seed_global_generators(seed: int) -> None:
         sys.modules["torch"].manual_seed(seed)
 
 
-class _DrawnEnv(TrackingEnv):
-    def begin(self, draw: suites.Draw) -> Array:
-        """`reset`, for a draw that is already made."""
-        self._simulator.restart(0, draw)
-        self._steps_left = self.scenario.steps
-        return self._observe()
-
-
 class Rollout:
     """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing."""
 
@@ -79,7 +71,7 @@ class Rollout:
         *,
         draw: suites.Draw | None = None,
     ) -> None:
-        self._env = _DrawnEnv(scenario)
+        self._env = TrackingEnv(scenario)
         self.scenario = self._env.scenario
         self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
         self._first = self._env.begin(self.draw)

@@ -113,10 +113,14 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         draw = choose_draw(self.scenario, rng, self._seed if seed is None else seed, options)
         self._np_random, self._np_random_seed = rng, rng_seed
         self._seed = self._seed if seed is None else seed
+        return self.begin(draw), {"cost": 0.0, "margin": float(self._outcome[1])}
+
+    def begin(self, draw: suites.Draw) -> Array:
+        """Start the episode of a draw that is already made, and return its first observation."""
         self._simulator.restart(0, draw)
         self._steps_left = self.scenario.steps
         self._draw, self._trail = draw, []
-        return self._observe(), {"cost": 0.0, "margin": float(self._outcome[1])}
+        return self._observe()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._steps_left:

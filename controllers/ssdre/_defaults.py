@@ -32,8 +32,8 @@ class Defaults:
         self.least_gamma = 1.2 * self.growth + 0.5 / scenario.duration
         if choices.gamma is not None and choices.gamma <= self.growth * 1.001:
             raise ValueError(
-                f"gamma = {choices.gamma} is too small: it must be above {self.growth:.3g}, the largest real "
-                "part of an eigenvalue of A_d along the reference, and above 0"
+                f"gamma = {choices.gamma:g} is too small: it must be above {self.growth:.3g}, the largest "
+                "real part of an eigenvalue of A_d along the reference, and above 0"
             )
         self._gamma = choices.gamma or self.least_gamma
         self._check_stabilisable()

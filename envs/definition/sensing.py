@@ -141,7 +141,7 @@ def corrected(P: Array, C: Array, R: Array) -> tuple[Array, Array]:
     CP = C @ P
     gain = np.linalg.solve(CP @ C.swapaxes(-1, -2) + R, CP).swapaxes(-1, -2)
     P = P - gain @ CP
-    return gain, (P + P.swapaxes(-1, -2)) / 2
+    return np.asarray(gain, dtype=np.float64), (P + P.swapaxes(-1, -2)) / 2
 
 
 def _slopes_at(value: Any, x: Any, point: Array) -> Array:
