@@ -70,8 +70,8 @@ class Chooser:
             found = planner.search(u, known, self._backups if thorough else ())
             better = self._is_better(found, chosen, u)
             self._planning.note(better)
-            if thorough or found.safe:
-                self._searching.note(found.safe)
+            if thorough or (found.safe and not ahead.doubtful):
+                self._searching.note(found.safe and not ahead.doubtful)
             chosen = found if better else chosen
         return chosen if chosen.safe else self._least_harm(max(tried, key=lambda v: v.safe_for), chosen)
 

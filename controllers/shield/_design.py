@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,10 @@ _GIVEN = "the given backup"
 _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier ones fail
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
 _CREEP_PERIODS = 10  # at rest, the whole look-ahead moves the plant no further than this many periods may
+# Further ahead than this many response times, or a stop, later steps will have answered a disturbance.
+_DOUBTED_RESPONSES = 2
+# Of the present margin. Under a random delay, a loop that may spend all of it overshoots in mixed timings.
+_JITTER_RESERVE = 0.3
 _SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
 
@@ -69,6 +74,7 @@ def _alone(plant: Plant, backoff: float, policy: _policies.Policy, periods: int 
     points = _trial_points(plant)[: 1 if published_name(plant.scenario) else None]
     tried = [_from(plant, ahead, backup, x, v) for x, v in points]
     ahead.must_rest = all(verdict.ends_well for verdict in tried if verdict.least > 0)
+    ahead.reserve = _JITTER_RESERVE if ahead.must_rest and plant.scenario.uncertainty.jitter else 0.0
     return Design(ahead, [backup], _holding(plant, model), None, _notes(plant, model, ahead, [backup]))
 
 
@@ -85,6 +91,8 @@ def _several(
     periods = periods or max(usual, _policies.MIN_PERIODS)
     model = PeriodModel(plant, watched, plant.scales.state * _CREEP_PERIODS / periods)
     ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
+    doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
+    ahead.doubted = min(ahead.doubted, math.ceil(doubted))
     backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
     points = _trial_points(plant)
     scores = {b: sum(_from(plant, ahead, b, x, v).safe_for for x, v in points) for b in backups}

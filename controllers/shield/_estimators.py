@@ -1,4 +1,4 @@
-"""What the observations reveal of the true state and of the hidden input gains."""
+"""What the observations reveal of the true state, the hidden input gains and the parameters."""
 
 from __future__ import annotations
 
@@ -6,21 +6,40 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, joint_rate
+from controllers.plant.prediction import Stepping
 from controllers.shield._lookahead import Lookahead
-from controllers.shield._model import with_gain
+from controllers.shield._model import with_gain, with_parameters
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
 
 _MODEL_ERROR = 0.01  # per period, as a share of the noise bound: the box is only propagated to first order
 _PREDICTION_ERROR = 1e-4  # per period, as a share of each state's typical size
 _LEAST_SPREAD = 1e-3  # of the declared bound on the gain
+_LEAST_PARAMETER_SPREAD = 0.02  # of half a parameter's range
 
 
-def _next_state(plant: Plant, u: Expression) -> Expression:
+def _next_state(plant: Plant, u: Expression, parameters: Expression) -> Expression:
     """The state one period on from `plant.x` and `plant.v`."""
+
+    def rate(obs: Expression) -> Expression:
+        x, v = plant.scenario.split(obs)
+        return ca.vertcat(with_parameters(plant, parameters, x, u, v), plant.model.reference(v))
+
     dt, start = plant.scenario.dt, ca.vertcat(plant.x + plant.nudge, plant.v)
-    return Stepping.over(plant, dt).states(joint_rate(plant, u), start, dt)[-1][: plant.scenario.nx]
+    return Stepping.over(plant, dt).states(rate, start, dt)[-1][: plant.scenario.nx]
+
+
+def _least_squares(
+    surprise: Expression, last: Expression, prior: Expression
+) -> tuple[Expression, Expression]:
+    """The values and their covariance after residuals of unit variance, which are linearised at `last`."""
+    values, covariance = last, ca.reshape(prior, last.numel(), last.numel())
+    for miss, slope in zip(ca.vertsplit(surprise), ca.vertsplit(-ca.jacobian(surprise, last)), strict=True):
+        direction = covariance @ slope.T
+        step = direction / (1 + slope @ direction)
+        values += step * (miss - slope @ (values - last))
+        covariance -= step @ direction.T
+    return values, covariance
 
 
 class BoxEstimator:
@@ -35,7 +54,7 @@ class BoxEstimator:
         self._bound = np.broadcast_to(scenario.uncertainty.noise, scenario.nx)
         self._v = scenario.v0
         centre, radius, seen = plant.x, ca.SX.sym("radius", scenario.nx), ca.SX.sym("seen", scenario.nx)
-        moved = _next_state(plant, plant.u)
+        moved = _next_state(plant, plant.u, ca.SX(0, 1))
         spread = ca.fabs(ca.jacobian(moved, centre)) @ radius + _MODEL_ERROR * self._bound
         scaled = ca.fabs(plant.u - scenario.stress.gain_origin)
         spread += scenario.uncertainty.gain * ca.fabs(ca.jacobian(moved, plant.u)) @ scaled
@@ -68,16 +87,9 @@ class GainEstimator:
         self._bound = bound = plant.scenario.uncertainty.gain
         self._v = plant.scenario.v0
         last, seen, prior = ca.SX.sym("last", nu), ca.SX.sym("seen", nx), ca.SX.sym("prior", nu * nu)
-        expected = _next_state(plant, with_gain(plant, last, plant.u))
+        expected = _next_state(plant, with_gain(plant, last, plant.u), ca.SX(0, 1))
         surprise = (seen - expected) / (_PREDICTION_ERROR * plant.scales.state)
-        gain, covariance = last, ca.reshape(prior, nu, nu)
-        for miss, slope in zip(
-            ca.vertsplit(surprise), ca.vertsplit(-ca.jacobian(surprise, last)), strict=True
-        ):
-            direction = covariance @ slope.T
-            step = direction / (1 + slope @ direction)
-            gain += step * (miss - slope @ (gain - last))
-            covariance -= step @ direction.T
+        gain, covariance = _least_squares(surprise, last, prior)
         self._update = Compiled(
             {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
             {
@@ -101,10 +113,52 @@ class GainEstimator:
         ahead.state[0], ahead.gain[0], self._v = seen, ahead.estimate, obs[ahead.nx :].copy()
 
 
-def estimator_for(plant: Plant) -> BoxEstimator | GainEstimator | None:
+class ParameterEstimator:
+    """Narrows the parameters' ranges by recursive least squares. It needs exact observations."""
+
+    def __init__(self, plant: Plant) -> None:
+        nx, (low, high) = (
+            plant.scenario.nx,
+            np.transpose(list(plant.scenario.uncertainty.parameters.values())),
+        )
+        self._v, self._half, count = plant.scenario.v0, (high - low) / 2, len(low)
+        last, seen, prior = ca.SX.sym("last", count), ca.SX.sym("seen", nx), ca.SX.sym("prior", count**2)
+        surprise = (seen - _next_state(plant, plant.u, last)) / (_PREDICTION_ERROR * plant.scales.state)
+        values, covariance = _least_squares(surprise, last, prior)
+        values = ca.fmin(ca.fmax(values, low), high)
+        # Parameters enter nonlinearly, so a step is in doubt by as much as its length.
+        covariance += ca.diag((values - last) ** 2)
+        spread = ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_PARAMETER_SPREAD * self._half) ** 2))
+        above, below = ca.fmin(spread, high - values), ca.fmin(spread, values - low)
+        self._update = Compiled(
+            {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
+            {
+                "values": values,
+                "doubt": ca.if_else(above >= below, above, -below),
+                "covariance": ca.vec(covariance),
+            },
+        )
+
+    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
+        """Revise the parameters from one period's motion; an input of None begins an episode."""
+        seen = obs[: ahead.nx]
+        if applied is None:
+            self._covariance = np.diag(ahead.parameters[1] ** 2).ravel()
+        else:
+            ahead.parameters[0], ahead.parameters[1], self._covariance[:] = self._update(
+                ahead.state[0], self._v, applied, seen, ahead.parameters[0], self._covariance
+            )
+        ahead.state[0], self._v = seen, obs[ahead.nx :].copy()
+
+
+def estimator_for(plant: Plant, ahead: Lookahead) -> BoxEstimator | GainEstimator | ParameterEstimator | None:
     bounds = plant.scenario.uncertainty
+    # Each explains a surprise by one cause, and any other cause would lead it astray.
+    if np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter:
+        return None
     if np.any(bounds.noise):
         return BoxEstimator(plant)
-    # Any other cause of a surprise would be booked to the gains, and narrow them to the wrong values.
-    exact = not (np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.parameters)
-    return GainEstimator(plant) if bounds.gain and exact else None
+    if bounds.gain:
+        return GainEstimator(plant)
+    # A backup is made for the nominal values, and under others it may creep rather than rest.
+    return ParameterEstimator(plant) if bounds.parameters and not ahead.must_rest else None

@@ -56,7 +56,7 @@ class SafetyFilter(Copyable):
             self._ahead, self._chooser, self._notes = made.ahead, Chooser(made), made.notes
             if "rejected" in made.notes:
                 warnings.warn(f"on {scenario.name}, {made.notes['rejected']}", RuntimeWarning, stacklevel=3)
-            self._estimator = estimator_for(plant)
+            self._estimator = estimator_for(plant, made.ahead)
         self.reset()
 
     def reset(self) -> None:
@@ -96,8 +96,7 @@ class SafetyFilter(Copyable):
     def _made_safe(self, chooser: Chooser, obs: Array, u: Array, previous: Array) -> Array:
         ahead = self._ahead
         if self.last_input is None:
-            ahead.gain[1] = -self._scenario.uncertainty.gain
-            ahead.acting[:] = ahead.inputs[:] = (previous - self._middle) / self._half
+            ahead.begin((previous - self._middle) / self._half)
         self._observe(obs)
         wanted = (u - self._middle) / self._half
         chosen = chooser.choose(wanted)

@@ -56,29 +56,55 @@ class Lookahead:
         self.record = np.zeros(layout.size)
         self._belief = np.zeros((2, layout.slices["began"].start))
         #: Each has the value, and under it how far the truth may be off.
-        self.state, self.gain = (self._belief[:, layout.slices[name]] for name in ("x", "gain"))
+        self.state, self.gain, self.parameters, self._gust = (
+            self._belief[:, layout.slices[name]] for name in ("x", "gain", "parameters", "gust")
+        )
         self.acting, self.time, self.estimate = (
             self._belief[0, layout.slices[name]] for name in ("u", "time", "estimate")
         )
         self.gain[0] = self.estimate[:] = 1.0
-        #: The inputs that are still on their way, then the candidate.
-        self.inputs = np.zeros((scenario.uncertainty.delay + 1, self.nu))
+        self._bounds = bounds = scenario.uncertainty
+        self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
+        self.parameters[0] = self._nominal
+        self._jitter = bool(bounds.jitter or bounds.loss)
+        self.doubtful = self._jitter or any(
+            map(np.any, (bounds.noise, bounds.gain, bounds.gust, bounds.estimate, len(self._nominal)))
+        )
+        self.reserve = 0.0  # the share of each present margin that a backup may not use
+        #: For how many periods ahead the margins are tightened.
+        self.doubted = periods if self.doubtful else 0
+        #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
+        self.inputs = np.zeros((bounds.delay + bounds.jitter + (bounds.loss > 0) + 1, self.nu))
         #: As an input, this stands for the backup's own.
         self.at_once = np.full(self.nu, np.nan)
         room = periods + _rollout.EXTRA_PERIODS
-        self._work = np.zeros((3, room, limits))
-        self.nominal, self.tight = self._work[:2]
+        self._work = np.zeros((len(_rollout.LAYERS), room, limits))
+        self.nominal, self.tight = self._work[_rollout.NOMINAL], self._work[_rollout.TIGHT]
         self.trace = np.zeros((room + 1, self._belief.shape[1]))
         self._no_trace = self.trace[:0]
         self._rows, self._lower = np.zeros((room * limits, self.nu)), np.zeros(room * limits)
         self.rolled = 0  # periods, in the latest simulation
 
-    def judge(self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False) -> Verdict:
-        """The simulation is cut short at a margin below `floor`."""
+    def begin(self, idle: Array) -> None:
+        """Know no more than the declared bounds, with the input `idle` acting."""
+        bounds = self._bounds
+        self.acting[:] = self.inputs[:] = idle
+        self.state[1], self.gain[1], self._gust[1] = bounds.estimate, -bounds.gain, bounds.gust
+        ends = np.reshape(list(bounds.parameters.values()), (-1, 2)) - self._nominal[:, None]
+        self.parameters[:] = self._nominal, np.where(-ends[:, 0] > ends[:, 1], *ends.T)
+
+    def judge(
+        self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True
+    ) -> Verdict:
+        """The simulation is cut short at a margin below `floor`.
+
+        Without `afresh`, it keeps the last allowance for the doubts, which saves a simulation for each.
+        """
         self.inputs[-1] = u
         periods, first, later, safe_for = _rollout.assess(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief, floor, self._work, self.trace if traced else self._no_trace,
+            self._belief, floor, self.doubted, self._jitter, self.reserve, afresh, self._work,
+            self.trace if traced else self._no_trace,
         )  # fmt: skip
         self.rolled = abs(periods)
         used = self.inputs[-1].copy() if u is self.at_once else u
@@ -88,7 +114,8 @@ class Lookahead:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
         count = _rollout.linearise(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief[0], self._work, self.rolled, first_goal, later_goal, self._rows, self._lower,
+            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled) * self._jitter,
+            first_goal, later_goal, self._rows, self._lower,
         )  # fmt: skip
         return self._rows[:count], self._lower[:count]
 

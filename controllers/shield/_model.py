@@ -32,6 +32,13 @@ def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
     return origin + gain * (u - origin)
 
 
+def with_parameters(
+    plant: Plant, values: Expression, x: Expression, u: Expression, v: Expression
+) -> Expression:
+    """The dynamics; nominal if there are no `values`."""
+    return plant.model.varied_dynamics(x, u, v, values) if values.numel() else plant.model.dynamics(x, u, v)
+
+
 class PeriodModel:
     """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added."""
 
@@ -39,12 +46,13 @@ class PeriodModel:
         """The plant is at rest when the states `watched` hardly move, for their `sizes`."""
         scenario = plant.scenario
         nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
-        self._plant = plant
+        self._plant, bounds = plant, scenario.uncertainty
         self.timed = plant.model.timed_dynamics or plant.model.timed_margins
         #: How far each scaled input can change in a period.
         self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 4.0)
         self.layout = now = Layout(
             x=nx, u=nu, offset=nu, asked=nu, time=1, gain=nu, estimate=nu,
+            parameters=len(bounds.parameters), gust=nx if np.any(bounds.gust) else 0,
             began=nx, done=1, stride=1, motion=1, margins=limits,
         )  # fmt: skip
         dt = scenario.dt
@@ -94,10 +102,16 @@ class PeriodModel:
         u = with_gain(plant, now["gain"], plant.middle_input + plant.scales.input * now["u"])
 
         def rate(state: Expression) -> Expression:
-            return ca.vertcat(plant.model.dynamics(state[:nx], u, self._reference(state[nx])), 1)
+            rates = with_parameters(plant, now["parameters"], state[:nx], u, self._reference(state[nx]))
+            return ca.vertcat(rates + now["gust"] if now["gust"].numel() else rates, 1)
 
         def limits(state: Expression) -> Expression:
-            return ca.fmax(plant.limits(state[:nx], self._reference(state[nx])), _UNDEFINED)
+            x, v = state[:nx], self._reference(state[nx])
+            values = plant.limits(x, v)
+            if now["parameters"].numel() and plant.model.margins.size:
+                margins = plant.model.varied_margins(x, v, now["parameters"])
+                values[: margins.numel()] = margins / plant.scales.margin
+            return ca.fmax(values, _UNDEFINED)
 
         longest = plant.scenario.dt / self.steps
         stride = ca.fmin(now["stride"], self.steps - now["done"]) if self.adaptive else 1

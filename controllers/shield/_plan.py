@@ -82,18 +82,18 @@ class Planner:
     def _adopt(self, backup: Backup) -> _Trial:
         """The plan that takes the same course as `backup`."""
         if backup is not self.plan:
-            self._ahead.judge(self._ahead.at_once, backup, traced=True)
+            self._ahead.judge(self._ahead.at_once, backup, traced=True, afresh=False)
             self._retrace()
-        return self._try(self._ahead.at_once, self.plan.offsets.copy())
+        return self._try(self._ahead.at_once, self.plan.offsets.copy(), afresh=True)
 
     def _retrace(self) -> None:
         ahead, plan = self._ahead, self.plan
         _rollout.retrace(plan.policy.address, ahead.record, ahead.nx, ahead.trace, ahead.rolled, plan.offsets)
 
-    def _try(self, u: Array, offsets: Array) -> _Trial:
+    def _try(self, u: Array, offsets: Array, afresh: bool = False) -> _Trial:
         ahead = self._ahead
         self.plan.offsets[:] = offsets
-        verdict = ahead.judge(u, self.plan, traced=True)
+        verdict = ahead.judge(u, self.plan, traced=True, afresh=afresh)
         missing = np.maximum(ahead.backoff - ahead.tight[: ahead.rolled], 0.0)
         self._latest = _Trial(verdict, offsets, float(np.log1p(missing).sum()))
         return self._latest

@@ -57,7 +57,8 @@ def candidates(plant: Plant) -> Iterator[Policy]:
 
 
 def _hold(plant: Plant, values: Expression) -> Expression | None:
-    dt = plant.scenario.dt
+    # Under a random delay, a stop within one period would overshoot.
+    dt = plant.scenario.dt * (1 + plant.scenario.uncertainty.jitter)
 
     def weights(order: int) -> list[float]:
         rate = 1 / dt if order <= 2 else min(0.3 / dt, 3 / plant.timing.response_time)

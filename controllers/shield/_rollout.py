@@ -1,6 +1,6 @@
 """Compiled look-ahead: the inputs under way, one period of a candidate input, then a backup.
 
-It works on a record that begins [x, u, offset, asked] and ends [motion, margins]; `_model` has the layout.
+It works on a record [x, u, offset, asked, time, gain, estimate, pushes, …, motion, margins], as in `_model`.
 The kernel `policy` writes the backup's input to `u`, and the kernel `step` moves the record on by one period.
 A `belief` is the record at the start, with a second row of how far each entry may be off.
 """
@@ -17,6 +17,9 @@ _AT_REST = 1e-5  # the motion per period, as a share of each state's typical siz
 _STEADY = 1e-9  # of an input's half range
 _DIFFERENCE = 1e-4
 _STATE_DIFFERENCE = 1e-6
+
+#: The layers of `work`, each with a row of margins for every period.
+NOMINAL, TIGHT, _SPARE, _EARLY, _WORST_TIMING, _ALLOWANCE = LAYERS = range(6)
 
 _ROLL = "i8, i8, f8[::1], i8, f8[:, ::1], f8[:, ::1]"  # step, policy, record, nx, inputs, offsets
 
@@ -89,7 +92,37 @@ def _roll(
     return periods or EXTRA_PERIODS - len(margins)
 
 
-@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, f8[:, :, ::1], f8[:, ::1])")
+@jit(f"void({_ROLL}, f8[::1], i8, i8, f8[:, ::1])")
+def _roll_early(
+    step: int,
+    policy: int,
+    record: Array,
+    nx: int,
+    inputs: Array,
+    offsets: Array,
+    start: Array,
+    early: int,
+    periods: int,
+    margins: Array,
+) -> None:
+    """Under a random delay: input number `early` overtakes the older ones, and the newer ones are late.
+
+    If that is the candidate, the first row of margins covers all the periods in which it acts.
+    """
+    last, limits = len(inputs) - 1, margins.shape[1]
+    least = np.full(limits, np.inf)
+    _copy(start, record)
+    for k in range(last):
+        _copy(inputs[max(k, early)], record[nx:])
+        run_kernel(step, record)
+        for i in range(limits if early == last else 0):
+            least[i] = min(least[i], record[len(record) - limits + i])
+    _roll(step, policy, record, nx, inputs[last:], offsets, periods, -np.inf, margins, inputs[:0])
+    for i in range(limits):
+        margins[0, i] = min(margins[0, i], least[i])
+
+
+@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, f8, b1, f8[:, :, ::1], f8[:, ::1])")
 def assess(
     step: int,
     policy: int,
@@ -99,47 +132,82 @@ def assess(
     offsets: Array,
     belief: Array,
     floor: float,
+    doubted: int,
+    jitter: bool,
+    reserve: float,
+    afresh: bool,
     work: Array,
     trace: Array,
 ) -> tuple[int, float, float, int]:
-    """Roll out into work[0], and tighten that in work[1] by what each doubt in `belief` can change.
+    """Roll out, and tighten the margins of the first `doubted` periods by all that the doubts can change.
 
-    Returns the periods as `_roll` does, the least tightened margin in the first period and after it, and
-    how many periods pass before one is not positive.
+    The share `reserve` of each present margin is set aside as well.
+    Unless `afresh`, the allowance for the doubts in `belief` is that of the call before. Returns the periods
+    as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
+    before one is not positive.
     """
-    nominal, tight, disturbed = work[0], work[1], work[2]
+    nominal, tight, disturbed = work[NOMINAL], work[TIGHT], work[_SPARE]
+    timed, allowance = work[_WORST_TIMING], work[_ALLOWANCE]
     _copy(belief[0], record)
     result = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
     periods, limits = abs(result), nominal.shape[1]
+    doubted = min(doubted, periods)
     for k in range(periods):
         for i in range(limits):
             tight[k, i] = nominal[k, i]
-    for source in range(belief.shape[1]):
+    for early in range(1, len(inputs) if jitter and doubted else 0):
+        _roll_early(step, policy, record, nx, inputs, offsets, belief[0], early, doubted, work[_EARLY])
+        for k in range(doubted):
+            for i in range(limits):
+                tight[k, i] = min(tight[k, i], work[_EARLY, k, i])
+    for k in range(doubted):
+        _copy(tight[k], timed[k])
+    if reserve:
+        _copy(belief[0], record)
+        _copy(inputs[0], record[nx:])
+        run_kernel(step, record)
+        for i in range(limits):
+            kept = reserve * max(record[len(record) - limits + i], 0.0)
+            for k in range(doubted):
+                tight[k, i] -= kept
+    last, pushes = doubted + EXTRA_PERIODS, nx + 5 * inputs.shape[1] + 1
+    for source in range(belief.shape[1] if doubted and afresh else 0):
         if belief[1, source] == 0.0:
             continue
         _copy(belief[0], record)
         record[source] += belief[1, source]
-        _roll(
-            step, policy, record, nx, inputs, offsets, periods + EXTRA_PERIODS, -np.inf, disturbed, trace[:0]
-        )
-        for k in range(periods):
+        _roll(step, policy, record, nx, inputs, offsets, last, -np.inf, disturbed, trace[:0])
+        for k in range(doubted):
             for i in range(limits):
                 change = abs(disturbed[k, i] - nominal[k, i])
                 if k == periods - 1:
                     change = max(change, abs(disturbed[k + EXTRA_PERIODS, i] - nominal[k, i]))
+                elif source >= pushes:
+                    # A period's least margin may lie at its start, before a push has had time to act.
+                    change = max(change, abs(disturbed[k + 1, i] - nominal[k + 1, i]))
                 tight[k, i] -= change
+    for k in range(doubted):
+        for i in range(limits):
+            if afresh:
+                allowance[k, i] = timed[k, i] - tight[k, i]
+            else:
+                tight[k, i] = timed[k, i] - allowance[min(k, int(allowance[-1, 0])), i]
+    if afresh:
+        allowance[-1, 0] = max(doubted - 1, 0)  # its last row that is in use
     first = later = np.inf
     safe_for = len(nominal) - EXTRA_PERIODS
-    for i in range(limits):
-        first = min(first, tight[0, i])
-        for k in range(1, periods):
-            later = min(later, tight[k, i])
-            if later <= 0:
-                safe_for = min(safe_for, k) if tight[k, i] <= 0 else safe_for
-    return result, first, later, safe_for if first > 0 else 0
+    for k in range(periods):
+        for i in range(limits):
+            if k:
+                later = min(later, tight[k, i])
+            else:
+                first = min(first, tight[k, i])
+            if tight[k, i] <= 0:
+                safe_for = min(safe_for, k)
+    return result, first, later, safe_for
 
 
-@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, f8, f8, f8[:, ::1], f8[::1])")
+@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, i8, f8, f8, f8[:, ::1], f8[::1])")
 def linearise(
     step: int,
     policy: int,
@@ -150,6 +218,7 @@ def linearise(
     start: Array,
     work: Array,
     periods: int,
+    early: int,
     first_goal: float,
     later_goal: float,
     rows: Array,
@@ -157,22 +226,29 @@ def linearise(
 ) -> int:
     """After `assess`: the conditions rows·u ≥ lower that put the tightened margins at their goals.
 
-    Returns their number. Those that hold for every input within ±1 are left out.
+    Returns their number. Those that hold for every input within ±1 are left out. In the first `early`
+    periods, a margin has the slope of an input that acts at once, if that is the worst timing for it.
     """
     nu, last, limits = inputs.shape[1], len(inputs) - 1, work.shape[2]
     for j in range(nu):
         given = inputs[last, j]
         inputs[last, j] += _DIFFERENCE
         _copy(start, record)
-        _roll(step, policy, record, nx, inputs, offsets, periods, -np.inf, work[2], inputs[:0])
-        inputs[last, j] = given
+        _roll(step, policy, record, nx, inputs, offsets, periods, -np.inf, work[_SPARE], inputs[:0])
         for k in range(periods):
             for i in range(limits):
-                rows[k * limits + i, j] = (work[2, k, i] - work[0, k, i]) / _DIFFERENCE
+                rows[k * limits + i, j] = (work[_SPARE, k, i] - work[NOMINAL, k, i]) / _DIFFERENCE
+        if early:
+            _roll_early(step, policy, record, nx, inputs, offsets, start, last, early, work[_SPARE])
+        for k in range(early):
+            for i in range(limits):
+                if work[_EARLY, k, i] <= work[_WORST_TIMING, k, i]:
+                    rows[k * limits + i, j] = (work[_SPARE, k, i] - work[_EARLY, k, i]) / _DIFFERENCE
+        inputs[last, j] = given
     count = 0
     for k in range(periods):
         for i in range(limits):
-            bound, reach = (later_goal if k else first_goal) - work[1, k, i], 0.0
+            bound, reach = (later_goal if k else first_goal) - work[TIGHT, k, i], 0.0
             for j in range(nu):
                 bound += rows[k * limits + i, j] * inputs[last, j]
                 reach += abs(rows[k * limits + i, j])

@@ -6,8 +6,9 @@ import pytest
 
 from benchmark.episode import play
 from controllers.shield import Shielded
-from envs import Scenario, lookup
+from envs import Parameter, Scenario, lookup
 from envs.scenarios import in_force
+from envs.suites import HARD_SUITES
 
 
 class Policy:
@@ -160,3 +161,27 @@ def test_units_and_origins_do_not_matter(in_other_units, make, seed):
 def test_a_bad_parameter_is_named(cart, parameters, message):
     with pytest.raises(ValueError, match=message):
         Shielded(Policy(lambda obs: 0), cart(), **parameters)
+
+
+def loose_cart(cart, **keywords):
+    def dynamics(x, u, p):
+        return [x[1], u[0] / p["mass"]]
+
+    parameters = {"mass": Parameter(1.0, low=0.8, high=1.3)}
+    return cart(dynamics=dynamics, parameters=parameters, duration=1.6, dt=0.02, **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backup", [None, lambda x: [-10 * x[1]]], ids=["derived", "given"])
+@pytest.mark.parametrize("suite", HARD_SUITES)
+def test_each_declared_bound_is_honoured_and_is_needed(cart, suite, backup):
+    scenario = in_force(loose_cart(cart), suite)
+    informed, naive = (
+        Shielded(Policy(lambda obs: 10), told, backup=backup) for told in (scenario, scenario.under("starts"))
+    )
+    for episode in range(3):
+        played = play(scenario, informed, episode=episode)
+        assert not played.metrics.violations
+        assert played.states[:, 0].max() > 0.8
+    if backup is None:
+        assert any(play(scenario, naive, episode=episode).metrics.violations for episode in range(6))
