@@ -141,7 +141,7 @@ class Printer:
         if op in TRUTH_VALUED:
             return _Code(_condition(op, a, b), _TRUTH)
         if op == ca.OP_CALL and node.detail:
-            return _Code(self._entry(*node.detail, row=a))
+            return _Code(self._entry(node.detail[0], node.detail[1], a))
         others = {
             ca.OP_ASSIGN: a,
             ca.OP_NEG: _Code(f"-{a.number(_ATOM)}", _SUM),

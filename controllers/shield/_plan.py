@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers._projection import project
 from controllers.shield import _rollout
@@ -172,7 +173,7 @@ class Planner:
         offsets[:periods] += (inputs - means)[blocks]
         return wanted if np.abs(inputs[0] - wanted).max() < _SNAP else inputs[0], offsets
 
-    def _block_edges(self) -> Array:
+    def _block_edges(self) -> NDArray[np.int64]:
         """Blocks are short where control matters most: now, and just before the first violation."""
         ahead = self._ahead
         least = ahead.tight[: ahead.rolled].min(axis=1)
@@ -196,7 +197,7 @@ class Planner:
         return watched, needs[chosen]
 
 
-def _growing(ratio: float, end: int) -> Array:
+def _growing(ratio: float, end: int) -> NDArray[np.int64]:
     """0, 1, 2, … with gaps that grow by `ratio`."""
     count = int(np.log(end) / np.log(ratio)) + 2
     return np.unique(np.concatenate([[0], ratio ** np.arange(count)]).astype(np.int64))

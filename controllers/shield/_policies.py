@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from controllers.plant.analysis import Plant
@@ -71,7 +72,7 @@ def _hold(plant: Plant, values: Expression) -> Expression | None:
     return feedback
 
 
-def _poles(plant: Plant, feedback: Expression) -> Array:
+def _poles(plant: Plant, feedback: Expression) -> NDArray[Any]:
     slopes = ca.jacobian(plant.model.dynamics(plant.x, feedback, plant.v), plant.x)
     return np.linalg.eigvals(np.nan_to_num(plant.evaluate(slopes, plant.equilibria.rest[0] + plant.nudge)))
 
