@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def pytest_configure(config):
     """One cache for the run, which its workers and subprocesses inherit, and never the user's own."""
+    # A job in the background inherits an ignored Ctrl-C, which the tests of Ctrl-C would never see.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="safetrack-cache-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)

@@ -10,10 +10,8 @@ import pytest
 
 from benchmark.cli import main
 
-PAGES = [
-    "README.md",
-    *(f"docs/{name}.md" for name in ("scenarios", "methods", "own-scenario", "shield", "tuning")),
-]
+NAMES = ("scenarios", "own-scenario", "ssdre", "nmpc", "cbf-qp", "shield", "adapt", "tuning")
+PAGES = ["README.md", *(f"docs/{name}.md" for name in NAMES)]
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -49,12 +47,14 @@ def unsafe(rows):
     return set(rows[rows.violations > 0].controller)
 
 
+@pytest.mark.slow
 def test_the_readme_ranks_a_new_controller(follow):
     _, rows = follow("README.md", "mine.py")
     assert unsafe(rows) == {"mine.py:Mine"}
     assert "mine.py:Mine+shield" in set(rows.controller)
 
 
+@pytest.mark.slow
 def test_a_new_scenario_gets_four_controllers_and_the_shield(follow):
     _, rows = follow("docs/own-scenario.md", "cart.py")
     assert set(rows.controller) == {"ssdre", "sdre", "nmpc", "cbf-qp", "sdre+shield"}
@@ -62,10 +62,12 @@ def test_a_new_scenario_gets_four_controllers_and_the_shield(follow):
     assert rows.suite.nunique() == 6
 
 
+@pytest.mark.slow
 def test_the_shield_page_shows_the_difference(follow):
     assert unsafe(follow("docs/shield.md")[1]) == {"ssdre"}
 
 
+@pytest.mark.slow
 def test_the_tuning_page_tunes_and_finds_an_optimum(follow):
     output, _ = follow("docs/tuning.md")
     assert "-c 'examples/pid.py:PID[kp=" in output

@@ -134,7 +134,9 @@ class OsqpSolver(_WarmSolver):
 
         blank = osqp.OSQP(algebra="builtin")
         self._interrupted = _ctrl_c_flag(blank)
-        self._solved, self._sigint = int(blank.constant("OSQP_SOLVED")), int(blank.constant("OSQP_SIGINT"))
+        # OSQP 1.0 has no SolverStatus, and later versions warn of `constant`.
+        status = osqp.SolverStatus.__getitem__ if hasattr(osqp, "SolverStatus") else blank.constant
+        self._solved, self._sigint = int(status("OSQP_SOLVED")), int(status("OSQP_SIGINT"))
 
     def reset(self) -> None:
         import osqp

@@ -19,6 +19,7 @@ from controllers.cbf_qp import CBFQP
 from envs.scenarios import NAMES, in_force
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_osqp_and_cvxpy_solve_the_same_qp(run, name):
     scenario = in_force(name)
@@ -82,6 +83,7 @@ def assert_clean(played):
     assert (played.metrics.violations, played.metrics.diverged, played.solver_failures) == (0, False, 0)
 
 
+@pytest.mark.slow
 def test_it_brakes_from_any_distance_at_the_share_that_it_was_given(cart):
     """Full force and then a share b of full brake meet at the speed √(2·a·d·b/(1 + b))."""
     for distance, share in [(2, 0.5), (40, 0.5), (40, 0.9)]:
@@ -162,6 +164,7 @@ def test_the_score_is_free_of_units_and_origins(run, repo, in_other_units, name,
     assert other.metrics.J_e / tick == pytest.approx(original.metrics.J_e, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["osqp", "cvxpy"])
 def test_a_copy_has_the_solvers_warm_start_and_leaves_the_original_alone(run, solver):
     states, scenario = run("two-robots", "cbf-qp").states[::20], in_force("two-robots")

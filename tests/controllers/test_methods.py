@@ -9,6 +9,8 @@ from benchmark.episode import play
 from controllers import Unsupported
 from envs.scenarios import NAMES, in_force
 
+pytestmark = pytest.mark.slow
+
 METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp")
 STARTS = [*((name, 0) for name in NAMES), ("mechanical-ring", 1)]
 

@@ -16,6 +16,7 @@ from envs import Parameter, Scenario, references
 from envs.scenarios import NAMES, in_force
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "cost"), [*((name, "quadratic") for name in NAMES), ("mechanical", "norm")])
 def test_the_sqp_agrees_with_ipopt(run, name, cost):
     scenario = in_force(name).replace(duration=1.0)
@@ -24,6 +25,7 @@ def test_the_sqp_agrees_with_ipopt(run, name, cost):
     assert ours.solver_failures == reference.solver_failures == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_two_sqps_agree(run, name):
     scenario = in_force(name).replace(duration=0.1 if name == "two-robots" else 1.0)
@@ -32,12 +34,14 @@ def test_the_two_sqps_agree(run, name):
     assert riccati.solver_failures == riccati.metrics.violations == 0
 
 
+@pytest.mark.slow
 def test_it_nears_the_time_optimal_motion(run, cart):
     # Bang-bang over a distance d at acceleration a takes T = 2√(d/a), and has J_e = dT/2.
     played = run(cart(v0=[0.9]), "nmpc[cost=norm]")
     assert played.metrics.J_e == pytest.approx(0.9 * np.sqrt(0.9 / 10), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_reference_is_predicted_beyond_the_end_of_the_episode(run, cart):
     sine = {"reference_dynamics": lambda v: [2 * v[1], -2 * v[0]], "reference_output": lambda v: v[0]}
     played = run(cart(**sine, x0=[0, 1], v0=[0, 0.5], duration=0.5), "nmpc[horizon=30,lookahead=2]")
@@ -171,12 +175,14 @@ def test_a_long_stage_does_not_step_over_a_thin_obstacle(run):
     assert run(scenario, fixed("sqp", lookahead=3)).metrics.violations == 0
 
 
+@pytest.mark.slow
 def test_a_fast_actuator_changes_little(run):
     lagged = task(dynamics=lambda x, u: [x[1], x[2], (u[0] - x[2]) / 1e-5], x0=[0, 0, 0])
     plain, stiff = (run(scenario, fixed("sqp")) for scenario in (task(), lagged))
     assert stiff.metrics.J_e == pytest.approx(plain.metrics.J_e, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_wild_size_does_not_move_the_plan(run):
     scenario = task(dynamics=lambda x, u: [x[1], u[0] + ca.sin(x[2]), 1], x0=[0, 0, 0])
     wild = scenario.replace(state_scale=[*scenario.scales.state[:2], 1e12])

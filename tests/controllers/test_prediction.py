@@ -8,6 +8,7 @@ from controllers.plant.analysis import Plant
 from controllers.plant.prediction import DelayLine, Stepping, rosenbrock
 
 
+@pytest.mark.slow
 def test_the_implicit_step_is_of_third_order():
     def rate(x):
         return ca.vertcat(x[1], (1 - x[0] ** 2) * x[1] - x[0] + x[2], x[0] * x[1] - x[2])

@@ -36,6 +36,7 @@ def test_reference_row(run, scenario, start, text, J_e, J, settles, margin, tole
     assert played.solver_failures == 0
 
 
+@pytest.mark.slow
 def test_the_six_step_nmpc_is_safe_and_its_rank_depends_on_its_weights(run):
     eager, sluggish = run("mechanical", "nmpc"), run("mechanical", "nmpc[effort=1]")
     assert eager.inputs.tolist() == run("mechanical", "nmpc[horizon=6,lookahead=0.06]").inputs.tolist()

@@ -95,6 +95,7 @@ def test_the_work_is_bounded_and_a_loser_is_stopped(cart):
         choose(cart(), [0.9] * (BUDGET + 1))
 
 
+@pytest.mark.slow
 def test_a_choice_is_remembered_until_anything_that_made_it_changes(scenario, monkeypatch):
     first, _ = choose(scenario, [0.5, 0.9])
     _cache._memory.clear()

@@ -36,6 +36,7 @@ def test_the_warm_solver_agrees_with_scipy_after_a_small_change(seed, n):
     assert_close(P, solve_continuous_are(A, B, Q, R))
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(SEEDS, st.integers(1, 12), st.sampled_from([0.0, 1.0, -1.0, 1e12, 1e200]))
 def test_a_useless_guess_changes_nothing(seed, n, size):

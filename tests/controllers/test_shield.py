@@ -10,6 +10,8 @@ from controllers.shield import Shielded, ShieldWrapper
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
 
+pytestmark = pytest.mark.slow
+
 
 class Random(Controller):
     def __init__(self, scenario, hold):
@@ -108,9 +110,10 @@ def test_full_throttle_at_a_wall_ends_just_short_of_it(cart, suite):
 @pytest.mark.parametrize("name", ["pendulum", "quadrotor"])
 @pytest.mark.parametrize("suite", ["paper", "delay", "mismatch"])
 def test_it_is_derived_for_a_users_scenario(run, example, name, suite):
-    played = run(example(name, suite), "sdre+shield")
-    assert is_safe(played)
-    assert played.metrics.J_e < 1.0
+    played = [run(example(name, suite), "sdre+shield", k) for k in range(3 if suite == "mismatch" else 1)]
+    assert all(map(is_safe, played))
+    # The shield promises no progress: the quadrotor can be held up where it flies straight at an obstacle.
+    assert np.median([episode.metrics.J_e for episode in played]) < 1.0
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -44,12 +44,14 @@ def swerving():
     )
 
 
+@pytest.mark.slow
 def test_it_follows_a_leader():
     played, shielded = shielded_run(following(), lambda obs: 3)
     assert shielded.shield_failures == 0
     np.testing.assert_allclose(played.states[-1, :2], [14, 1.8 * 14], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_it_lets_a_motor_keep_turning():
     motor = task(
         lambda x, u: [20 * (u[0] - x[0] - 0.01 * x[1]), 5 * x[0]], [0, 0], [3], [10], x_max=[2, np.inf]
@@ -59,6 +61,7 @@ def test_it_lets_a_motor_keep_turning():
     assert played.states[-1, 1] == pytest.approx(5 * 2 * 6, rel=0.02)
 
 
+@pytest.mark.slow
 def test_it_swerves_where_it_cannot_stop_even_head_on():
     played, shielded = shielded_run(swerving(), lambda obs: [0, 0])
     assert shielded.shield_failures == 0
@@ -66,6 +69,7 @@ def test_it_swerves_where_it_cannot_stop_even_head_on():
     assert play(swerving(), Shielded(Policy(lambda obs: [0, 0]), swerving(), plan=False)).solver_failures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", ["paper", pytest.param("delay", marks=pytest.mark.slow)])
 def test_it_gets_out_of_the_way_within_the_rate_limit(cart, suite):
     sweeper = {"sweeper": lambda x, t: x[0] + 1 - lookup([0, 1, 2, 4], [0, 0, 2, 2])(t)}
@@ -82,6 +86,7 @@ def test_a_rate_limit_alone_is_no_intervention(cart):
     np.testing.assert_allclose(played.inputs[:, 0], 0.05 * np.arange(1, 21))
 
 
+@pytest.mark.slow
 def test_a_fast_obstacle_between_two_samples_is_seen(cart):
     bullet = {"bullet": lambda x, t: x[0] ** 2 + (100 * (t - 1.013)) ** 2 - 0.1**2}
     scenario = cart(constraints=bullet, duration=1.5, dt=0.05)
@@ -112,6 +117,7 @@ def test_an_angle_that_wraps_is_no_jump(cart):
     assert played.states[-1, 0] == pytest.approx(3.1 + 0.95, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_backup_that_is_unsafe_is_replaced_with_a_warning(cart):
     scenario = cart(duration=1.0)
     with pytest.warns(RuntimeWarning, match="given backup is not safe"):
@@ -127,6 +133,7 @@ def test_a_backup_may_keep_moving_and_read_the_time(cart):
     assert played.states[-1, 0] == pytest.approx(4, abs=0.05)
 
 
+@pytest.mark.slow
 def test_harm_that_no_input_averts_is_counted_and_the_input_is_left_alone(cart):
     closing = cart(constraints={"door": lambda x, t: ca.if_else(t < 4, 1 - x[0], -1)}, duration=1.0, dt=0.05)
     _, shielded = shielded_run(closing, lambda obs: -0.5)

@@ -106,6 +106,7 @@ def test_gymnasiums_wrappers_that_change_timing_are_refused_at_once():
         ShieldWrapper(gymnasium.wrappers.DelayObservation(envs.make("mechanical"), 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", EVERY_SUITE)
 def test_a_harmless_wrapper_may_come_first(suite):
     env = ShieldWrapper(gymnasium.wrappers.RecordEpisodeStatistics(envs.make("two-robots", suite=suite)))

@@ -28,6 +28,7 @@ def cable_gains(x, v):
     return G.T @ solve_continuous_are(A - 0.01 * np.eye(7), G, Q, 100 * np.eye(2)) / 100, z
 
 
+@pytest.mark.slow
 def test_inputs_and_gains_match_scipy_when_the_state_jumps_about():
     scenario, rng = in_force("cable-robot"), np.random.default_rng(0)
     controller = SSDRE(scenario)
@@ -42,6 +43,7 @@ def test_inputs_and_gains_match_scipy_when_the_state_jumps_about():
     assert controller._stepper.trackers[0].cold_solves > 0
 
 
+@pytest.mark.slow
 def test_the_simulated_cost_is_what_the_riccati_solution_predicts(cart):
     scenario = cart(x0=[-1.0, 0.5], v0=[0.0], Q=4.0, R=0.25, dt=0.001, duration=8.0)
     P = solve_continuous_are([[0, 1], [0, 0]], [[0], [1]], np.diag([4, 0]), 0.25)
@@ -164,6 +166,7 @@ def test_on_or_past_a_boundary_the_step_is_counted_and_falls_back_to_sdre(positi
         controller.gains(obs)
 
 
+@pytest.mark.slow
 def test_when_no_equation_can_be_solved_the_last_input_is_held(cart):
     # The input has no effect at x = −2, where the plant is unstable.
     scenario = cart(dynamics=lambda x, u: x + (x + 2) * u, x0=[0.0], v0=[0.5])
@@ -174,6 +177,7 @@ def test_when_no_equation_can_be_solved_the_last_input_is_held(cart):
     assert controller.solver_failures == 1
 
 
+@pytest.mark.slow
 def test_the_cable_robot_reaches_a_target_at_the_origin():
     scenario = in_force("cable-robot").replace(x0=[0.2, 0, -0.1, 0], v0=[0, 0])
     played = play(scenario, SSDRE(scenario))
@@ -227,6 +231,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STEPS)
 def test_a_derived_design_takes_a_large_step_safely_and_leaves_no_offset(cart, name):
     keywords, target = STEPS[name]
@@ -236,6 +241,7 @@ def test_a_derived_design_takes_a_large_step_safely_and_leaves_no_offset(cart, n
     assert played.states[-1, 0] == pytest.approx(target, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_derived_design_stops_at_a_wall_in_front_of_its_target(cart):
     played = play(cart(), SSDRE(cart()))
     assert played.metrics.violations == 0

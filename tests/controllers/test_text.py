@@ -37,6 +37,7 @@ VALUES |= st.sampled_from(["+shield", "a+shield[k=1", "]+shield[k=1]"])
 PARAMETERS = st.dictionaries(st.sampled_from(["a", "q_z", "K1"]), VALUES | st.tuples(VALUES, VALUES))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None)
 @given(
     st.sampled_from(["mine.py:Mine", "bob's [2]/a+shield/mine.py:Mine"]),
@@ -48,6 +49,7 @@ def test_what_is_written_reads_back(target, parameters, wrappers):
     assert parse(str(text)) == text
 
 
+@pytest.mark.slow
 def test_the_shield_takes_its_parameters_from_the_text(cart, run, tmp_path):
     (tmp_path / "mine.py").write_text("def brake(x): return [-2 * x[1]]")
     scenario = cart(duration=3.0)

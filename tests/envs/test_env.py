@@ -19,6 +19,7 @@ IDS = [f"SafeTrack/{title}-v0" for title in TITLES]
 ALLOWED_WARNINGS = ("symmetric and normalized", "minimum value is -infinity", "maximum value is infinity")
 
 
+@pytest.mark.slow
 def test_these_are_all_the_ids():
     assert [name for name in gymnasium.registry if name.startswith("SafeTrack/")] == IDS
     assert [envs.make(name).spec.id for name in BUILT_IN_NAMES] == IDS
@@ -37,6 +38,7 @@ def test_gymnasium_contract(env_id, suite):
     assert env.observation_space.dtype == env.action_space.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_importing_envs_loads_nothing_heavy():
     heavy = {"pandas", "matplotlib", "torch", "scipy", "numba", "osqp", "cvxpy", "daqp", "controllers"}
     code = f"import sys, envs; print({heavy} & set(sys.modules))"

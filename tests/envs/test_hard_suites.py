@@ -108,6 +108,7 @@ def test_jitter_does_not_get_round_a_rate_limit(integrator):
     assert np.diff(true[:, 0], 2).max() / 0.1 == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_filter_is_a_kalman_filter(cart):
     scenario = cart.replace(measure=lambda x: x[0], noise_std=0.01, duration=50.0).under("sensors")
     true, seen = run(scenario, "sensors", lambda _, obs: [-obs[0] - obs[1]])
@@ -138,6 +139,7 @@ def test_the_papers_plants_sense_their_positions(name):
     assert in_force(name).sensing.sensors.measure.size == (4 if name == "two-robots" else 2)
 
 
+@pytest.mark.slow
 def test_the_cable_robot_is_found_from_its_cable_lengths():
     scenario = in_force("cable-robot", "sensors").replace(duration=2.0)
     assert scenario.sensing.sensors.measure([0, 0, 0, 0]) == pytest.approx(np.hypot(0.9, 0.4))

@@ -28,6 +28,7 @@ def compiled():
     return Compiled({"x": X}, {"y": EVERYTHING})
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(a=NUMBERS, b=NUMBERS)
 def test_every_operation_agrees_with_casadi(compiled, a, b):

@@ -14,6 +14,7 @@ from envs.symbolic.native import Compiled
 TIMES, VALUES = [0, 0.5, 2.25, 3], [[0, 10], [1.5, 20], [-1, 1234.5], [2, 40]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.08, 1.0])
 @pytest.mark.parametrize(
     ("reference", "J_e"),

@@ -71,6 +71,7 @@ def test_one_output_is_drawn_against_time_without_the_speed_limit():
     assert shaded(scene, [(5, y) for y in (-0.51, -0.49, 0.49, 0.51)]).tolist() == [True, False, False, True]
 
 
+@pytest.mark.slow
 def test_an_obstacle_is_found_behind_a_nonlinear_output():
     def tip(q):
         return ca.vertcat(ca.cos(q[0]) + ca.cos(q[0] + q[1]), ca.sin(q[0]) + ca.sin(q[0] + q[1]))
@@ -106,6 +107,7 @@ CROSSING = envs.Scenario(
 )
 
 
+@pytest.mark.slow
 def test_a_moving_region_is_traced_where_it_is_and_the_axes_have_names():
     scene = scene_of(CROSSING)
     assert (scene.labels, scene.unsafe, scene.not_drawn) == (("east [m]", "north [m]"), (), ("speed max",))
@@ -116,6 +118,7 @@ def test_a_moving_region_is_traced_where_it_is_and_the_axes_have_names():
     assert scene_of(CROSSING.replace(outputs=["a [mm]", "b [K]"])).labels == ("a [mm]", "b [K]")
 
 
+@pytest.mark.slow
 def test_a_frame_shows_the_moving_region_only_at_its_own_time():
     def rows_of_the_region():
         red, green, blue = env.render()[100:].astype(int).transpose(2, 0, 1)
@@ -147,6 +150,7 @@ def test_a_reference_is_broken_where_it_jumps_and_nowhere_else():
         assert np.flatnonzero(np.isnan(track[:, 0])).tolist() == gaps
 
 
+@pytest.mark.slow
 def test_record_video_writes_a_film(tmp_path):
     from moviepy import VideoFileClip
 
@@ -194,6 +198,7 @@ assert not pyplot.get_fignums()
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_importing_envs_loads_no_plotting():
     code = "import sys, envs; sys.exit(bool({'matplotlib', 'contourpy', 'PIL'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

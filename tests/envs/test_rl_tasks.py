@@ -72,6 +72,7 @@ def features_at(env, x, t):
     return env.reset(options={"x0": x, "v0": [t]})[0]
 
 
+@pytest.mark.slow
 def test_the_vector_environment_gives_the_numbers_of_single_ones(everything):
     name = envs.register(everything.replace(name="rl everything"))
     native, single = (gymnasium.make_vec(name, 3, mode) for mode in ("vector_entry_point", "sync"))
@@ -81,6 +82,7 @@ def test_the_vector_environment_gives_the_numbers_of_single_ones(everything):
             np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_policy_sees_a_step_coming_and_does_not_take_it_for_a_speed():
     env = for_rl(envs.make(cart()))
     for t, previews in ((1.0, [0, 0]), (1.9, [0, -1]), (1.99, [-1, -1]), (2.0, [-1, -1])):
@@ -97,6 +99,7 @@ def test_a_heading_a_turn_further_on_has_the_same_error_and_direction():
     np.testing.assert_allclose(here[-2:], [np.cos(3.1), np.sin(3.1)], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_moving_wall_is_felt_to_approach_a_cart_at_rest():
     env = for_rl(envs.make(cart(reference=lambda t: [0], constraints={"wall": lambda x, t: 5 - t - x[0]})))
     far, near = (features_at(env, [1, 0], t)[7:10] for t in (0.0, 3.99))
@@ -144,6 +147,7 @@ def test_a_scored_policy_sees_what_it_saw_in_training(everything):
             features = wrapped.step(function(features))[0]
 
 
+@pytest.mark.slow
 def test_short_episodes_begin_safely_on_the_lap_and_end_in_time(car):
     env = for_rl(envs.make(car), episode_steps=100)
     env.reset(seed=0)
@@ -165,6 +169,7 @@ def test_features_are_of_order_one_all_round_the_lap(car):
     assert np.median(np.abs(features).max(axis=0)) > 0.3
 
 
+@pytest.mark.slow
 def test_features_do_not_depend_on_the_unit_of_time():
     def features(unit):
         scenario = cart(
@@ -187,6 +192,7 @@ def test_a_policy_is_not_for_a_schedule_that_differs_for_a_while():
     assert "other equations" in scaling.mismatch(cart(reference=references.steps([0, 2.2], [[0], [1]])))
 
 
+@pytest.mark.slow
 def test_a_scenario_without_these_keeps_the_released_format():
     assert Scaling.of(cart(reference=[1.0], x_max=[2, 2])).to_json()["format"] == 1
     assert Scaling.of(cart()).to_json()["format"] == 2

@@ -86,6 +86,7 @@ def test_a_changed_built_in_scenario_does_not_take_the_published_id():
         in_force("mechanical").u_max[0] = 1e9
 
 
+@pytest.mark.slow
 def test_a_random_start_that_is_never_safe_says_so(pendulum):
     env = envs.make(pendulum.replace(random_start=lambda rng: [1.0, 0.0]), suite="starts")
     with pytest.raises(ValueError, match="no safe start"):

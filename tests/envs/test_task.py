@@ -56,6 +56,7 @@ def test_an_argument_with_a_default_or_in_first_place_keeps_its_meaning(cart):
     assert old.model.dynamics([0, 1], [2]).tolist() == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.1, 2.0])
 @pytest.mark.parametrize("speed", [30, 3000])
 @pytest.mark.parametrize("distance", [ca.fabs, lambda d: 10 * d**2], ids=["norm", "square"])
@@ -139,6 +140,7 @@ def test_a_scenario_pickles_even_if_it_refers_to_itself(everything, hold):
     assert twin.replace().definition == scenario.definition
 
 
+@pytest.mark.slow
 def test_the_definition_changes_with_the_task_and_not_with_its_names(everything):
     same = [everything.under("slow"), everything.replace(name="b", states=["a", "b"]), copy.copy(everything)]
     assert {scenario.definition for scenario in same} == {everything.definition}

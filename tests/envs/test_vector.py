@@ -25,6 +25,7 @@ def short_id():
     return envs.register(in_force("cable-robot").replace(name="short cables", duration=1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("suite", SUITES)
 def test_same_numbers_as_single_environments(short_id, suite, mode):

@@ -49,6 +49,7 @@ def test_both_libraries_checkers_pass_without_a_warning(name):
         sb3_checker.check_env(for_rl(envs.make(name)))
 
 
+@pytest.mark.slow
 def test_the_wrappers_load_no_torch():
     code = "import sys, envs; envs.wrappers.for_rl(envs.make('mechanical')); print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
@@ -71,6 +72,7 @@ def test_features_are_float32_and_of_order_one_at_random_starts(name):
     assert np.median(np.abs(features).max(axis=0)) > 0.3
 
 
+@pytest.mark.slow
 @settings(max_examples=5, derandomize=True, deadline=None)
 @given(st.floats(-4, 4))
 def test_features_do_not_depend_on_units(exponent):
@@ -138,6 +140,7 @@ def test_the_return_is_minus_the_error_and_the_penalties():
     assert total == pytest.approx(-metrics.J_e - 2.0 * metrics.violations)
 
 
+@pytest.mark.slow
 def test_short_episodes_are_truncated_and_begin_all_along_the_reference():
     env = for_rl(envs.make(cart()), episode_steps=3)
     env.reset(seed=0)

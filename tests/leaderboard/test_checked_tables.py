@@ -27,6 +27,7 @@ def printed(rows):
     return file.getvalue()
 
 
+@pytest.mark.slow
 def test_two_definitions_of_a_scenario_are_never_ranked_together(tmp_path, row, folder):
     rows = [row(scenario="own", definition="df1"), row(scenario="own", controller="b", definition="df2")]
     folder(tmp_path, rows)

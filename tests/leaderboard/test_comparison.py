@@ -37,6 +37,7 @@ def test_the_figures_are_scipys_whatever_the_order_of_the_rows(entry):
     assert found.verdict == leaderboard.compare(rows, "b", "a").verdict[0] == "a is safer"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("episodes", [5, 20, 100])
 def test_with_no_true_difference_the_interval_excludes_zero_in_about_5_percent(episodes):
     rng, trials, excluded = np.random.default_rng(episodes), 1500, 0

@@ -2,6 +2,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pytest
+
 from benchmark.cli import main
 from leaderboard import advice, results
 
@@ -17,6 +19,7 @@ def shortened(arguments):
     return arguments + ["--seconds", "0.2"] * (arguments[0] == "render")
 
 
+@pytest.mark.slow
 def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(doc_blocks("docs/leaderboard.md", "sh")).splitlines():

@@ -107,6 +107,7 @@ entries = st.lists(
 quick = settings(max_examples=30, deadline=None, derandomize=True)
 
 
+@pytest.mark.slow
 @quick
 @given(mine=entries, theirs=entries)
 def test_a_new_entry_moves_nobodys_points(row, mine, theirs):
@@ -117,6 +118,7 @@ def test_a_new_entry_moves_nobodys_points(row, mine, theirs):
     assert points(rows + others)["ssdre"] == points(rows)["ssdre"]
 
 
+@pytest.mark.slow
 @quick
 @given(mine=entries, status=st.sampled_from(["diverged", "error", "timeout", "crashed", "unsupported"]))
 def test_failing_an_episode_or_skipping_a_scenario_never_helps(row, mine, status):

@@ -35,6 +35,7 @@ def render(*arguments):
     return main(["render", "-s", "own.py:short", "--seconds", "0.5", "--width", "300", *arguments])
 
 
+@pytest.mark.slow
 def test_the_gif_has_a_panel_for_each_controller_with_its_verdict():
     assert render("-c", "own.py:Still", "-c", "own.py:Brakes") == 0
     with Image.open("results/short.gif") as gif:

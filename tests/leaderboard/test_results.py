@@ -39,6 +39,7 @@ def test_writing_the_sample_again_gives_the_same_text(tmp_path):
 awkward_text = st.text(st.sampled_from("=+-@'\",;|\t\r\n \0aé控") | st.characters(codec="utf-8"), max_size=12)
 
 
+@pytest.mark.slow
 @settings(max_examples=80, deadline=None, derandomize=True)
 @given(
     name=awkward_text,

@@ -29,6 +29,7 @@ def hostile(tmp_path_factory, row, folder, hostile_names):
     return base / "deep" / "out"
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_markdown(hostile, hostile_names):
     parser = MarkdownIt("commonmark").enable(["table", "strikethrough"])
     html = parser.render((hostile / "leaderboard.md").read_text("utf-8"))
@@ -74,6 +75,7 @@ def test_figures_are_valid_files_inside_the_folder(hostile):
     assert [path.name for path in hostile.parent.iterdir()] == ["out"]
 
 
+@pytest.mark.slow
 def test_the_merged_folder_gives_the_same_tables_and_paths(hostile, tmp_path):
     site.build(hostile, tmp_path)
     for name in ("leaderboard.md", "episodes.csv", "figures/mechanical_paths.svg"):
@@ -90,6 +92,7 @@ def test_building_runs_no_entrys_code(tmp_path, row, folder, monkeypatch):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_only_an_untouched_merge_is_ever_replaced(tmp_path, row, folder):
     out, source = tmp_path / "out", tmp_path / "a"
     site.build([folder(source, [row(status="error")])], out)
@@ -123,6 +126,7 @@ def test_a_wrong_call_gets_one_message(tmp_path, row, folder, capsys):
     assert "--out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_100_000_rows_make_a_page_under_10_mb(tmp_path, row, folder):
     names = [f"method-{i}" for i in range(20)]
     folder(tmp_path, [row(controller=name) for name in names], drawn=True)
@@ -155,6 +159,7 @@ def test_twenty_controllers_have_their_own_look_and_label():
     assert len(set(short_names(names, 26).values())) == 20
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_runs_that_blow_up_or_never_move_are_drawn_too(tmp_path, row, folder):
     blown = np.ones((900, 6)) * np.geomspace(1, 1e6, 900)[:, None]

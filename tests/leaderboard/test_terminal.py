@@ -55,6 +55,7 @@ def test_the_widest_table_fits_80_columns_with_no_number_cut(row, hostile_names,
     assert "\x1b" not in text
 
 
+@pytest.mark.slow
 def test_a_folders_best_known_gives_the_multiple(tmp_path, row):
     entry = '{"own": {"env_id": "SafeTrackUser/Own-v0", "J_e": [0.5]}}'
     (tmp_path / "best_known.json").write_text(f'{{"format": 1, "scenarios": {entry}}}')

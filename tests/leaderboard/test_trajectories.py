@@ -57,6 +57,7 @@ def test_margins_follow_the_episodes_own_parameters():
     assert run.margin[0] == pytest.approx(draw.parameters[0] - 0.25) != pytest.approx(1.75)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_the_moving_region_of_its_closest_encounter(tmp_path):
     walker = {"walker": lambda x, t: (x[0] - 1) ** 2 + (x[1] + 1.2 - t) ** 2 - 0.5**2}
     passing = Scenario(name="passing", reference=lambda t: [t, 0], constraints=walker, x0=[0, 0], **POINT)
@@ -96,6 +97,7 @@ def test_file_names_are_plain_and_distinct_on_any_file_system(row, hostile_names
     assert all(re.fullmatch(r"trajectories/[a-z0-9][a-z0-9._-]{1,200}\.npz", file) for file in files)
 
 
+@pytest.mark.slow
 def test_a_worker_can_store_one_without_pandas_or_matplotlib():
     code = "import sys, leaderboard.trajectories; sys.exit(bool({'pandas', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,5 +1,7 @@
 import pytest
 
+pytestmark = pytest.mark.slow
+
 TEMPLATE = """
 import time
 import numpy as np

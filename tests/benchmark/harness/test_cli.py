@@ -9,6 +9,8 @@ from controllers.registry import BUILT_IN
 from envs.scenarios import BUILT_IN_NAMES
 from envs.suites import EVERY_SUITE
 
+pytestmark = pytest.mark.slow
+
 HEAVY = ("casadi", "numba", "numpy", "pandas", "matplotlib", "scipy", "torch", "envs", "controllers", "rich")
 
 

@@ -14,6 +14,8 @@ from benchmark._running import cluster as cluster_module
 from benchmark._running import provenance
 from envs import references
 
+pytestmark = pytest.mark.slow
+
 # Left to its defaults, Dask listens on every interface and asks the way to a public address.
 ONLY_LOOPBACK = """
 import sys

@@ -10,6 +10,8 @@ from matplotlib import pyplot
 
 from benchmark._running import defaults
 
+pytestmark = pytest.mark.slow
+
 
 def test_running_shell_examples(desk, doc_blocks):
     answer = desk.shell("-ec", "\n".join(doc_blocks("docs/running.md", "sh")), command=["bash"])
@@ -35,7 +37,6 @@ def test_running_names_every_flag(desk, repo):
     assert f"| {defaults.TIMEOUT:g} |" in page and f"{defaults.MAX_EPISODES:,} episodes" in page
 
 
-@pytest.mark.slow
 def test_debugging_examples(desk, doc_blocks):
     for line in doc_blocks("docs/debugging.md", "sh")[0].splitlines():
         assert desk.cli(*shlex.split(line)[3:]).code == 0

@@ -18,6 +18,7 @@ class Constant:
         return self.u
 
 
+@pytest.mark.slow
 def test_scores_match_the_closed_form(line):
     @given(st.floats(-50, 15))
     @settings(max_examples=30, deadline=None, derandomize=True)

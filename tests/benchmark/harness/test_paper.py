@@ -22,6 +22,7 @@ def table(text, width):
     return [row for row in rows if len(row) == width][2:]
 
 
+@pytest.mark.slow
 def test_the_page_holds_what_the_command_measures(desk, repo, doc_blocks):
     (command,) = doc_blocks(PAGE, "sh")
     answer = desk.shell("-ec", command, command=["bash"])
@@ -55,6 +56,7 @@ def test_the_page_holds_what_the_command_measures(desk, repo, doc_blocks):
         assert (pixels == (0x00, 0x72, 0xB2)).all(axis=2).sum() > 100  # SSDRE's line
 
 
+@pytest.mark.slow
 def test_the_pages_figures_for_nmpc(repo):
     scenario, rows = in_force("mechanical"), table((repo / PAGE).read_text(encoding="utf-8"), 2)
     assert len(rows) == 3

@@ -66,6 +66,7 @@ def test_the_frame_is_the_closed_form(line):
     assert "Constant on line" in repr(episode) and "J_e 0.18, safe" in repr(episode)
 
 
+@pytest.mark.slow
 def test_the_figure_shows_each_signal_of_each_episode(line):
     safe, unsafe = benchmark.play(line, Constant), benchmark.play(line, Constant(u=30.0), name="$_{odd")
     figure = safe.plot(unsafe)
@@ -105,6 +106,7 @@ def test_margins_are_those_of_the_episodes_own_parameters(line):
     assert episode.metrics.min_margin != pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_playing_a_scenario_does_not_make_a_resume_run_it_again(line):
     before = scenario_sources(None, line, 1)[0].digest
     benchmark.play(line, Constant, "sensors")

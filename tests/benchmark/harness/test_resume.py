@@ -15,6 +15,8 @@ from benchmark._running import provenance, store
 from benchmark._running.dependencies import Dependencies
 from benchmark._running.tasks import Outcome
 
+pytestmark = pytest.mark.slow
+
 SLOW = "mine.py:Jittery[pause=0.05,log=calls.log]"
 
 

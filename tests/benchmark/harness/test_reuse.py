@@ -12,6 +12,8 @@ from benchmark._running.tasks import Task
 from controllers import registry
 from envs.scenarios import in_force
 
+pytestmark = pytest.mark.slow
+
 TIMINGS = {"setup_s", "reset_s", "compute_s", "step_us_p50", "step_us_p99", "deadline_misses"}
 
 
@@ -36,7 +38,6 @@ def scores(task, episode):
     return {name: value for name, value in row.items() if name not in TIMINGS}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("text", registry.ALL)
 def test_a_used_controller_gives_the_row_of_a_new_one(builds, text):
     task = task_of(in_force("mechanical").replace(duration=0.5), text, "delay")
@@ -51,7 +52,6 @@ def test_a_used_controller_gives_the_row_of_a_new_one(builds, text):
     assert len(builds) == 1
 
 
-@pytest.mark.slow
 def test_another_suite_or_an_exception_gets_a_new_controller(builds, line):
     task = task_of(line, "sdre", "starts")
     scoring.prepare(task)

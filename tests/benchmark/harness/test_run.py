@@ -13,6 +13,8 @@ import benchmark
 from envs.scenarios import in_force
 from leaderboard import trajectories
 
+pytestmark = pytest.mark.slow
+
 
 def test_rows_files_and_ranking(desk):
     answer = desk.run("mine.py:Constant[u=1]", "mine.py:Constant", "mine.py:Constant[u=30]", "cbf-qp+shield")

@@ -18,6 +18,7 @@ def alter(desk, where, out="results", **values):
     write_episodes(rows, desk.folder / out)
 
 
+@pytest.mark.slow
 def test_honest_rows_pass_and_each_altered_one_is_named(desk):
     desk.run("mine.py:Jittery", UNSAFE, "mine.py:Faulty[how=nan]", episodes=4)
     before = (desk.folder / "results/episodes.csv").read_bytes()
@@ -41,6 +42,7 @@ def test_honest_rows_pass_and_each_altered_one_is_named(desk):
     assert any("stored as safe, but it is error" in line for line in failures)
 
 
+@pytest.mark.slow
 def test_a_sample_runs_few_episodes_but_reads_every_row(desk):
     desk.run("mine.py:Constant[u=2,log=calls.log]", episodes=30)
     answer = desk.cli("verify", "results", "--sample", 3, "--seed", 1, "--jobs", 1)
@@ -55,6 +57,7 @@ def test_a_sample_runs_few_episodes_but_reads_every_row(desk):
     )
 
 
+@pytest.mark.slow
 def test_another_processors_rounding_passes_where_it_moves_the_scores(desk):
     # An observation that is off in its last bits stands in for the other processor.
     desk.write(
@@ -84,6 +87,7 @@ def test_another_processors_rounding_passes_where_it_moves_the_scores(desk):
     assert desk.cli("verify", "same", "--jobs", 1).code == 1
 
 
+@pytest.mark.slow
 def test_an_entry_carries_its_own_files(desk):
     desk.run("mine.py:Constant", out="entries/mine")
     for name in ("mine.py", "line.py"):

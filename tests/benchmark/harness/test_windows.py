@@ -10,6 +10,8 @@ from benchmark._running import cluster, provenance, sources, store
 from benchmark._running.dependencies import Dependencies, file_digest
 from benchmark._running.tasks import ControllerSource, Task
 
+pytestmark = pytest.mark.slow
+
 ADDER = """
 import numpy as np
 
@@ -21,7 +23,6 @@ class Adder:
 """
 
 
-@pytest.mark.slow
 def test_files_from_windows_keep_their_places_on_another_systems_worker(desk, line):
     files = {
         r"C:\Users\me\work\code\adder.py": ADDER,
@@ -47,7 +48,6 @@ def test_files_from_windows_keep_their_places_on_another_systems_worker(desk, li
         mirror.close()
 
 
-@pytest.mark.slow
 def test_a_run_carries_on_while_its_table_is_open_in_a_spreadsheet(desk, monkeypatch):
     desk.run("mine.py:Constant", episodes=2)
     replace = os.replace

@@ -50,6 +50,7 @@ def test_each_kind_of_mistake_gets_its_warning(warning):
     assert any(re.search(warning, doubt) for doubt in doubts(Scenario(**CART | WRONG[warning])))
 
 
+@pytest.mark.slow
 def test_sound_scenarios_get_none(repo):
     files = [
         *repo.glob("examples/plants/*.py"),

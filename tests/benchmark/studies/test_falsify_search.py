@@ -130,6 +130,7 @@ def test_it_reaches_the_worst_case_within_the_bounds_and_no_worse(suite, least):
     assert least <= falsify(DRIFT.under(suite), Constant(0.4), budget=60).worst.min_margin < least + 1e-4
 
 
+@pytest.mark.slow
 def test_it_shapes_a_gust_that_random_ones_do_not_match():
     scenario, rng = DRIFT.under("gusts"), np.random.default_rng(1)
     chance = Trials(scenario, lambda scenario: Constant(0.4), 0, 1000, trust_reset=True)

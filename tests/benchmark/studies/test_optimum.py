@@ -15,6 +15,8 @@ from benchmark.scenario_text import load_scenario
 from envs.scenarios import in_force
 from leaderboard import best_known
 
+pytestmark = pytest.mark.slow
+
 # Found by a separate implementation, with steps of 0.02 to 0.04 s.
 REFERENCE = {
     "mechanical": [0.80],
@@ -81,7 +83,6 @@ def slider(**keywords):
     return envs.Scenario(name="slider", u_min=[-1], u_max=[1], duration=2.0, **defaults | keywords)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "J_e"),
     [
@@ -105,7 +106,6 @@ def test_ipopt_stops_at_the_deadline():
     assert (solved.converged, solved.status) == (False, "out of time")
 
 
-@pytest.mark.slow
 def test_a_worker_that_hangs_is_given_up(command, tmp_path):
     hang = "import os, time\nif 'SAFETRACK_WORKER' in os.environ: time.sleep(1e4)\n"
     (tmp_path / "hangs.py").write_text(hang + (tmp_path / "problems.py").read_text())
@@ -114,7 +114,6 @@ def test_a_worker_that_hangs_is_given_up(command, tmp_path):
     assert "did not finish within" in output and "The time cut the search short" in output
 
 
-@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_run_and_the_next_search_begins_from_it(command, monkeypatch):
     consider = optimum.Search._consider
 

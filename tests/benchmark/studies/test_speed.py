@@ -11,6 +11,8 @@ from benchmark._speed.measure import riccati_problems, swarm
 from benchmark.episode import play
 from controllers.ssdre import SSDRE
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_report_has_every_ratio(command, monkeypatch):
     monkeypatch.setattr(memory, "METHODS", ["nmpc"])

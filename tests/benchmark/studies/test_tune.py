@@ -29,6 +29,7 @@ def episodes_run():
     return starts
 
 
+@pytest.mark.slow
 def test_it_prints_a_better_and_safe_controller_found_on_tuning_draws(command):
     code, output = command(TUNE("a", 40))
     assert code == 0
@@ -47,6 +48,7 @@ def test_it_prints_a_better_and_safe_controller_found_on_tuning_draws(command):
     assert any(score.violations for score in scores("problems.py:PD[kp=300,kd=20]"))
 
 
+@pytest.mark.slow
 def test_it_resumes_to_the_same_answer_unless_the_code_has_changed(command):
     command(TUNE("whole", 20))
     everything = len(episodes_run())
@@ -96,6 +98,7 @@ def test_a_search_that_is_killed_while_it_writes_resumes_to_the_same_answer(comm
     assert not episodes_run()
 
 
+@pytest.mark.slow
 def test_a_journal_that_is_damaged_within_is_named_and_kept(command):
     command(TUNE("a", 2))
     (journal,) = Path("a").glob("*.log")
@@ -119,6 +122,7 @@ def test_a_journal_of_the_first_release_resumes_beside_the_lock_that_a_kill_left
     assert len(journal.read_text().split('"outcome"')) == 5
 
 
+@pytest.mark.slow
 def test_it_tunes_in_a_hard_suite_and_begins_again_when_a_table_changes(command):
     with open("problems.py", "a") as file:
         file.write(
@@ -138,6 +142,7 @@ def test_it_says_so_when_nothing_is_safe_and_keeps_given_parameters(command):
     assert "PD[mode=other" in output.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssdre", "sdre", "nmpc", "cbf-qp"])
 def test_every_method_can_be_tuned_on_a_users_scenario(command, method):
     code, output = command(f"tune -s problems.py:cart -c {method} --trials 4 --episodes 1")
@@ -177,6 +182,7 @@ def test_a_stored_file_of_format_1_is_kept_and_added_to(command, repo):
     assert stored["controllers"].items() < json.loads(Path("a/tuned.json").read_text())["controllers"].items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssdre", "sdre", "nmpc", "cbf-qp"])
 def test_the_shipped_parameters_had_one_budget_and_give_their_recorded_score(repo, method):
     shipped = json.loads((repo / "controllers/tuned.json").read_text())["controllers"][method]

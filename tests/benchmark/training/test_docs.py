@@ -34,6 +34,7 @@ def test_the_wrappers_example(doc_blocks):
     assert names["cost"] == 0.0
 
 
+@pytest.mark.slow
 def test_an_own_script_trains_a_model_that_is_ranked_beside_the_others(doc_blocks):
     pytest.importorskip("stable_baselines3")
     exec(doc_blocks(PAGE, "python")[1], {})
@@ -43,6 +44,7 @@ def test_an_own_script_trains_a_model_that_is_ranked_beside_the_others(doc_block
     assert errors["mine.zip"] < 4 * errors["ssdre"]  # with no input at all it is over 10 times
 
 
+@pytest.mark.slow
 def test_train_resume_and_score(doc_blocks, tmp_path):
     pytest.importorskip("stable_baselines3")
     rows = run_commands(doc_blocks(PAGE, "bash")[1])

@@ -72,6 +72,7 @@ def runs(cart, tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 def test_a_short_seeded_run_improves_the_return_and_says_how_to_score_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split("train -s mechanical --steps 2e5 --checkpoints 4")) == 0
@@ -90,6 +91,7 @@ def test_a_short_seeded_run_improves_the_return_and_says_how_to_score_it(tmp_pat
     assert main([*shlex.split(printed.splitlines()[-1])[3:], "--episodes", "1", "--jobs", "1"]) == 0
 
 
+@pytest.mark.slow
 def test_the_multiplier_keeps_ppo_lag_behind_the_wall_that_ppo_crosses(runs):
     plain, constrained = (
         Network.load(runs / name / "policy.npz").training["kept"] for name in ("ppo", "ppo-lag")
@@ -113,6 +115,7 @@ def test_an_exported_policy_acts_as_its_torch_original(runs, cart, algorithm):
     assert np.ptp(inputs) > 0.1
 
 
+@pytest.mark.slow
 def test_the_curve_is_the_harness_score_on_validation_draws(runs, cart):
     scenario = load_scenario(cart, "starts")
     controller = controllers.make(str(runs / "ppo" / "policy.npz"), scenario)
@@ -130,6 +133,7 @@ def test_the_policy_kept_is_the_best_at_its_own_aim(cart, tmp_path, algorithm, k
     assert trainer.best is trainer.state.curve[kept]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "steps"), [("ppo-lag", 49152), ("sac", 3200)])
 def test_an_interrupted_run_resumes_to_the_same_policy(
     runs, cart, tmp_path, monkeypatch, capsys, algorithm, steps
@@ -153,6 +157,7 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
         assert [row[column] for row in curve(tmp_path)] == [row[column] for row in curve(runs / algorithm)]
 
 
+@pytest.mark.slow
 def test_seeds_differ_and_a_finished_run_can_be_extended_or_restore_its_files(cart, tmp_path):
     for seed in (0, 1):
         assert train(cart, tmp_path / str(seed), f"--steps 1 --seed {seed}") == 0
@@ -165,6 +170,7 @@ def test_seeds_differ_and_a_finished_run_can_be_extended_or_restore_its_files(ca
     assert [row["steps"] for row in curve(out)] == [8192, 16384]
 
 
+@pytest.mark.slow
 def test_behind_the_shield_no_training_step_is_unsafe(cart, tmp_path, monkeypatch, capsys):
     infos, step = [], Objective.step_wait
 
@@ -256,6 +262,7 @@ def test_a_folder_in_use_or_a_damaged_checkpoint_is_refused(tmp_path, capsys):
     assert "damaged" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_recorded_command_gives_the_same_settings(cart, tmp_path):
     settings = Settings(cart, "ppo-lag", 5, 3, "noise", cost_limit=0.01, discount=0.9, checkpoints=2)
     assert main([*shlex.split(settings.command())[3:], "--out", str(tmp_path)]) == 0

@@ -73,6 +73,7 @@ def test_a_model_keeps_its_scaling_when_the_scenarios_starts_and_limits_change(m
     np.testing.assert_array_equal(changed, original)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mechanical-ring", "mechanical-conflict", "cable-robot"])
 def test_a_model_declines_another_scenario_by_name(model_zip, name):
     with pytest.raises(Unsupported, match=f"model.zip was trained on mechanical, not on {name}"):
@@ -189,6 +190,7 @@ def test_a_missing_empty_or_foreign_file_is_refused_at_once(tmp_path, suffix):
         from_file(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".zip", ".npz"])
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(place=st.floats(0, 1, exclude_max=True), from_end=st.integers(0, 400), bits=st.integers(0, 255))

@@ -9,6 +9,8 @@ from benchmark.episode import play
 from controllers.learned.network import Network
 from envs.scenarios import NAMES, in_force
 
+pytestmark = pytest.mark.slow
+
 SHIPPED = [(name, algorithm) for name in NAMES for algorithm in ("ppo", "ppo-lag")]
 
 
