@@ -1,0 +1,36 @@
+"""The tutorial runs, shows what it says, and is the notebook."""
+
+import json
+
+import pytest
+
+PAGE = "docs/tutorial.md"
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_what_it_says(doc_blocks, tmp_path, monkeypatch):
+    from matplotlib import pyplot
+
+    monkeypatch.chdir(tmp_path)
+    session = {"__name__": "tutorial"}
+    for block in doc_blocks(PAGE, "python"):
+        exec(block, session)
+    pyplot.close("all")
+    assert session["buggy"].metrics.violations and not session["mended"].metrics.violations
+    sweep = session["sweep"].groupby("controller")[["J_e", "violations"]].mean()
+    assert sweep.J_e.idxmin() == "kp=040" and sweep.violations["kp=040"] == 0 < sweep.violations["kp=080"]
+    rows = session["rows"]
+    assert set(rows[rows.violations > 0].suite + " " + rows[rows.violations > 0].controller) == {
+        "jitter nmpc"
+    }
+    assert session["pairs"].set_index("suite").verdict["starts"] == "nmpc tracks better"
+    assert "Ours" in (tmp_path / "paper/tables/cart_starts.tex").read_text(encoding="utf-8")
+
+
+def test_the_notebook_is_the_page_executed(doc_blocks, repo):
+    """If this fails, run examples/make_notebook.py."""
+    notebook = json.loads((repo / "examples/tutorial.ipynb").read_text(encoding="utf-8"))
+    cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    assert ["".join(cell["source"]) for cell in cells] == [b.rstrip() for b in doc_blocks(PAGE, "python")]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert not [output for cell in cells for output in cell["outputs"] if output["output_type"] == "error"]
