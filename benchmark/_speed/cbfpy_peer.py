@@ -20,7 +20,7 @@ from envs.utils.types import Array, Expression
 # What cbfpy recommends for a processor. JAX reads these when it is first imported.
 _ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
-    "JAX_ENABLE_X64": "1",
+    "OPENBLAS_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
 }
 _RATE = 5.0  # per response time
@@ -80,6 +80,8 @@ def safety_filter(scenario: Scenario) -> Callable[[Array, Array], Array]:
     """The compiled filter of an observation and a wanted input, with the faster solver if it is there."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    jax = importlib.import_module("jax")
+    jax.config.update("jax_enable_x64", True)  # another peer may have imported JAX already
     cbfpy = importlib.import_module("cbfpy")
     plant = Plant(scenario)
     plant.affine.require("cbfpy")
@@ -97,5 +99,5 @@ def safety_filter(scenario: Scenario) -> Callable[[Array, Array], Array]:
     backend = "elastiqp" if importlib.util.find_spec("elastiqp") else "qpax"
     limits = (scenario.u_min, scenario.u_max)
     cbf = cbfpy.CBF.from_config(config(size, scenario.nu, *limits, solver_tol=1e-5, backend=backend))
-    compiled = importlib.import_module("jax").jit(cbf.safety_filter)
+    compiled = jax.jit(cbf.safety_filter)
     return lambda obs, wanted: np.asarray(compiled(obs, wanted))

@@ -58,10 +58,11 @@ class AffineForm:
         The length less one is the relative degree.
         """
         plant = self._plant
-        chain = [value]
+        chain, flow = [value], ca.vertcat(self.f, plant.model.reference(plant.v))
         for _ in range(plant.scenario.nx):
+            # Unless repeated terms are merged, each derivative is three times as long as the last.
+            drift = ca.cse(ca.jtimes(chain[-1], plant.obs, flow))
             slope = ca.jacobian(chain[-1], plant.x)
-            drift = slope @ self.f + ca.jtimes(chain[-1], plant.v, plant.model.reference(plant.v))
             effect = slope @ self.g
             cancelled = _CANCELLED * plant.sample(ca.fabs(slope) @ ca.fabs(self.g))
             if (np.abs(plant.sample(effect)) > cancelled).any():

@@ -34,6 +34,19 @@ def test_time_reaches_the_limits_and_their_derivatives(cart):
     assert values.full().ravel() == pytest.approx([16.5, 8 - 2, 2 - 7 - 12])
 
 
+def test_a_high_derivative_stays_short(cart):
+    """Down a chain of twelve cubic lags. Written out term by term, it has a million operations."""
+
+    def lags(x, u):
+        return ca.vertcat(x[1:] + x[1:] ** 3, u) - x - x**3
+
+    plant = Plant(cart(dynamics=lags, x0=[0] * 12, constraints={"wall": lambda x: 1 - x[0]}))
+    chain = plant.affine.derivatives(plant.x[0])
+    assert len(chain) == 13
+    assert plant.evaluate(chain[-1], [0] * 12, [0.5]).item() == pytest.approx(0.5)
+    assert ca.n_nodes(chain[-1]) < 30_000
+
+
 def test_going_the_wrong_way_first_adds_its_time(cart):
     """The margins answer to (2 + s)/s³ and (2 − s)/s³, which differ in phase alone."""
     scenario = cart(
