@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from controllers._jit import jit
 from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.shield._choice import Chooser
@@ -31,6 +32,18 @@ def _periods(lookahead: float | None, dt: float) -> int | None:
     return periods
 
 
+@jit("b1(f8[::1], f8[:, ::1], f8[::1])")
+def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> bool:
+    """Clips `u` in place, unless it is not finite. NumPy's calls for this take as long as a look-ahead."""
+    for i in range(len(u)):
+        if not math.isfinite(u[i]):
+            return False
+        least, most, middle, half = ranges[i]
+        u[i] = min(max(u[i], least), most)
+        scaled[i] = (u[i] - middle) / half
+    return True
+
+
 class SafetyFilter(Copyable):
     """Call `filter` once per period, and apply what it returns."""
 
@@ -47,6 +60,8 @@ class SafetyFilter(Copyable):
             raise ValueError(f"plan must be true or false, not {plan!r}")
         plant = Plant(scenario)
         self._scenario, self._middle, self._half = scenario, plant.middle_input, plant.scales.input
+        self._ranges = np.column_stack([scenario.u_min, scenario.u_max, self._middle, self._half]).copy()
+        self._wanted = np.zeros(scenario.nu)  # the input to be judged, scaled to ±1
         self._chooser: Chooser | None = None
         self._notes = {"backups": "none: there is no constraint to keep"}
         if plant.limit_names:
@@ -75,30 +90,27 @@ class SafetyFilter(Copyable):
         return self._notes | {"at the start": verdict}
 
     def filter(self, obs: Array, proposed: Any) -> Array:
-        scenario = self._scenario
-        usual = (
-            type(proposed) is np.ndarray and proposed.dtype.kind == "f" and proposed.shape == (scenario.nu,)
-        )
-        if not (usual and math.isfinite(sum(proposed.tolist()))):
-            proposed = checks.vector("the action", proposed, scenario.nu)
+        scenario, wanted = self._scenario, self._wanted
+        usual = type(proposed) is np.ndarray and proposed.dtype.kind == "f" and proposed.shape == wanted.shape
+        if not (usual and _clip_and_scale(u := proposed.astype(np.float64), self._ranges, wanted)):
+            u = np.array(checks.vector("the action", proposed, scenario.nu))
+            _clip_and_scale(u, self._ranges, wanted)
         if not math.isfinite(sum(obs.tolist())):
             raise ValueError(f"the shield needs a finite observation, not {obs.tolist()}")
         previous = scenario.idle_input(obs[: scenario.nx]) if self.last_input is None else self.last_input
         if scenario.rate_limited:
-            u = scenario.limit_input(proposed, previous)
-        else:
-            u = np.minimum(np.maximum(proposed, scenario.u_min), scenario.u_max)
+            u = scenario.limit_input(u, previous)
+            _clip_and_scale(u, self._ranges, wanted)
         if self._chooser is not None:
             u = self._made_safe(self._chooser, obs, u, previous)
         self.last_input = u.copy()
         return u
 
     def _made_safe(self, chooser: Chooser, obs: Array, u: Array, previous: Array) -> Array:
-        ahead = self._ahead
+        ahead, wanted = self._ahead, self._wanted
         if self.last_input is None:
             ahead.begin((previous - self._middle) / self._half)
         self._observe(obs)
-        wanted = (u - self._middle) / self._half
         chosen = chooser.choose(wanted)
         self.failures += not chosen.safe
         if chosen.u is not wanted:
