@@ -11,8 +11,8 @@ from envs.symbolic.native import Layout
 from envs.utils.types import Array
 
 # A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
-_WARM_WORK = 36
-_UNSAFE_WORK = 24  # more, while the plan breaks a constraint
+_WARM_WORK = 24  # enough for one interior-point run; it sets the worst step of a safe episode
+_UNSAFE_WORK = 36  # more, while the plan breaks a constraint
 _FIRST_WORK = 600
 _LINEARISATION_WORK = 3
 _LEAST_QP_WORK = 12  # an interior-point run that is cut shorter is of little use
