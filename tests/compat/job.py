@@ -73,6 +73,8 @@ def test_tune(command):
 @pytest.mark.skipif(not importlib.util.find_spec("stable_baselines3"), reason="needs the rl extra")
 @pytest.mark.parametrize("algorithm", ["ppo-lag", "sac"])
 def test_train(command, algorithm):
-    command("train", "-s", "cable-robot", "-a", algorithm, "--steps", 4000, "--checkpoints", 1, "--out", "a")
-    rows = command("run", "-s", "cable-robot", "-c", "a/policy.npz", "-c", "a/model.zip")
+    # On this plant even a barely trained policy stays in the workspace, and so has a score.
+    command("train", "-s", "mechanical", "-a", algorithm, "--steps", 4000, "--checkpoints", 1, "--out", "a")
+    rows = command("run", "-s", "mechanical", "-c", "a/policy.npz", "-c", "a/model.zip")
+    assert set(rows.status) == {"ok"}
     assert rows.J_e.max() == pytest.approx(rows.J_e.min(), rel=SAME_SCORE)
