@@ -28,9 +28,7 @@ def _shipped(algorithm: str, scenario: Scenario) -> Controller:
     advice = f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
     if name is None:
         raise Unsupported(f"{algorithm} is shipped for the built-in scenarios only. {advice}")
-    if not (file := _SHIPPED / f"{name}.{algorithm}.npz").is_file():
-        raise Unsupported(f"no {algorithm} policy is shipped for {name}. {advice}")
-    network = Network.load(file)
+    network = Network.load(_SHIPPED / f"{name}.{algorithm}.npz")
     return Policy(scenario, network, network.scaling, algorithm)
 
 
