@@ -25,9 +25,11 @@ def ppo_lag(scenario: Scenario) -> Controller:
 
 def _shipped(algorithm: str, scenario: Scenario) -> Controller:
     name = built_in_name(scenario)
-    advice = f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
     if name is None:
-        raise Unsupported(f"{algorithm} is shipped for the built-in scenarios only. {advice}")
+        raise Unsupported(
+            f"{algorithm} is shipped for the built-in scenarios only. "
+            f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
+        )
     network = Network.load(_SHIPPED / f"{name}.{algorithm}.npz")
     return Policy(scenario, network, network.scaling, algorithm)
 

@@ -32,16 +32,13 @@ def _periods(lookahead: float | None, dt: float) -> int | None:
     return periods
 
 
-@jit("b1(f8[::1], f8[:, ::1], f8[::1])")
-def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> bool:
-    """Clips `u` in place, unless it is not finite. NumPy's calls for this take as long as a look-ahead."""
+@jit("void(f8[::1], f8[:, ::1], f8[::1])")
+def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> None:
+    """Clips `u` in place. NumPy's calls for this take as long as a look-ahead."""
     for i in range(len(u)):
-        if not math.isfinite(u[i]):
-            return False
         least, most, middle, half = ranges[i]
         u[i] = min(max(u[i], least), most)
         scaled[i] = (u[i] - middle) / half
-    return True
 
 
 class SafetyFilter(Copyable):
@@ -92,15 +89,15 @@ class SafetyFilter(Copyable):
     def filter(self, obs: Array, proposed: Any) -> Array:
         scenario, wanted = self._scenario, self._wanted
         usual = type(proposed) is np.ndarray and proposed.dtype.kind == "f" and proposed.shape == wanted.shape
-        if not (usual and _clip_and_scale(u := proposed.astype(np.float64), self._ranges, wanted)):
-            u = np.array(checks.vector("the action", proposed, scenario.nu))
-            _clip_and_scale(u, self._ranges, wanted)
+        if not (usual and math.isfinite(sum(proposed.tolist()))):
+            proposed = checks.vector("the action", proposed, scenario.nu)
         if not math.isfinite(sum(obs.tolist())):
             raise ValueError(f"the shield needs a finite observation, not {obs.tolist()}")
         previous = scenario.idle_input(obs[: scenario.nx]) if self.last_input is None else self.last_input
         if scenario.rate_limited:
-            u = scenario.limit_input(u, previous)
-            _clip_and_scale(u, self._ranges, wanted)
+            proposed = scenario.limit_input(proposed, previous)
+        u = proposed.astype(np.float64)
+        _clip_and_scale(u, self._ranges, wanted)
         if self._chooser is not None:
             u = self._made_safe(self._chooser, obs, u, previous)
         self.last_input = u.copy()
