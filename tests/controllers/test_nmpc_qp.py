@@ -40,10 +40,10 @@ def condensed_solution(H, F, G, q, gaps, g, price, used):
     return (T @ np.r_[solution[: horizon * nu], 1]).reshape(horizon, nz)
 
 
-def solve(method, program, multipliers, most):
+def solve(method, program, multipliers, most, *penalty):
     H, _, _, q, *_ = program
     z = np.zeros_like(q)
-    return *method(*program, 0.1, most, np.zeros_like(H), multipliers, z, np.zeros_like(q)), z
+    return *method(*program, 0.1, most, np.zeros_like(H), multipliers, z, np.zeros_like(q), *penalty), z
 
 
 @pytest.mark.parametrize("price", [1.0, 30.0], ids=["often violated", "seldom violated"])
@@ -51,7 +51,7 @@ def solve(method, program, multipliers, most):
 def test_both_methods_find_the_minimiser(seed, price):
     program = random_program(seed, price)
     expected, multipliers = condensed_solution(*program), np.zeros_like(program[5])
-    solved, _, z = solve(_qp.interior_point, program, multipliers, 40)
+    solved, _, z = solve(_qp.interior_point, program, multipliers, 40, 0.0)
     assert solved
     np.testing.assert_allclose(z, expected, atol=5e-3)
     # Its multipliers are the warm start of the other.
@@ -62,4 +62,4 @@ def test_both_methods_find_the_minimiser(seed, price):
 
 def test_the_work_is_bounded_by_iterations():
     program = random_program(0, 30.0)
-    assert solve(_qp.interior_point, program, np.zeros_like(program[5]), 2)[:2] == (False, 2)
+    assert solve(_qp.interior_point, program, np.zeros_like(program[5]), 2, 0.0)[:2] == (False, 2)

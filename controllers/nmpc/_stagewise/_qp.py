@@ -26,7 +26,7 @@ _TO_BOUNDARY = 0.995
 # H, F, G, q, gaps, g, price, used; then the cost, the most iterations, and the results λ, z and costates.
 _PROGRAM = f"{MATRICES}, {MATRICES}, {MATRICES}, {VECTORS}, {VECTORS}, {VECTORS}, f8[::1], i8[::1]"
 _LINEAR_SYSTEM = ", ".join([MATRICES] * 3 + [VECTORS] * 4)
-_METHOD = f"Tuple((b1, i8))({_PROGRAM}, f8, i8, {MATRICES}, {VECTORS}, {VECTORS}, {VECTORS})"
+_ARGUMENTS = f"{_PROGRAM}, f8, i8, {MATRICES}, {VECTORS}, {VECTORS}, {VECTORS}"
 
 
 @jit(f"void({_LINEAR_SYSTEM}, i8[::1], {VECTORS}, {VECTORS}, {VECTORS})")
@@ -53,7 +53,7 @@ def _minimise(
             y[k, i] = value
 
 
-@jit(_METHOD)
+@jit(f"Tuple((b1, i8))({_ARGUMENTS})")
 def active_set(
     H: Array, F: Array, G: Array, q: Array, gaps: Array, g: Array, price: Array, used: Array,
     cost: float, most: int, factors: Array, multipliers: Array, z: Array, slopes: Array,
@@ -95,21 +95,23 @@ def active_set(
     return False, most
 
 
-@jit(_METHOD)
+@jit(f"Tuple((b1, i8))({_ARGUMENTS}, f8)")
 def interior_point(
     H: Array, F: Array, G: Array, q: Array, gaps: Array, g: Array, price: Array, used: Array,
-    cost: float, most: int, factors: Array, multipliers: Array, z: Array, slopes: Array,
+    cost: float, most: int, factors: Array, multipliers: Array, z: Array, slopes: Array, penalty: float,
 ) -> tuple[bool, int]:  # fmt: skip
     """Mehrotra's predictor–corrector on y + t = s, λ + ν = price, sλ = tν = μ. Returns as `active_set`.
 
     s is a row's room and t its violation. If the iterations run out, z is the last iterate.
+    `penalty` is the priced violation to expect. If some rows must give way, a start whose μ suits the cost
+    alone takes hundreds of iterations to raise their multipliers.
     """
     horizon, count = g.shape
     nz, lam = z.shape[1], multipliers
     work = np.zeros((11, horizon, count))
     s, t, nu, W, pull = work[0], work[1], work[2], work[3], work[4]
     ds, dt, dlam, aim_s, aim_t, new_y = work[5], work[6], work[7], work[8], work[9], work[10]
-    new_z, pairs, mu = np.zeros(z.shape), 0, _FIRST_BARRIER * cost / horizon
+    new_z, pairs, mu = np.zeros(z.shape), 0, _FIRST_BARRIER * (cost + penalty) / horizon
     for k in range(horizon):
         for j in range(nz):
             z[k, j] = 0.0
@@ -135,7 +137,7 @@ def interior_point(
                 for i in range(used[k]):
                     pull[k, i] = lam[k, i] + W[k, i] * (aim_s[k, i] - aim_t[k, i] - g[k, i])
             _minimise(factors, F, G, q, gaps, g, pull, used, new_z, new_y, slopes)
-            steepest, now, linear, square = 0.0, 0.0, 0.0, 0.0
+            steepest, now, linear, square, paid = 0.0, 0.0, 0.0, 0.0, 0.0
             for k in range(horizon):
                 for i in range(used[k]):
                     dlam[k, i] = change = W[k, i] * (aim_s[k, i] - aim_t[k, i] - new_y[k, i])
@@ -146,11 +148,12 @@ def interior_point(
                     now += s[k, i] * lam[k, i] + t[k, i] * nu[k, i]
                     linear += ds[k, i] * lam[k, i] + dt[k, i] * nu[k, i] + (s[k, i] - t[k, i]) * change
                     square += (ds[k, i] - dt[k, i]) * change
+                    paid += price[i] * max(-new_y[k, i], 0.0) if penalty else 0.0
             size = min(1.0, (_TO_BOUNDARY if corrector else 1.0) / steepest)
             after = now + size * (linear + size * square)
             if corrector:
                 remaining *= 1 - size
-                solved = remaining < _OPTIMAL and after < _OPTIMAL * cost
+                solved = remaining < _OPTIMAL and after < _OPTIMAL * (cost + paid)
             else:
                 mu = min(1.0, after / now) ** 3 * now / pairs
                 for k in range(horizon):

@@ -17,6 +17,7 @@ _FIRST_WORK = 600
 _LINEARISATION_WORK = 3
 _LEAST_QP_WORK = 12  # an interior-point run that is cut shorter is of little use
 _MOST_QP_WORK = 40
+_STUCK_WORK = 24  # a program that is unsolved after this much is taken for infeasible
 _ACTIVE_SET_TRIES = 3
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
 _CONVERGED = 1e-2  # the share of the cost by which a full step may differ from its model
@@ -72,7 +73,7 @@ class StagewiseSQP:
         self._forget()
 
     def _forget(self) -> None:
-        self._cold, self._damping = True, _LEAST_DAMPING
+        self._cold, self._damping, self._infeasible = True, _LEAST_DAMPING, False
         self._multipliers[:] = 0.0
 
     def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
@@ -81,11 +82,9 @@ class StagewiseSQP:
         first, self._first, self._cold = self._first, False, False
         work, tolerance = (_FIRST_WORK, _FIRST_CONVERGED) if first else (_WARM_WORK, _CONVERGED)
         cost, clearance = self._measure(obs, self._plan)
-        while work + (0 if clearance > 0 else _UNSAFE_WORK) >= _LEAST_QP_WORK:
+        while (left := work + _UNSAFE_WORK * (self._infeasible or not clearance > 0)) >= _LEAST_QP_WORK:
             scale = cost + _NEGLIGIBLE_COST
-            work -= _LINEARISATION_WORK + self._find_step(
-                scale, min(max(work, _LEAST_QP_WORK), _MOST_QP_WORK)
-            )
+            work -= _LINEARISATION_WORK + self._find_step(scale, min(left, _MOST_QP_WORK))
             expected = cost + _stages.modelled_change(self._H, self._q, self._step)
             if not np.isfinite(expected):
                 self._forget()
@@ -142,5 +141,10 @@ class StagewiseSQP:
         results = (self._factors, self._multipliers, self._step, self._slopes)
         solved, work = _qp.active_set(*program, _ACTIVE_SET_TRIES, *results)
         if not solved:
-            work += _qp.interior_point(*program, most - work, *results)[1]
+            violation = _stages.defects(self._gaps, self._gap_prices, self._margins, self._used)[1]
+            penalty = SLACK_PRICE * violation if self._infeasible else 0.0
+            solved, more = _qp.interior_point(*program, most - work, *results, penalty)
+            work += more
+        yielded = self._multipliers[:, self._bounds :].max(initial=0.0) >= SLACK_PRICE
+        self._infeasible = bool(yielded) if solved else self._infeasible or work >= _STUCK_WORK
         return work
