@@ -1,4 +1,4 @@
-"""Try a method's candidate settings on the nominal model, and keep the best.
+"""Try a method's candidate settings in simulation, under the declared bounds, and keep the best.
 
 Every method has the same budget, which is counted in steps so that the choice is the same on any machine.
 The episodes are tuning draws, never those that a controller is scored on.
@@ -93,8 +93,7 @@ def rehearse(
     `build(settings)` makes a controller, which is reset before each episode, so it may return the same one
     retuned. A candidate for which it raises a ValueError or an ArithmeticError is passed over; if all are,
     the first error is raised. `given` is everything else that `build` depends on, such as the user's
-    parameters, or the bounds on gains, parameters and gusts if the method reads them. The choice is cached,
-    unless `given` or a candidate holds a Python function.
+    parameters. The choice is cached, unless `given` or a candidate holds a Python function.
     """
     if not 1 <= len(candidates) <= BUDGET:
         raise ValueError(f"{method} may rehearse 1 to {BUDGET} candidates, not {len(candidates)}")
@@ -102,9 +101,7 @@ def rehearse(
     steps = min(scenario.steps, each)
     episodes = int(np.clip(min(STEPS // BUDGET, each) // steps, 1, _MOST_EPISODES))
     starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
-    # The nominal model has none of these, so suites that differ in nothing else share a rehearsal.
-    felt = dataclasses.replace(scenario.uncertainty, gain=0.0, parameters={}, gust=0.0)
-    task = (scenario.name, scenario.definition, scenario.dt, felt, starts, steps, constraints)
+    task = (scenario.name, scenario.definition, scenario.dt, scenario.uncertainty, starts, steps, constraints)
     key = _cache.key(method, task, given, candidates)
     record = _cache.load(key) if key else None
     if record is None:
@@ -123,7 +120,7 @@ def rehearse(
 
 
 def _draw(scenario: Scenario, episode: int) -> suites.Draw:
-    return suites.numbered_draw(scenario, _SEED, episode, "tuning").on_the_nominal_model()
+    return suites.numbered_draw(scenario, _SEED, episode, "tuning")
 
 
 @dataclass(frozen=True)

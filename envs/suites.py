@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -48,9 +47,6 @@ class Draw:
     parameters: Array | None = None  # in the order of `model.varied`; None for the nominal ones
     gust: Array | None = None
     lateness: np.random.Generator | None = None
-
-    def on_the_nominal_model(self) -> Draw:
-        return dataclasses.replace(self, gain=np.ones(len(self.gain)), parameters=None, gust=None)
 
 
 def numbered_draw(scenario: Scenario, seed: int, episode: int, purpose: str = "evaluation") -> Draw:

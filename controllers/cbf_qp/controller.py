@@ -110,7 +110,7 @@ class CBFQP(Copyable, _Loop):
                 scenario,
                 candidates,
                 lambda tried: _Loop(parts, tried, "daqp"),
-                {"nominal": nominal, "gain": scenario.uncertainty.gain},
+                {"nominal": nominal},
             )
         #: The parameters in force, given or chosen.
         self.settings = choice.settings if choice else candidates[0]

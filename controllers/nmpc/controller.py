@@ -19,6 +19,7 @@ from envs.utils.types import Array
 
 # The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
 _REHEARSAL_WORK = 5e9
+_RANDOM_WORK_FACTOR = 2  # under disturbances there are twice the candidates
 _STAGE_OVERHEAD = 8000  # what any stage costs, in the same unit
 _CONSTRAINT_OVERHEAD = 1500
 # A candidate's rehearsal says too little unless it has this share of the episode, or this many steps.
@@ -36,7 +37,8 @@ def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
     size = scenario.nx + scenario.nu
     stage = _STAGE_OVERHEAD + size**3 + (_CONSTRAINT_OVERHEAD + size**2) * len(scenario.constraint_names)
     horizon = sum((found[0] | change)["horizon"] for change in found) / len(found)
-    return int(_REHEARSAL_WORK / (stage * horizon))
+    work = _REHEARSAL_WORK * (_RANDOM_WORK_FACTOR if scenario.uncertainty.random else 1)
+    return int(work / (stage * horizon))
 
 
 def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, Choice | None]:
@@ -76,13 +78,14 @@ class NMPC(Copyable, Controller):
         lead: float | None = None,
         smoothing: float | None = None,
         backoff: float | None = None,
+        reserve: float | None = None,
         solver: str = "sqp",
     ) -> None:
         super().__init__(scenario)
         checks.choice("solver", solver, SOLVERS)
         keywords = {
-            "horizon": horizon, "lookahead": lookahead, "cost": cost, "effort": effort,
-            "terminal": terminal, "lead": lead, "smoothing": smoothing, "backoff": backoff,
+            "horizon": horizon, "lookahead": lookahead, "cost": cost, "effort": effort, "terminal": terminal,
+            "lead": lead, "smoothing": smoothing, "backoff": backoff, "reserve": reserve,
         }  # fmt: skip
         given = {name: value for name, value in keywords.items() if value is not None}
         problem, self._choice = design(Plant(scenario), given)
@@ -112,6 +115,7 @@ class NMPC(Copyable, Controller):
             "integration": f"{steps} steps a stage",
             "cost": f"{error}, plus {settings.effort:g} times the squared input",
             "backoff": f"{settings.backoff:g} of each constraint's typical size",
+            "reserve": f"up to {settings.reserve:g} more, far ahead" if settings.reserve else "none",
             "solver": _SOLVER_WORDS[self._planner.solver_name],
             "choice": str(self._choice or unrehearsed),
         }
@@ -122,7 +126,7 @@ class NMPC(Copyable, Controller):
         response, scale = plant.timing.response_time, time_scale(plant)
         most_stages, reach = (20, 4) if published_name(scenario) else (40, 8)
         longest = min(reach * scale, MAX_PERIODS * scenario.dt)
-        return {
+        space = {
             "horizon": Range(6, most_stages),
             "lookahead": Range(min(scale / 3, longest / 2), longest, log=True),
             "cost": ["quadratic", "norm"],
@@ -131,3 +135,6 @@ class NMPC(Copyable, Controller):
             "lead": Range(response / 30, response, log=True),
             "backoff": Range(1e-4, 1e-2 if published_name(scenario) else 3e-2, log=True),
         }
+        if scenario.uncertainty.random:
+            space |= {"effort": Range(1e-6, 1.0, log=True), "reserve": Range(1e-3, 1.0, log=True)}
+        return space

@@ -7,14 +7,14 @@ import math
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc.settings import Settings, stage_lengths
+from controllers.nmpc.settings import Settings, stage_lengths, time_scale
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
 from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
 SLACK_PRICE = 1e3
-SCHEDULE_COLUMNS = 3
+SCHEDULE_COLUMNS = 4
 _RATE_WEIGHT = 100  # the actuator enforces its rate limits, so they must give way after all others
 _INACTIVE = 1e3
 _LEAST_ROUNDING = 1e-4
@@ -51,10 +51,13 @@ class Problem:
         self.lengths = lengths = stage_lengths(scenario.dt, settings.horizon, settings.lookahead)
         self.rest_input = (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
         self.u, self.stage = ca.SX.sym("u", scenario.nu), ca.SX.sym("stage", SCHEDULE_COLUMNS)
-        # A stage's length, whether it is the last, and the time from the middle of the one before to its own.
-        h, self._last, spacing = ca.vertsplit(self.stage)
+        # A stage's length, whether it is the last, the time from the middle of the one before to its own,
+        # and the margin that it leaves for later steps to answer a disturbance with.
+        h, self._last, spacing, reserve = ca.vertsplit(self.stage)
         spacings = (lengths + np.r_[scenario.dt, lengths[:-1]]) / 2
-        self.schedule = np.column_stack([lengths, np.arange(len(lengths)) == len(lengths) - 1, spacings])
+        reserves = -settings.reserve * np.expm1(-lengths.cumsum() / time_scale(plant))
+        last = np.arange(len(lengths)) == len(lengths) - 1
+        self.schedule = np.column_stack([lengths, last, spacings, reserves])
 
         self.limited = np.flatnonzero(np.isfinite(scenario.du_max))
         previous, held = ca.SX.sym("previous", len(self.limited)), self.u[self.limited.tolist(), 0]
@@ -89,6 +92,8 @@ class Problem:
 
         limits = plant.limits(plant.x)
         tightened = limits - settings.backoff - plant.noise_allowance(plant.x)
+        if settings.reserve:
+            tightened -= reserve * ca.DM(np.arange(limits.numel()) < len(scenario.constraint_names))
         rounding = max(settings.backoff, _LEAST_ROUNDING)
         dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.between_checks else 0
         self.path_margins = ca.vertcat(ca.vec(along(tightened) - dips), rate_margins)

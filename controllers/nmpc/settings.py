@@ -19,7 +19,7 @@ MAX_HORIZON = 500
 MAX_PERIODS = 100_000  # of lookahead
 
 _BACKOFF = 2e-3  # twice the shield's, which then has no cause to step in
-_DEFAULTS = {"smoothing": 3e-3, "backoff": _BACKOFF}
+_DEFAULTS = {"smoothing": 3e-3, "backoff": _BACKOFF, "reserve": 0.0}
 # A norm is far steeper than a square at small errors, so it bears more weight on the input.
 _EFFORT = {"quadratic": 1e-5, "norm": 1e-3}
 _PUBLISHED: dict[str, dict[str, Any]] = {
@@ -31,6 +31,9 @@ _PUBLISHED_CHECK_SPACING = 0.005  # seconds, within a period; a stage has 3 to 1
 _LOOKAHEAD = 2.0  # time scales
 _LONGER = 3  # further lookaheads up to the whole episode, for internal dynamics that no time scale shows
 _CAUTIOUS_BACKOFF = 10 * _BACKOFF
+# Against a disturbance, a plan needs room for later steps to answer in, and gentler inputs.
+_RESERVES = (0.2, 1.0)
+_EFFORT_FACTORS = (1, 30, 1000)
 _HORIZONS = range(12, 41)
 _LONGEST_STAGE = 1 / 7  # of the lookahead
 _CHECKS = 3
@@ -52,6 +55,7 @@ class Settings:
     lead: float
     smoothing: float
     backoff: float
+    reserve: float
     stepping: Stepping
     checks: int  # the least number of points in a stage at which the constraints hold
     between_checks: bool  # whether they also allow for the dip between those points
@@ -90,14 +94,15 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     usual = min(_LOOKAHEAD * scale, longest)
     first |= {"lookahead": usual, "cost": "norm"}
     growth = max(2.0, (longest / usual) ** (1 / _LONGER))
-    changes: list[tuple[dict[str, Any], tuple[str, ...]]] = [
-        ({"lookahead": min(usual * growth**power, longest)}, ("lookahead", "horizon"))
-        for power in (*range(1, _LONGER + 1), -0.5)
-    ]
-    changes.append(({"backoff": _CAUTIOUS_BACKOFF}, ("backoff",)))
     found = [_checked(first | dict(given), scenario.dt)]
-    for change, names in changes:
+    changes = [{"lookahead": min(usual * growth**power, longest)} for power in (*range(1, _LONGER + 1), -0.5)]
+    if scenario.uncertainty.random:
+        changes = _cautions(plant, found[0]["effort"]) + changes
+    else:
+        changes.append({"backoff": _CAUTIOUS_BACKOFF})
+    for change in changes:
         values = _checked(first | change | dict(given), scenario.dt)
+        names = ("lookahead", "horizon") if "lookahead" in change else change
         candidate = {name: values[name] for name in names}
         costly = _stepping(plant, values).substeps > max(_MOST_SUBSTEPS, _stepping(plant, found[0]).substeps)
         if values != found[0] and candidate not in found and not costly:
@@ -105,12 +110,23 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     return found
 
 
+def _cautions(plant: Plant, effort: float) -> list[dict[str, float]]:
+    """Every pair, since neither a reserve nor gentler inputs may be of any use alone."""
+    if not plant.scenario.constraint_names:
+        return [{"effort": factor * effort} for factor in _EFFORT_FACTORS]
+    return [
+        {"backoff": _CAUTIOUS_BACKOFF, "reserve": reserve, "effort": factor * effort}
+        for reserve in _RESERVES
+        for factor in _EFFORT_FACTORS
+    ]
+
+
 def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
     checked: dict[str, Any] = {"cost": checks.choice("cost", values["cost"], ("quadratic", "norm"))}
     values = {"effort": _EFFORT[checked["cost"]]} | values
     for name in ("effort", "smoothing"):
         checked[name] = checks.positive(name, values[name])
-    for name in ("lookahead", "terminal", "lead", "backoff"):
+    for name in ("lookahead", "terminal", "lead", "backoff", "reserve"):
         checked[name] = checks.positive(name, values[name], or_zero=True)
     if checked["lookahead"] > MAX_PERIODS * dt:
         raise ValueError(f"lookahead must be at most {MAX_PERIODS:,} periods ({MAX_PERIODS * dt:g})")

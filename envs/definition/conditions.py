@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from envs.definition.parameters import Parameter
 from envs.definition.sensing import NOISE_CLIP, Sensing
 from envs.definition.stress import Stress
@@ -49,6 +51,20 @@ class Uncertainty:
     loss: float = 0.0  # the chance that an input never arrives
     # The error to expect at most in each estimated state. It comes from a linearisation, and is no guarantee.
     estimate: float | Array = 0.0
+
+    @property
+    def random(self) -> bool:
+        """Whether anything is in force that a controller cannot predict. A fixed delay is not."""
+        bounds = (
+            self.noise,
+            self.gain,
+            len(self.parameters),
+            self.gust,
+            self.jitter,
+            self.loss,
+            self.estimate,
+        )
+        return any(map(np.any, bounds))
 
 
 def strength(suite: str, effect: str) -> float:
