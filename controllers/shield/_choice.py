@@ -5,6 +5,7 @@ from __future__ import annotations
 from controllers.shield._correction import correct
 from controllers.shield._design import Design
 from controllers.shield._lookahead import Verdict
+from controllers.shield._model import RUNAWAY
 from envs.utils.types import Array
 
 _NEARER = 0.96  # in squared distance: what a plan must gain over a fixed backup to be worth its time
@@ -92,16 +93,26 @@ class Chooser:
         if grades[0] != grades[1]:
             return grades[0] > grades[1]
         if not found.safe:
+            if self._near_miss(found) or self._near_miss(chosen):
+                return found.least >= chosen.least
             return (found.safe_for, found.least) >= (chosen.safe_for, chosen.least)
         if not grades[0][1]:
             return found.later > chosen.later
         near, far = (float((v.u - u) @ self._ahead.metric @ (v.u - u)) for v in (found, chosen))
         return near < _NEARER * far
 
+    def _near_miss(self, verdict: Verdict) -> bool:
+        """Whether a disturbance has cost a backup some of its margin, without making it useless.
+
+        Winning that margin back matters more than postponing the loss, which can ruin an unstable plant.
+        """
+        return self._ahead.doubtful and not self._alone and verdict.least > RUNAWAY
+
     def _least_harm(self, wanted: Verdict, chosen: Verdict) -> Verdict:
         """Nothing is safe. The proposed input stays, unless harm is near and `chosen` lessens it."""
         ahead = self._ahead
-        if self._backup is self._hold:
+        near_miss = self._near_miss(chosen)
+        if self._backup is self._hold and not near_miss:
             chosen = max(chosen, ahead.judge(ahead.at_once, self._hold), key=lambda verdict: verdict.safe_for)
         if chosen.u is wanted.u:
             return chosen
@@ -111,6 +122,6 @@ class Chooser:
             wanted = ahead.judge(wanted.u, wanted.backup)
         safe_for = max(wanted.safe_for, held.safe_for)
         distant = not self._alone and safe_for > _DISTANT * ahead.periods
-        if not distant and (chosen.safe_for, chosen.least) > (safe_for, wanted.least):
+        if not distant and (near_miss or (chosen.safe_for, chosen.least) > (safe_for, wanted.least)):
             return chosen
         return held if held.safe_for > max(wanted.safe_for, chosen.safe_for) else chosen._replace(u=wanted.u)

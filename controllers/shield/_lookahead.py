@@ -67,9 +67,7 @@ class Lookahead:
         self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
         self.parameters[0] = self._nominal
         self._jitter = bool(bounds.jitter or bounds.loss)
-        self.doubtful = self._jitter or any(
-            map(np.any, (bounds.noise, bounds.gain, bounds.gust, bounds.estimate, len(self._nominal)))
-        )
+        self.doubtful = bounds.random
         self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0

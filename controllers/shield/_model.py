@@ -24,7 +24,18 @@ _CHECKS = 4  # in each step
 _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorten the steps
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
+# Of a margin's size. A noisier margin is given a larger size, since all margins share one backoff.
+_MOST_NOISE = 0.1
 _SHORTEST = 2.0**-8  # of the longest step
+
+
+def _noise_at_start(plant: Plant) -> Array:
+    return np.nan_to_num(plant.evaluate(plant.noise_allowance(plant.x), plant.scenario.x0)).ravel()
+
+
+def noise_share(plant: Plant) -> float:
+    """The most that noise can move a margin at the start, as the shield measures margins."""
+    return min(float(_noise_at_start(plant).max()), _MOST_NOISE)
 
 
 def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
@@ -83,7 +94,10 @@ class PeriodModel:
         previous = with_gain(plant, now["estimate"], middle + half * now["u"])
         there = [now["x"], self._reference(now["time"]), previous]
         (u,) = ca.substitute([ca.SX(feedback)], [plant.x, plant.v, plant.u], there)
-        asked = ca.fmin(ca.fmax((origin + (u - origin) / now["estimate"] - middle) / half, -1), 1)
+        asked = (origin + (u - origin) / now["estimate"] - middle) / half
+        # Clipped before the offset, a plan has no feedback where the policy saturates. Disturbances need it.
+        if not plant.scenario.uncertainty.random:
+            asked = ca.fmin(ca.fmax(asked, -1), 1)
         u = ca.fmin(ca.fmax(asked + now["offset"], -1), 1)
         if plant.scenario.rate_limited:
             u = ca.fmin(ca.fmax(u, now["u"] - self.slew), now["u"] + self.slew)
@@ -105,13 +119,15 @@ class PeriodModel:
             rates = with_parameters(plant, now["parameters"], state[:nx], u, self._reference(state[nx]))
             return ca.vertcat(rates + now["gust"] if now["gust"].numel() else rates, 1)
 
+        sizes = ca.DM(np.maximum(_noise_at_start(plant) / _MOST_NOISE, 1.0))
+
         def limits(state: Expression) -> Expression:
             x, v = state[:nx], self._reference(state[nx])
             values = plant.limits(x, v)
             if now["parameters"].numel() and plant.model.margins.size:
                 margins = plant.model.varied_margins(x, v, now["parameters"])
                 values[: margins.numel()] = margins / plant.scales.margin
-            return ca.fmax(values, _UNDEFINED)
+            return ca.fmax(values / sizes, _UNDEFINED)
 
         longest = plant.scenario.dt / self.steps
         stride = ca.fmin(now["stride"], self.steps - now["done"]) if self.adaptive else 1

@@ -39,7 +39,7 @@ def _last_change(offsets: Array) -> int:
     return 0
 
 
-@jit(f"i8({_ROLL}, i8, f8, f8[:, ::1], f8[:, ::1])")
+@jit(f"UniTuple(i8, 2)({_ROLL}, i8, f8, f8[:, ::1], f8[:, ::1])")
 def _roll(
     step: int,
     policy: int,
@@ -51,17 +51,18 @@ def _roll(
     floor: float,
     margins: Array,
     trace: Array,
-) -> int:
+) -> tuple[int, int]:
     """From the record, apply `inputs` and then the policy. A NaN in the last input means the policy at once.
 
     Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest or a margin
-    below `floor`. Returns how many, negated if rest was not reached. `inputs` is left holding the input that
-    was used, and `trace` the record before each period. `offsets` and `trace` may have no rows.
+    below `floor`. Returns how many, negated if rest was not reached, and how many of them passed until an
+    input was last on its limit. `inputs` is left holding the input that was used, and `trace` the record
+    before each period. `offsets` and `trace` may have no rows.
     """
     count, nu = inputs.shape
     limits = margins.shape[1]
     motion = len(record) - limits - 1
-    settled = _last_change(offsets)
+    settled, saturated = _last_change(offsets), 0
     for k in range(1 - count, periods or len(margins) - EXTRA_PERIODS):
         if k >= 0 and len(offsets):
             for i in range(nu):
@@ -79,6 +80,9 @@ def _roll(
         if k == 0:
             for i in range(nu):
                 inputs[count - 1, i] = record[nx + i]
+        for i in range(nu):
+            if abs(record[nx + i]) >= 1.0:
+                saturated = k + 1
         lost = False
         for i in range(limits):
             margins[k, i] = record[motion + 1 + i]
@@ -86,10 +90,10 @@ def _roll(
         if len(trace):
             _copy(record, trace[k + 1])
         if lost:
-            return -1 - k
+            return -1 - k, saturated
         if k > settled and not periods and record[motion] <= _AT_REST:
-            return k + 1
-    return periods or EXTRA_PERIODS - len(margins)
+            return k + 1, saturated
+    return periods or EXTRA_PERIODS - len(margins), saturated
 
 
 @jit(f"void({_ROLL}, f8[::1], i8, i8, f8[:, ::1])")
@@ -141,6 +145,7 @@ def assess(
 ) -> tuple[int, float, float, int]:
     """Roll out, and tighten the margins of the first `doubted` periods by all that the doubts can change.
 
+    Later steps cannot answer a disturbance with a saturated input, so the doubts last as long as one does.
     The share `reserve` of each present margin is set aside as well.
     Unless `afresh`, the allowance for the doubts in `belief` is that of the call before. Returns the periods
     as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
@@ -149,9 +154,9 @@ def assess(
     nominal, tight, disturbed = work[NOMINAL], work[TIGHT], work[_SPARE]
     timed, allowance = work[_WORST_TIMING], work[_ALLOWANCE]
     _copy(belief[0], record)
-    result = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
+    result, saturated = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
     periods, limits = abs(result), nominal.shape[1]
-    doubted = min(doubted, periods)
+    doubted = min(max(doubted, saturated), periods) if doubted else 0
     for k in range(periods):
         for i in range(limits):
             tight[k, i] = nominal[k, i]
