@@ -190,7 +190,11 @@ def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]
     llvm.initialize_native_asmprinter()
     # No fast-math and no fused multiply-add: results match CasADi's own evaluation.
     level = 1 if source.count("\n") < _OPTIMISED_LINES else 0
-    machine = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True)
+    try:
+        processor = {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
+    except RuntimeError:  # LLVM cannot read them on every platform
+        processor = {}
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True, **processor)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
     return engine, list(matrices.values())
