@@ -12,12 +12,11 @@ from envs.utils.types import Array
 
 # A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
 _WARM_WORK = 24  # enough for one interior-point run; it sets the worst step of a safe episode
-_UNSAFE_WORK = 36  # more, while the plan breaks a constraint
+_UNSAFE_WORK = 36  # more, while the plan breaks a constraint or its backoff
 _FIRST_WORK = 600
 _LINEARISATION_WORK = 3
 _LEAST_QP_WORK = 12  # an interior-point run that is cut shorter is of little use
 _MOST_QP_WORK = 40
-_STUCK_WORK = 24  # a program that is unsolved after this much is taken for infeasible
 _ACTIVE_SET_TRIES = 3
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.01)
 _CONVERGED = 1e-2  # the share of the cost by which a full step may differ from its model
@@ -73,7 +72,9 @@ class StagewiseSQP:
         self._forget()
 
     def _forget(self) -> None:
-        self._cold, self._damping, self._infeasible = True, _LEAST_DAMPING, False
+        self._cold, self._damping = True, _LEAST_DAMPING
+        # Whether some constraint gave way in the last program, and whether that was left unsolved.
+        self._infeasible = self._stuck = False
         self._multipliers[:] = 0.0
 
     def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
@@ -142,9 +143,10 @@ class StagewiseSQP:
         solved, work = _qp.active_set(*program, _ACTIVE_SET_TRIES, *results)
         if not solved:
             violation = _stages.defects(self._gaps, self._gap_prices, self._margins, self._used)[1]
-            penalty = SLACK_PRICE * violation if self._infeasible else 0.0
+            penalty = SLACK_PRICE * violation if self._infeasible or self._stuck else 0.0
             solved, more = _qp.interior_point(*program, most - work, *results, penalty)
             work += more
-        yielded = self._multipliers[:, self._bounds :].max(initial=0.0) >= SLACK_PRICE
-        self._infeasible = bool(yielded) if solved else self._infeasible or work >= _STUCK_WORK
+        yielded = bool(self._multipliers[:, self._bounds :].max(initial=0.0) >= SLACK_PRICE)
+        self._infeasible = yielded or (self._infeasible and not solved)
+        self._stuck = not solved and (self._stuck or work >= _WARM_WORK)
         return work
