@@ -24,6 +24,11 @@ _TABLEAU = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# Halfway, the method's fourth-order interpolant exceeds the cubic by a sixteenth of this sum of the slopes.
+_QUARTIC_WEIGHTS = (
+    -12715105075 / 11282082432, 0, 87487479700 / 32700410799, -10690763975 / 1880347072,
+    701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423,
+)  # fmt: skip
 _SIMPSON = np.array([1, *[4, 2] * (_CHECKS_PER_STEP // 2 - 1), 4, 1]) / (3 * _CHECKS_PER_STEP)
 
 
@@ -137,7 +142,10 @@ def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     updates |= {"state": end, "elapsed": now["elapsed"] + h}
 
     shortest = h <= resolution.shortest
-    coarse = resolution.too_coarse(checks, margins, h)
+    halfway = _CHECKS_PER_STEP // 2
+    bulge = sum(weight / 16 * slope for weight, slope in zip(_QUARTIC_WEIGHTS, slopes, strict=True))
+    doubts = ca.fabs(_margins(scenario, now, checks[halfway] + bulge) - margins[halfway])
+    coarse = resolution.too_coarse(checks, margins, doubts, h)
     fine = ca.logic_and(error <= 1, ca.logic_not(coarse))
     accepted = ca.logic_and(ca.logic_or(fine, shortest), error + updates["period_error"] < np.inf)
     updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ _BELOW_ROUNDING = 2.0**-30  # of a long period: shorter steps would hardly advan
 _EVENT = 2.0**-14  # of the longest step: how closely a jump or a crossing is placed
 _QUADRATURE = 2.0**-5  # of a long period: how far the error's integral is refined
 _QUADRATURE_ERROR = 1e-3  # between the trapezoid rule and Simpson's, whose own error is then far less
+_DOUBT_CAUTION = 2  # the interpolant's error is itself only estimated
 _ROUNDING = 1e-9  # of a quantity's size: a smaller change is no event
 
 
@@ -33,17 +35,23 @@ class Resolution:
         self.shortest = max(_SHORTEST * min(self.longest, _FIXED_STEP), _BELOW_ROUNDING * dt)
 
     def too_coarse(
-        self, checks: Sequence[Expression], margins: Sequence[Expression], h: Expression
+        self, checks: Sequence[Expression], margins: Sequence[Expression], doubts: Expression, h: Expression
     ) -> Expression:
-        """Whether a step of length `h` may hide something between its evenly spaced states `checks`."""
+        """Whether a step of length `h` may hide something between its evenly spaced states `checks`.
+
+        `doubts` says how far interpolation may have put each margin off.
+        """
         scenario, model = self._scenario, self._scenario.model
         states = [scenario.split(state) for state in checks]
         event = wavy = ca.SX(0)
         if scenario.reference_may_jump:
             targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
             event = _jumps(targets)
-        if model.margins.size and (self._long or model.timed_margins):
-            event = ca.logic_or(event, _may_cross([values / scenario.scales.margin for values in margins]))
+        if model.margins.size:
+            scaled = [values / scenario.scales.margin for values in margins]
+            event = ca.logic_or(event, _sign_in_doubt(scaled, doubts / scenario.scales.margin))
+            if self._long or model.timed_margins:
+                event = ca.logic_or(event, _may_cross(scaled))
         if self._long:
             size = float(np.linalg.norm(scenario.scales.output))
             wavy = _badly_summed([ca.norm_2(model.error(x, v)) / size for x, v in states])
@@ -67,6 +75,12 @@ def _may_cross(margins: Sequence[Expression]) -> Expression:
     """A margin comes nearer to zero than it moves from one check to the next."""
     pairs = zip(ca.vertsplit(ca.fabs(ca.horzcat(*margins))), ca.vertsplit(_changes(margins)), strict=True)
     return ca.logic_any(ca.vertcat(*(ca.mmin(size) + _ROUNDING < ca.mmax(change) for size, change in pairs)))
+
+
+def _sign_in_doubt(margins: Sequence[Expression], doubts: Expression) -> Expression:
+    """At some check inside the step, a margin is nearer to zero than its error may be."""
+    nearest = functools.reduce(ca.fmin, map(ca.fabs, margins[1:-1]))
+    return ca.logic_any(nearest + _ROUNDING < _DOUBT_CAUTION * doubts)
 
 
 def _badly_summed(errors: Sequence[Expression]) -> Expression:

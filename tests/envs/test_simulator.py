@@ -171,3 +171,31 @@ def test_a_runaway_ends_as_diverged_with_finite_numbers(dynamics):
     obs, metrics = hold(line(dynamics=dynamics), 10.0)
     assert metrics.diverged
     assert np.isfinite([*obs, metrics.J_e, metrics.J]).all()
+
+
+@pytest.mark.parametrize(("bump", "violated"), [(1.0, True), (-1.0, False)])
+def test_a_verdict_does_not_rest_on_the_interpolant(bump, violated):
+    # In one step x follows a parabola of height 1, plus a bump that no cubic through the step's ends sees.
+    def rate(x, u, t):
+        s = t / 0.01
+        return [(4 * (1 - 2 * s) + bump * 16 * 2 * s * (1 - s) * (1 - 2 * s)) / 0.01 + 0 * u[0]]
+
+    wall = 1.5 if violated else 0.5
+    scenario = Scenario(
+        name="bump",
+        dynamics=rate,
+        output=lambda x: x,
+        reference=[0.0],
+        constraints={"wall": lambda x: wall - x[0]},
+        x0=[0.0],
+        state_scale=[1.0],
+        u_min=[-1],
+        u_max=[1],
+        duration=0.01,
+        dt=0.01,
+    )
+    env = envs.make(scenario)
+    env.reset(seed=0)
+    info = env.step([0.0])[4]
+    assert info["cost"] == violated
+    assert info["margin"] == pytest.approx(-0.5 if violated else 0.25, abs=0.05)
