@@ -111,8 +111,9 @@ class Chooser:
     def _least_harm(self, wanted: Verdict, chosen: Verdict) -> Verdict:
         """Nothing is safe. The proposed input stays, unless harm is near and `chosen` lessens it."""
         ahead = self._ahead
-        near_miss = self._near_miss(chosen)
-        if self._backup is self._hold and not near_miss:
+        if self._near_miss(chosen):
+            return chosen
+        if self._backup is self._hold:
             chosen = max(chosen, ahead.judge(ahead.at_once, self._hold), key=lambda verdict: verdict.safe_for)
         if chosen.u is wanted.u:
             return chosen
@@ -122,6 +123,6 @@ class Chooser:
             wanted = ahead.judge(wanted.u, wanted.backup)
         safe_for = max(wanted.safe_for, held.safe_for)
         distant = not self._alone and safe_for > _DISTANT * ahead.periods
-        if not distant and (near_miss or (chosen.safe_for, chosen.least) > (safe_for, wanted.least)):
+        if not distant and (chosen.safe_for, chosen.least) > (safe_for, wanted.least):
             return chosen
         return held if held.safe_for > max(wanted.safe_for, chosen.safe_for) else chosen._replace(u=wanted.u)

@@ -12,6 +12,7 @@ import numpy as np
 
 from controllers.plant.analysis import Plant
 from controllers.shield import _policies
+from controllers.shield._backoff import Backoff
 from controllers.shield._lookahead import Backup, Lookahead, Verdict
 from controllers.shield._model import PeriodModel
 from controllers.shield._plan import Planner
@@ -24,7 +25,7 @@ _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier 
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
 _CREEP_PERIODS = 10  # at rest, the whole look-ahead moves the plant no further than this many periods may
 # Further ahead than this many response times, or a stop, later steps will have answered a disturbance.
-_DOUBTED_RESPONSES = 2
+_DOUBTED_RESPONSES = 1
 # Of the present margin. Under a random delay, a loop that may spend all of it overshoots in mixed timings.
 _JITTER_RESERVE = 0.3
 _SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
@@ -41,7 +42,7 @@ class Design:
 
 
 def design(
-    plant: Plant, backoff: float, given: Callable[..., Any] | None, plan: bool | None, periods: int | None
+    plant: Plant, backoff: Backoff, given: Callable[..., Any] | None, plan: bool | None, periods: int | None
 ) -> Design:
     """One backup alone if it is the user's or the paper's five's, and is safe; else the best of several."""
     own = None
@@ -61,11 +62,11 @@ def design(
     return several
 
 
-def _alone(plant: Plant, backoff: float, policy: _policies.Policy, periods: int | None) -> Design | None:
+def _alone(plant: Plant, backoff: Backoff, policy: _policies.Policy, periods: int | None) -> Design | None:
     watched = _policies.states_that_matter(plant, policy.feedback)
-    model = PeriodModel(plant, watched, _policies.braking_scale(plant))
+    model = PeriodModel(plant, watched, _policies.braking_scale(plant), backoff.sizes)
     periods = periods or _policies.longest_stop(plant, policy.feedback)
-    ahead = Lookahead(plant, model, periods, backoff, must_rest=True)
+    ahead = Lookahead(plant, model, periods, backoff.common, must_rest=True)
     backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
     verdict = _from(plant, ahead, backup, plant.scenario.x0, plant.scenario.v0)
     if verdict.least <= 0 and policy.name == _GIVEN:
@@ -79,7 +80,7 @@ def _alone(plant: Plant, backoff: float, policy: _policies.Policy, periods: int 
 
 
 def _several(
-    plant: Plant, backoff: float, own: _policies.Policy | None, plan: bool, periods: int | None
+    plant: Plant, backoff: Backoff, own: _policies.Policy | None, plan: bool, periods: int | None
 ) -> Design:
     scenario = plant.scenario
     policies = list(_policies.candidates(plant))
@@ -89,8 +90,8 @@ def _several(
     span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
     usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
     periods = periods or max(usual, _policies.MIN_PERIODS)
-    model = PeriodModel(plant, watched, plant.scales.state * _CREEP_PERIODS / periods)
-    ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
+    model = PeriodModel(plant, watched, plant.scales.state * _CREEP_PERIODS / periods, backoff.sizes)
+    ahead = Lookahead(plant, model, periods, backoff.common, must_rest=False)
     doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
     ahead.doubted = min(ahead.doubted, math.ceil(doubted))
     backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
@@ -139,10 +140,12 @@ def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) ->
 def _notes(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> dict[str, str]:
     kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
     steps = f"{model.steps} or more {kind}" if model.adaptive else f"{model.steps} {kind}"
+    kept = ahead.backoff * model.margin_sizes
+    amount = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (kept.min(), kept.max())))
     ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
     return {
         "backups": "; ".join(backup.name for backup in backups),
         "look-ahead": f"{ahead.periods} periods ({ahead.periods * plant.scenario.dt:.3g}), in which {ending}",
         "prediction": f"{steps} step(s) a period, each with {model.points} check(s) of the margins",
-        "backoff": f"{ahead.backoff:.3g} of each constraint's typical size",
+        "backoff": f"{amount} of each constraint's typical size",
     }

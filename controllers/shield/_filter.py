@@ -13,18 +13,15 @@ import numpy as np
 from controllers._jit import jit
 from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
+from controllers.shield._backoff import backoff_for
 from controllers.shield._choice import Chooser
 from controllers.shield._design import design
 from controllers.shield._estimators import estimator_for
-from controllers.shield._model import noise_share
 from envs import Scenario
 from envs.utils import checks
 from envs.utils.types import Array
 
 MAX_LOOKAHEAD = 20_000  # periods
-# Noise moves the margins from step to step, so this share of it is kept in hand. The box around a noisy
-# state smooths those moves, while a filter's estimate is taken as it comes.
-_NOISE_IN_HAND, _ESTIMATE_IN_HAND = 0.1, 1 / 3
 
 
 def _periods(lookahead: float | None, dt: float) -> int | None:
@@ -66,8 +63,7 @@ class SafetyFilter(Copyable):
         self._chooser: Chooser | None = None
         self._notes = {"backups": "none: there is no constraint to keep"}
         if plant.limit_names:
-            in_hand = _ESTIMATE_IN_HAND if np.any(scenario.uncertainty.estimate) else _NOISE_IN_HAND
-            made = design(plant, backoff + in_hand * noise_share(plant), backup, plan, periods)
+            made = design(plant, backoff_for(plant, backoff), backup, plan, periods)
             self._ahead, self._chooser, self._notes = made.ahead, Chooser(made), made.notes
             if "rejected" in made.notes:
                 warnings.warn(f"on {scenario.name}, {made.notes['rejected']}", RuntimeWarning, stacklevel=3)

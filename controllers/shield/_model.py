@@ -24,18 +24,7 @@ _CHECKS = 4  # in each step
 _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorten the steps
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
-# Of a margin's size. A noisier margin is given a larger size, since all margins share one backoff.
-_MOST_NOISE = 0.1
 _SHORTEST = 2.0**-8  # of the longest step
-
-
-def _noise_at_start(plant: Plant) -> Array:
-    return np.nan_to_num(plant.evaluate(plant.noise_allowance(plant.x), plant.scenario.x0)).ravel()
-
-
-def noise_share(plant: Plant) -> float:
-    """The most that noise can move a margin at the start, as the shield measures margins."""
-    return min(float(_noise_at_start(plant).max()), _MOST_NOISE)
 
 
 def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
@@ -53,11 +42,11 @@ def with_parameters(
 class PeriodModel:
     """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added."""
 
-    def __init__(self, plant: Plant, watched: list[int], sizes: Array) -> None:
+    def __init__(self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array) -> None:
         """The plant is at rest when the states `watched` hardly move, for their `sizes`."""
         scenario = plant.scenario
         nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
-        self._plant, bounds = plant, scenario.uncertainty
+        self._plant, self.margin_sizes, bounds = plant, margin_sizes, scenario.uncertainty
         self.timed = plant.model.timed_dynamics or plant.model.timed_margins
         #: How far each scaled input can change in a period.
         self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 4.0)
@@ -119,15 +108,13 @@ class PeriodModel:
             rates = with_parameters(plant, now["parameters"], state[:nx], u, self._reference(state[nx]))
             return ca.vertcat(rates + now["gust"] if now["gust"].numel() else rates, 1)
 
-        sizes = ca.DM(np.maximum(_noise_at_start(plant) / _MOST_NOISE, 1.0))
-
         def limits(state: Expression) -> Expression:
             x, v = state[:nx], self._reference(state[nx])
             values = plant.limits(x, v)
             if now["parameters"].numel() and plant.model.margins.size:
                 margins = plant.model.varied_margins(x, v, now["parameters"])
                 values[: margins.numel()] = margins / plant.scales.margin
-            return ca.fmax(values / sizes, _UNDEFINED)
+            return ca.fmax(values / ca.DM(self.margin_sizes), _UNDEFINED)
 
         longest = plant.scenario.dt / self.steps
         stride = ca.fmin(now["stride"], self.steps - now["done"]) if self.adaptive else 1

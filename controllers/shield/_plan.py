@@ -68,6 +68,10 @@ class Planner:
                 best = min(best, self._improve(wanted, seed, _THOROUGH_ITERATIONS), key=_rank)
                 if best.verdict.safe:
                     break
+        if self._ahead.doubtful and best is not start:
+            # The search kept the start's allowance for the doubts, and this plan's own may be larger.
+            best = self._try(best.verdict.u, best.offsets, afresh=True)
+            best = best if best.verdict.safe else min(best, start, key=_rank)
         self.plan.offsets[:] = best.offsets
         return best.verdict
 

@@ -15,6 +15,7 @@ from envs.utils.types import Array
 EXTRA_PERIODS = 2  # a disturbed plant may need longer to stop
 _AT_REST = 1e-5  # the motion per period, as a share of each state's typical size
 _STEADY = 1e-9  # of an input's half range
+_SATURATED = 0.8  # likewise: what is left beyond this may be too little to answer a disturbance
 _DIFFERENCE = 1e-4
 _STATE_DIFFERENCE = 1e-6
 
@@ -56,7 +57,7 @@ def _roll(
 
     Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest or a margin
     below `floor`. Returns how many, negated if rest was not reached, and how many of them passed until an
-    input was last on its limit. `inputs` is left holding the input that was used, and `trace` the record
+    input was last saturated. `inputs` is left holding the input that was used, and `trace` the record
     before each period. `offsets` and `trace` may have no rows.
     """
     count, nu = inputs.shape
@@ -81,7 +82,7 @@ def _roll(
             for i in range(nu):
                 inputs[count - 1, i] = record[nx + i]
         for i in range(nu):
-            if abs(record[nx + i]) >= 1.0:
+            if abs(record[nx + i]) > _SATURATED:
                 saturated = k + 1
         lost = False
         for i in range(limits):
@@ -156,7 +157,8 @@ def assess(
     _copy(belief[0], record)
     result, saturated = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
     periods, limits = abs(result), nominal.shape[1]
-    doubted = min(max(doubted, saturated), periods) if doubted else 0
+    if doubted:
+        doubted = min(max(doubted, saturated if afresh else int(allowance[-1, 0]) + 1), periods)
     for k in range(periods):
         for i in range(limits):
             tight[k, i] = nominal[k, i]

@@ -60,6 +60,22 @@ def test_both_methods_find_the_minimiser(seed, price):
     np.testing.assert_allclose(z, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_rows_that_must_give_way_at_a_high_price_need_no_more_iterations(seed):
+    H, F, G, q, gaps, g, price, used = random_program(seed, 1e3)
+    # Each row gets a twin that contradicts it.
+    G, g, price = np.concatenate([G, -G], axis=1), np.hstack([g, -g - 1]), np.tile(price, 2)
+    program = (H, F, G, q, gaps, g, price, np.full_like(used, len(price)))
+
+    def objective(z):
+        margins = g + np.einsum("kij,kj->ki", G, z)
+        return np.einsum("ki,kij,kj", z, H, z) / 2 + (q * z).sum() + (price * (-margins).clip(0)).sum()
+
+    solved, _, z = solve(_qp.interior_point, program, np.zeros_like(g), 25, objective(0 * q))
+    assert solved
+    assert objective(z) == pytest.approx(objective(condensed_solution(*program)), rel=1e-4)
+
+
 def test_the_work_is_bounded_by_iterations():
     program = random_program(0, 30.0)
     assert solve(_qp.interior_point, program, np.zeros_like(program[5]), 2, 0.0)[:2] == (False, 2)

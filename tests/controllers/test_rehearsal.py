@@ -47,6 +47,15 @@ def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
     assert choice.trials[2].error == "no goal"
 
 
+@pytest.mark.parametrize("suite", ["mismatch", "gusts"])
+def test_it_meets_the_suites_disturbances(scenario, suite):
+    disturbed = scenario.under(suite)
+    calm, (choice, _) = choose(scenario, [0.5])[0], choose(disturbed, [0.5])
+    played = [play(disturbed, Spring(disturbed, [], 0.5), episode=k, purpose="tuning") for k in range(3)]
+    assert choice.J_e == pytest.approx(np.mean([run.metrics.J_e for run in played]))
+    assert choice.J_e != pytest.approx(calm.J_e)
+
+
 def test_partial_candidates_are_laid_over_the_best_so_far(scenario):
     built = []
 
