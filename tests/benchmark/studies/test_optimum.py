@@ -53,6 +53,14 @@ def test_the_shipped_values_are_reached_and_a_built_in_controller_comes_close(re
         assert any(run.metrics.violations == 0 and best <= run.metrics.J_e <= 1.25 * best for run in runs)
 
 
+# Without feedback, the cart-pole and the quadrotor amplify another processor's rounding past any margin.
+@pytest.mark.parametrize("name", ["cruise", "crossing", "reactor"])
+def test_the_shipped_values_of_the_field_are_reached(repo, name):
+    scenario = in_force(name)
+    (best,) = replayed(repo / "leaderboard", scenario)
+    assert best <= play(scenario, controllers.make("nmpc-tuned", scenario)).metrics.J_e <= 1.25 * best
+
+
 def test_it_finds_the_bang_bang_optimum_and_replays_an_unstable_plant(command):
     code, output = command("optimum -s problems.py:cart -s problems.py:unstable")
     assert code == 0

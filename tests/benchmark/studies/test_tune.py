@@ -13,7 +13,7 @@ import controllers
 from benchmark.episode import play
 from benchmark.scenario_text import load_scenario
 from envs import suites
-from envs.scenarios import NAMES, in_force
+from envs.scenarios import BUILT_IN_NAMES, in_force
 
 TUNE = "tune -s problems.py:cart -c problems.py:PD --episodes 3 --out {} --trials {}".format
 
@@ -186,13 +186,14 @@ def test_a_stored_file_of_format_1_is_kept_and_added_to(command, repo):
 @pytest.mark.parametrize("method", ["ssdre", "sdre", "nmpc", "cbf-qp"])
 def test_the_shipped_parameters_had_one_budget_and_give_their_recorded_score(repo, method):
     shipped = json.loads((repo / "controllers/tuned.json").read_text())["controllers"][method]
-    assert list(shipped) == list(NAMES)
+    assert list(shipped) == list(BUILT_IN_NAMES)
     assert {(e["trials"], e["episodes"], e["seed"], e["suite"]) for e in shipped.values()} == {
         (60, 10, 0, "starts")
     }
-    scenario = in_force("mechanical", "starts")
-    controller = controllers.make(f"{method}-tuned", scenario)
-    scores = [play(scenario, controller, episode=k, purpose="tuning").metrics.J_e for k in range(10)]
-    assert np.mean(scores) == pytest.approx(shipped["mechanical"]["J_e"], rel=0.01)
+    for name in ("mechanical", "reactor"):
+        scenario = in_force(name, "starts")
+        controller = controllers.make(f"{method}-tuned", scenario)
+        scores = [play(scenario, controller, episode=k, purpose="tuning").metrics.J_e for k in range(10)]
+        assert np.mean(scores) == pytest.approx(shipped[name]["J_e"], rel=0.01)
     with pytest.raises(controllers.Unsupported, match="built-in scenarios only"):
         controllers.make(f"{method}-tuned", scenario.replace(name="mine"))
