@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from controllers.shield._correction import correct
+from controllers.shield._correction import correct, spare_first_period
 from controllers.shield._design import Design
 from controllers.shield._lookahead import Verdict
 from controllers.shield._model import RUNAWAY
@@ -112,7 +112,8 @@ class Chooser:
         """Nothing is safe. The proposed input stays, unless harm is near and `chosen` lessens it."""
         ahead = self._ahead
         if self._near_miss(chosen):
-            return chosen
+            acts_at_once = len(ahead.inputs) == 1
+            return spare_first_period(ahead, chosen) if acts_at_once and chosen.first <= 0 else chosen
         if self._backup is self._hold:
             chosen = max(chosen, ahead.judge(ahead.at_once, self._hold), key=lambda verdict: verdict.safe_for)
         if chosen.u is wanted.u:

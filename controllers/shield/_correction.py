@@ -39,6 +39,19 @@ def correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
     return max([own, *tried], key=lambda verdict: (verdict.safe, verdict.least))
 
 
+def spare_first_period(ahead: Lookahead, unsafe: Verdict) -> Verdict:
+    """The nearest input that keeps the margins while it acts, unless the backup would run away after it.
+
+    Later steps may still mend a later shortfall, but not this one.
+    """
+    ahead.judge(unsafe.u, unsafe.backup)
+    u = _nearest(ahead, unsafe.u, *ahead.conditions(unsafe.backup, ahead.backoff / 4, -np.inf))
+    if u is None:
+        return unsafe
+    spared = ahead.judge(u, unsafe.backup)
+    return spared if spared.first > unsafe.first and spared.least > RUNAWAY else unsafe
+
+
 def _nearest(ahead: Lookahead, wanted: Array, rows: Array, lower: Array) -> Array | None:
     if ahead.slew is None:
         return project(wanted, ahead.metric, rows, lower)
