@@ -19,11 +19,10 @@ def test_the_tutorial_shows_what_it_says(doc_blocks, tmp_path, monkeypatch):
     assert session["buggy"].metrics.violations and not session["mended"].metrics.violations
     sweep = session["sweep"].groupby("controller")[["J_e", "violations"]].mean()
     assert sweep.J_e.idxmin() == "kp=040" and sweep.violations["kp=040"] == 0 < sweep.violations["kp=080"]
-    rows = session["rows"]
-    assert set(rows[rows.violations > 0].suite + " " + rows[rows.violations > 0].controller) == {
-        "jitter nmpc"
-    }
-    assert session["pairs"].set_index("suite").verdict["starts"] == "nmpc tracks better"
+    assert (session["rows"].violations == 0).all()
+    pairs = session["pairs"].set_index("suite")
+    assert set(pairs.verdict) == {"nmpc tracks better"}
+    assert pairs.difference["jitter"] < pairs.difference["starts"] / 2
     assert "Ours" in (tmp_path / "paper/tables/cart_starts.tex").read_text(encoding="utf-8")
 
 
