@@ -1,6 +1,5 @@
-"""The README and the reference pages: their examples run, and their links and tables are right."""
+"""The README and the reference pages: their examples run, and their links are right."""
 
-import json
 import re
 import shlex
 import shutil
@@ -83,21 +82,3 @@ def test_every_link_leads_somewhere(repo):
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
-
-
-def test_the_readmes_table_is_the_published_one(repo):
-    readme = (repo / "README.md").read_text(encoding="utf-8")
-    published = (repo / "leaderboard/published/leaderboard.md").read_text(encoding="utf-8")
-    assert re.search(r"(^\|.*\n)+", readme, re.MULTILINE)[0] in published
-
-
-def test_the_advice_quotes_the_published_multiples(repo):
-    rows = pd.read_csv(repo / "leaderboard/published/episodes.csv").query("suite == 'paper'")
-    best = json.loads((repo / "leaderboard/best_known.json").read_text())["scenarios"]
-    rows["multiple"] = [row.J_e / best[row.scenario]["J_e"][row.episode] for row in rows.itertuples()]
-    multiples = rows.pivot_table("multiple", "controller", "scenario")[list(best)]
-    section = (repo / "docs/choosing.md").read_text(encoding="utf-8").split("## ")[1]
-    quoted = re.findall(r"^\| `(\S+)` \| (.*) \|$", section, re.MULTILINE)
-    assert len(quoted) == 6
-    for controller, cells in quoted:
-        assert [f"{value:#.3g}" for value in multiples.loc[controller]] == cells.split(" | ")

@@ -23,6 +23,7 @@ from benchmark.episode import play
 from benchmark.scenario_text import load_scenario
 from controllers.plant.analysis import Plant
 from envs import Scenario
+from envs.scenarios import built_in_name
 from envs.utils.types import Array
 
 MAX_STEPS = 20_000  # that IPOPT is given; a longer episode has the controllers' own runs only
@@ -137,7 +138,8 @@ def _controllers(scenario: Scenario) -> list[str]:
     """They differ in foresight and in caution, and so in the side on which they pass an obstacle."""
     response = Plant(scenario).timing.response_time
     looks = [f"nmpc[cost=norm,effort=1e-4,horizon=20,lookahead={k * response:.2g}]" for k in (1, 2, 5)]
-    return ["nmpc", "cbf-qp", *looks, "ssdre+shield"]
+    tuned = ["nmpc-tuned"] if built_in_name(scenario) else []
+    return ["nmpc", "cbf-qp", *tuned, *looks, "ssdre+shield"]
 
 
 def _standing_still(scenario: Scenario, episode: int) -> Run:

@@ -10,8 +10,6 @@ from leaderboard import advice, results
 
 def shortened(arguments):
     """The same command on one scenario and one episode of each suite."""
-    if arguments[0] == "all":
-        arguments = ["run", "-c", "ssdre", *arguments[1:]]
     if "--suite" in arguments:
         arguments += ["-s", "mechanical", "--episodes", "1"]
     if arguments[0] in ("run", "verify"):
@@ -22,6 +20,7 @@ def shortened(arguments):
 @pytest.mark.slow
 def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    assert main(["run", "-s", "mechanical", "-c", "ssdre", "--out", "leaderboard/published"]) == 0
     for line in "".join(doc_blocks("docs/leaderboard.md", "sh")).splitlines():
         program, *arguments = shlex.split(line)
         if program == "mkdir":
