@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy.stats import trim_mean
 
+from envs.definition.conditions import HARD_SUITES
 from envs.scenarios import BUILT_IN_NAMES
 
-HARD = ["parameters", "gusts", "jitter", "sensors", "rough"]
+HARD = list(HARD_SUITES)
 
 
 @pytest.fixture(scope="module")
