@@ -16,7 +16,7 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `--help` and worker processes do not wait for pandas.
     if name not in _HOMES:
         raise AttributeError(f"module 'benchmark' has no attribute {name!r}")
-    from benchmark._running.shadowing import find_shadow
+    from benchmark._running.fingerprints.shadowing import find_shadow
 
     if problem := find_shadow():
         raise ImportError(problem)

@@ -10,7 +10,7 @@ import numpy as np
 from benchmark.episode import Played, Rollout, count
 from envs import Scenario, suites
 from envs.simulation.simulator import Simulator
-from leaderboard import advice
+from leaderboard.format import advice
 
 # Shares of an episode's steps. Sound solvers fall back on up to 1% of them under the stress suites.
 _MANY_STEPS = 0.05
@@ -23,7 +23,7 @@ _LOOKS = 20  # at an episode's samples, evenly spaced
 
 
 def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[str]:
-    """The warnings of a finished episode, in the words of `leaderboard.advice`."""
+    """The warnings of a finished episode, in the words of `leaderboard.format.advice`."""
     scenario, steps = rollout.scenario, len(played.inputs)
     away = played.metrics.diverged or _ends_far_away(scenario, played)
     signs = {

@@ -17,7 +17,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from benchmark import commands
-from benchmark._running.shadowing import find_shadow
+from benchmark._running.fingerprints.shadowing import find_shadow
 
 WRONG_CALL = 2
 INTERRUPTED = 130

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import json
 import os
 import platform
@@ -18,8 +17,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import platformdirs
 
 import envs
+from envs.utils.digests import digest_of
 
 FOLDER_VARIABLE = "SAFETRACK_CACHE"
 _LIBRARIES = ("casadi", "cvxpy", "daqp", "llvmlite", "numba", "numpy", "osqp", "scipy")
@@ -30,16 +31,13 @@ _memory: dict[str, str] = {}
 def folder() -> Path:
     if chosen := os.environ.get(FOLDER_VARIABLE):
         return Path(chosen).expanduser()
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches" / "safetrack"
-    base = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
-    return (Path(base) if base else Path.home() / ".cache") / "safetrack"
+    return platformdirs.user_cache_path("safetrack", appauthor=False, opinion=False)
 
 
 def key(*parts: Any) -> str | None:
     """A digest of `parts`, our code and libraries. None if a part has no exact text, as a lambda."""
     try:
-        return _digest(json.dumps([_software(), parts], default=_plain, sort_keys=True))
+        return digest_of(json.dumps([_software(), parts], default=_plain, sort_keys=True))
     except TypeError:
         return None
 
@@ -51,7 +49,7 @@ def load(key: str) -> Any:
             checksum, _, text = (folder() / f"{key}.txt").read_text(encoding="utf-8").partition("\n")
         except (OSError, RuntimeError, ValueError):  # RuntimeError: there is no home folder
             return None
-        if checksum != _digest(key + text):
+        if checksum != digest_of(key + text):
             return None
         _memory[key] = text
     return json.loads(_memory[key])
@@ -66,14 +64,10 @@ def store(key: str, value: Any) -> None:
         handle, draft = tempfile.mkstemp(dir=place, suffix=".part")
         try:
             with os.fdopen(handle, "w", encoding="utf-8") as file:
-                file.write(f"{_digest(key + text)}\n{text}")
+                file.write(f"{digest_of(key + text)}\n{text}")
             os.replace(draft, place / f"{key}.txt")
         finally:
             Path(draft).unlink(missing_ok=True)
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def _plain(value: Any) -> Any:
@@ -90,11 +84,9 @@ def _plain(value: Any) -> Any:
 
 @functools.cache
 def _software() -> list[str]:
-    code = hashlib.sha256()
-    for package in (Path(__file__).parent, Path(envs.__file__).parent):
-        for file in sorted(package.rglob("*.py")):
-            code.update(file.read_bytes())
-    return [code.hexdigest(), platform.machine(), sys.platform, *map(_version, _LIBRARIES)]
+    packages = (Path(__file__).parent, Path(envs.__file__).parent)
+    code = b"".join(file.read_bytes() for package in packages for file in sorted(package.rglob("*.py")))
+    return [digest_of(code), platform.machine(), sys.platform, *map(_version, _LIBRARIES)]
 
 
 def _version(library: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,13 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from envs.utils.digests import digest_of
+
 
 @functools.cache
 def _digest(folder: Path) -> str:
     sources = (Path(__file__), *sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:10]
+    return digest_of(b"".join(file.read_bytes() for file in sources), 10)
 
 
 @functools.cache

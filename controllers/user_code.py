@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import hashlib
 import importlib
 import re
 import sys
@@ -13,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from envs.utils import checks
+from envs.utils.digests import digest_of
 
 NO_RETURN = "act returned None. End it with `return u`"
 _UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -88,7 +88,7 @@ def _import(name: str) -> ModuleType:
 def _run_file(path: Path) -> ModuleType:
     source = path.read_bytes()
     # Named after its content, so that an edited file is run again, and never from stale bytecode.
-    name = f"safetrack_user_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    name = f"safetrack_user_{digest_of(bytes(path) + source, 16)}"
     if name not in sys.modules:
         _add_to_path(path.parent)
         module = sys.modules[name] = ModuleType(name)

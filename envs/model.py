@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +13,7 @@ import numpy as np
 from envs.symbolic.graphs import is_comparison, mentions
 from envs.symbolic.native import Compiled
 from envs.symbolic.tracing import trace_vector
+from envs.utils.digests import digest_of
 from envs.utils.readonly import Parameters, ReadOnly
 from envs.utils.types import Array, Expression
 
@@ -142,7 +142,7 @@ class Model(ReadOnly):
         self.varied_margins = equation("varied_margins", varied_margin, x=x, v=v, p=p)
 
         parts = (self.dynamics, self.reference, self.error, self.margins, self.workspace)
-        self.digest = hashlib.sha256("".join(p.function.serialize() for p in parts).encode()).hexdigest()
+        self.digest = digest_of("".join(p.function.serialize() for p in parts))
         self.settle()
 
     def __eq__(self, other: object) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from filelock import FileLock
 
 from envs.utils.types import Array
-from leaderboard.files import PathLike, slug, write_atomically
+from leaderboard.format.files import PathLike, slug, write_atomically
 from leaderboard.results import read_json
 
 FILE = "best_known.json"

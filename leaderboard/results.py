@@ -15,9 +15,18 @@ from envs.scenarios import BUILT_IN_NAMES
 from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
 from envs.utils import checks
-from leaderboard.columns import ADDED, COLUMNS, FORMAT_VERSION, KEY, OPTIONAL, ROW_SUITES, STATUSES, TYPES
-from leaderboard.files import PathLike, write_atomically
-from leaderboard.style import BUILT_IN_CONTROLLERS
+from leaderboard.format.columns import (
+    ADDED,
+    COLUMNS,
+    FORMAT_VERSION,
+    KEY,
+    OPTIONAL,
+    ROW_SUITES,
+    STATUSES,
+    TYPES,
+)
+from leaderboard.format.files import PathLike, write_atomically
+from leaderboard.format.style import BUILT_IN_CONTROLLERS
 
 __all__ = [
     "COLUMNS",

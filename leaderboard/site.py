@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from leaderboard import _words as words
-from leaderboard import best_known, consistency, page, results, selection, tables, trajectories, typeset
-from leaderboard.board import Board, gather
-from leaderboard.files import PathLike, write_atomically
-from leaderboard.gallery import Gallery
-from leaderboard.merge import Merged, find_files, merge
+from envs.utils.digests import digest_of
+from leaderboard import best_known, results, trajectories
+from leaderboard.drawing.gallery import Gallery
+from leaderboard.format.files import PathLike, write_atomically
+from leaderboard.page import html as page
+from leaderboard.statistics import consistency, selection, words
+from leaderboard.statistics.board import Board, gather
+from leaderboard.statistics.merge import Merged, find_files, merge
+from leaderboard.tables import cells as tables
+from leaderboard.tables import typeset
 
 __all__ = ["build"]
 
@@ -110,4 +113,4 @@ def _write_merged(merged: Merged, board: Board, out: Path) -> None:
 
 def _digest(content: bytes) -> str:
     # Git may change the line ends.
-    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+    return digest_of(content.replace(b"\r\n", b"\n"))

@@ -17,7 +17,7 @@ from envs import Scenario
 from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
 from envs.suites import Draw, true_margins
 from envs.utils.types import Array
-from leaderboard.files import PathLike, slug, write_atomically
+from leaderboard.format.files import PathLike, slug, write_atomically
 
 __all__ = ["Trajectory", "build", "file_name", "load", "save"]
 

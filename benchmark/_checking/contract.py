@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmark._running import failures, scoring
-from benchmark._running.tasks import Task
+from benchmark._running.workers import failures, scoring
+from benchmark._running.workers.tasks import Task
 from benchmark._warning_signs import warning_signs
 from benchmark.episode import BadAction, Played, Rollout, play
 from controllers import Controller, Unsupported
 from controllers.user_code import describe_error
 from envs import Scenario
-from leaderboard.advice import WHAT_TO_TRY
+from leaderboard.format.advice import WHAT_TO_TRY
 
 
 @dataclass(frozen=True)

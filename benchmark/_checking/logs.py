@@ -9,9 +9,9 @@ import pandas as pd
 from benchmark._checking.verification import Precision, Row, difference
 from benchmark._logs import archive
 from benchmark._logs.scoring import score_log
-from benchmark._running.scoring import true_scenario
-from benchmark._running.tasks import ScenarioSource
-from leaderboard import advice
+from benchmark._running.workers.scoring import true_scenario
+from benchmark._running.workers.tasks import ScenarioSource
+from leaderboard.format import advice
 
 _TIMINGS = ("setup_s", "reset_s", "compute_s", "step_us_p50", "step_us_p99", "deadline_misses")
 

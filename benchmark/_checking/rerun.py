@@ -12,16 +12,16 @@ from benchmark._checking import verification
 from benchmark._checking.logs import log_problem
 from benchmark._checking.verification import Precision, Row
 from benchmark._running.job import Machines
-from benchmark._running.namesakes import USERS, is_built_in
-from benchmark._running.pool import Pool
+from benchmark._running.planning.namesakes import USERS, is_built_in
+from benchmark._running.planning.sources import controller_sources, scenario_sources
 from benchmark._running.progress import progress_bar
-from benchmark._running.sources import controller_sources, scenario_sources
-from benchmark._running.tasks import ControllerSource, ScenarioSource, Task
+from benchmark._running.workers.pool import Pool
+from benchmark._running.workers.tasks import ControllerSource, ScenarioSource, Task
 from controllers.registry import FILE_SUFFIXES, wrapper_functions
 from controllers.text import ControllerText, parse
 from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
-from leaderboard.columns import LOG_SUITE
+from leaderboard.format.columns import LOG_SUITE
 
 
 @dataclass

@@ -16,7 +16,7 @@ from benchmark._falsifying.recipes import EDGE, Recipe
 from benchmark._falsifying.trials import OUTCOMES, SAFE, Trial, Trials
 from envs import Scenario, suites
 from envs.utils import checks
-from leaderboard.files import write_atomically
+from leaderboard.format.files import write_atomically
 
 FORMAT = 1
 MAX_BYTES = 50_000_000

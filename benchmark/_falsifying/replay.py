@@ -9,7 +9,7 @@ from typing import Any
 from benchmark._falsifying.cases import Case
 from benchmark._falsifying.trials import ERROR
 from benchmark._playing.player import Episode
-from benchmark._running.tasks import users_targets
+from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line
 from benchmark.episode import controller_seed, seed_global_generators
 from envs import Scenario

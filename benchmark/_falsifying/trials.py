@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmark._falsifying import recipes
 from benchmark._falsifying.recipes import Recipe
-from benchmark._running import failures
+from benchmark._running.workers import failures
 from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Unsupported
 from controllers.user_code import describe_error

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import re
@@ -14,8 +13,8 @@ from typing import Any
 
 import pandas as pd
 
-from benchmark._running.dependencies import file_digest
-from leaderboard.files import write_atomically
+from envs.utils.digests import digest_of, file_digest
+from leaderboard.format.files import write_atomically
 from leaderboard.results import read_json
 
 FOLDER = "logs"
@@ -23,7 +22,7 @@ _FORMAT = 1
 
 
 def draw_of(file: Path, mapping: Mapping[str, str]) -> str:
-    return "dr" + hashlib.sha256(repr([file_digest(file), sorted(mapping.items())]).encode()).hexdigest()[:16]
+    return "dr" + digest_of(repr([file_digest(file), sorted(mapping.items())]), 16)
 
 
 @dataclasses.dataclass(frozen=True)

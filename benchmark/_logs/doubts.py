@@ -13,7 +13,7 @@ from benchmark._logs.reading import Log
 from benchmark._logs.sampling import Sampling
 from envs import Scenario
 from envs.symbolic.graphs import mentions
-from leaderboard import advice
+from leaderboard.format import advice
 
 Doubt = tuple[str, str]
 

@@ -16,7 +16,7 @@ from benchmark._logs.sampling import check_sampling
 from benchmark._logs.units import unit_doubts
 from benchmark._playing.recording import Recording, record
 from envs import Scenario
-from leaderboard import advice
+from leaderboard.format import advice
 
 _STRETCHES = 600  # of time in a figure, which is more than a panel has pixels
 

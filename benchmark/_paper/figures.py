@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from benchmark._paper.claims import EVEN, FIRST, HIGH, LOW, SECOND, Runs
 from envs.rendering.drawing import ALARM
-from leaderboard import plots
-from leaderboard.files import write_atomically
-from leaderboard.style import Style
+from leaderboard.drawing import plots
+from leaderboard.format.files import write_atomically
+from leaderboard.format.style import Style
 from leaderboard.trajectories import Trajectory
 
 # Okabe and Ito's colours, each with a dash of its own.

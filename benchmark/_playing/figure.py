@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 from benchmark._playing.recording import Recording
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, house_style
 from envs.utils.types import Array
-from leaderboard.style import Style, styles
+from leaderboard.format.style import Style, styles
 
 MAX_RECORDINGS = 8
 MAX_PANELS = 16  # of one kind

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from benchmark._playing.recording import Recording, record
-from benchmark._running import failures
-from benchmark._running.scoring import prefer_neighbours
-from benchmark._running.tasks import users_targets
+from benchmark._running.workers import failures
+from benchmark._running.workers.scoring import prefer_neighbours
+from benchmark._running.workers.tasks import users_targets
 from benchmark._warning_signs import warning_signs
 from benchmark.episode import Played, Rollout, seed_global_generators
 from benchmark.scenario_text import load_scenario

@@ -1,6 +1,6 @@
 """Running many episodes without losing any.
 
-`job` plans a run. `sources` turns the user's scenarios and controllers into what a worker needs, `scoring`
-turns one task into one row inside a `worker`, `pool` and `cluster` spread the tasks, and `store` keeps the
-rows. Users' files are only ever run in workers.
+`job` is a run from start to end. `planning/` turns the user's scenarios and controllers into what a worker
+needs, `workers/` turns tasks into rows, `store` keeps the rows, and `fingerprints/` tells whether a stored
+row still stands. Users' files are only ever run in workers.
 """

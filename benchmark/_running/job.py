@@ -15,23 +15,28 @@ from typing import Any
 
 import pandas as pd
 
-from benchmark._running import provenance
-from benchmark._running.cluster import Cluster
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
-from benchmark._running.dependencies import file_digest
-from benchmark._running.failures import FAILED
-from benchmark._running.namesakes import told_apart
-from benchmark._running.pool import Pool
+from benchmark._running.fingerprints import provenance
+from benchmark._running.planning.namesakes import told_apart
+from benchmark._running.planning.sources import (
+    GivenController,
+    GivenScenario,
+    controller_sources,
+    scenario_sources,
+)
 from benchmark._running.progress import progress_bar
-from benchmark._running.sources import GivenController, GivenScenario, controller_sources, scenario_sources
 from benchmark._running.store import JOURNAL, Store
-from benchmark._running.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
+from benchmark._running.workers.cluster import Cluster
+from benchmark._running.workers.failures import FAILED
+from benchmark._running.workers.pool import Pool
+from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
 from envs.scenarios import NAMES
 from envs.suites import EVERY_SUITE, MAX_SEED, SUITE_GROUPS
 from envs.utils import checks
+from envs.utils.digests import file_digest
 from leaderboard import results
-from leaderboard.columns import LOG_SUITE
+from leaderboard.format.columns import LOG_SUITE
 from leaderboard.trajectories import file_name
 
 _SAVED = "Finished episodes are saved in {}, and the same command resumes from them."

@@ -17,11 +17,11 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock
 
-from benchmark._running import provenance
-from benchmark._running.dependencies import file_digest
-from benchmark._running.tasks import Outcome
+from benchmark._running.fingerprints import provenance
+from benchmark._running.workers.tasks import Outcome
+from envs.utils.digests import file_digest
 from leaderboard import results, trajectories
-from leaderboard.files import FileInUse, write_atomically
+from leaderboard.format.files import FileInUse, write_atomically
 
 JOURNAL = "pending.jsonl"
 JOURNAL_FORMAT = 1

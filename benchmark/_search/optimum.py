@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import controllers
-from benchmark._running.worker import Lost, Worker
+from benchmark._running.workers.worker import Lost, Worker
 from benchmark._search.shooting import Follower, Optimiser
 from benchmark.episode import play
 from benchmark.scenario_text import load_scenario

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import json
 import math
 import numbers
@@ -11,7 +10,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from benchmark._running import provenance, sources
+from benchmark._running.fingerprints import provenance
+from benchmark._running.planning import sources
 from benchmark._search.journal import open_study
 from benchmark.episode import play
 from controllers import Range, make
@@ -19,6 +19,7 @@ from controllers.registry import resolve, wrapper_functions
 from controllers.text import ControllerText
 from controllers.user_code import describe_error
 from envs import Scenario
+from envs.utils.digests import digest_of
 from envs.utils.extras import require
 
 _RANDOM_TRIALS = 12
@@ -114,7 +115,7 @@ def _study_name(scenario_text: str, scenario: Scenario, text: ControllerText, bu
         scenario.name,
         scenario.suite,
     ]
-    return hashlib.sha256(repr([*parts, str(text), budget.episodes, budget.seed]).encode()).hexdigest()[:20]
+    return digest_of(repr([*parts, str(text), budget.episodes, budget.seed]), 20)
 
 
 def tune(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 import controllers
-from benchmark._running import provenance
+from benchmark._running.fingerprints import provenance
 from benchmark._speed import (
     acados_peer,
     cbfpy_peer,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from benchmark._running import defaults
-from benchmark._running.shadowing import find_shadow
+from benchmark._running.fingerprints.shadowing import find_shadow
 from benchmark._shell import command_line
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace
     """Run the episodes, print the ranking and the failures, and return the exit code."""
     from benchmark._running import job
     from envs.scenarios import NAMES
-    from leaderboard.terminal import print_ranking
+    from leaderboard.tables.terminal import print_ranking
 
     report = job.execute(
         args.scenario or NAMES,
@@ -118,7 +118,7 @@ def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace
 
 def _print_failures(failed: pd.DataFrame) -> None:
     """Each cause once, with the details of its first episode."""
-    from benchmark._running.failures import SEPARATOR
+    from benchmark._running.workers.failures import SEPARATOR
 
     causes = [message.partition(SEPARATOR)[0] for message in failed.message]
     groups = list(failed.assign(cause=causes).groupby(["controller", "status", "cause"], sort=False))

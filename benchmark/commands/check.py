@@ -28,10 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from benchmark._checking.contract import Finding, examine
     from benchmark._running.job import Machines
-    from benchmark._running.pool import Pool, make_ready
-    from benchmark._running.sources import controller_sources, scenario_sources
-    from benchmark._running.tasks import Task
-    from benchmark._running.worker import Lost, Worker
+    from benchmark._running.planning.sources import controller_sources, scenario_sources
+    from benchmark._running.workers.pool import Pool, make_ready
+    from benchmark._running.workers.tasks import Task
+    from benchmark._running.workers.worker import Lost, Worker
     from envs.scenarios import NAMES
     from envs.suites import EVERY_SUITE
     from envs.utils import checks

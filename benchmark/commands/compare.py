@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from envs.sheets.reader import text_cell
     from leaderboard import compare
-    from leaderboard.files import write_atomically
-    from leaderboard.merge import find_files, merge
-    from leaderboard.terminal import print_comparison
+    from leaderboard.format.files import write_atomically
+    from leaderboard.statistics.merge import find_files, merge
+    from leaderboard.tables.terminal import print_comparison
 
     files = find_files([args.dir])
     if args.csv and args.csv.resolve() in [file.resolve() for file in files]:

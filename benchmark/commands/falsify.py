@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._falsifying.trials import SAFE, Trials
     from benchmark._playing.player import find_builder, find_scenario
     from benchmark._running.progress import progress_bar
-    from benchmark._running.tasks import users_targets
+    from benchmark._running.workers.tasks import users_targets
     from envs import suites
     from envs.utils import checks
     from envs.utils.interrupts import watching_for_ctrl_c
@@ -94,7 +94,7 @@ def _nearest(trials: Trials, trial: Trial) -> str:
 
 def _report(trials: Trials, worst: Trial) -> list[str]:
     from benchmark._falsifying.trials import DIVERGED, ERROR, SAFE, VIOLATION
-    from benchmark._running.failures import SEPARATOR
+    from benchmark._running.workers.failures import SEPARATOR
 
     scenario, used = trials.scenario, f"{trials.episodes:,} episode(s)"
     headline = {

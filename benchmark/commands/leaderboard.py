@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from leaderboard import site
-    from leaderboard.merge import find_files
+    from leaderboard.statistics.merge import find_files
 
     out = args.out
     if out is None:

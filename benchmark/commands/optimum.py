@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from benchmark.commands._shared import add_scenario_argument, printable
 
 if TYPE_CHECKING:
-    from benchmark._running.worker import Worker
+    from benchmark._running.workers.worker import Worker
     from envs import Scenario
 
 _SECONDS = 120.0
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._running.worker import Worker
+    from benchmark._running.workers.worker import Worker
     from benchmark.scenario_text import load_scenario
     from envs.scenarios import NAMES
     from leaderboard import best_known
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _search(worker: Worker, text: str, scenario: Scenario, args: argparse.Namespace) -> bool:
     """Search from each start, and save the result. Did each have a safe run?"""
-    from benchmark._running.sources import row_name
+    from benchmark._running.planning.sources import row_name
     from benchmark._search.optimum import Search
     from envs.registration import env_id
     from leaderboard.best_known import Best, Entry

@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._paper import claims, figures
     from benchmark._running import job
     from leaderboard import trajectories
-    from leaderboard.files import write_atomically
+    from leaderboard.format.files import write_atomically
 
     pairs = [(scenario, text) for scenario, texts in claims.CONFIGURATIONS.items() for text in texts]
     rows = job.execute(

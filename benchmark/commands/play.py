@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._playing.recording import csv_text
     from controllers.user_code import users_frames
     from envs.utils import checks
-    from leaderboard.files import write_atomically
+    from leaderboard.format.files import write_atomically
 
     case = _read_case(args)
     texts = list(dict.fromkeys(text.strip() for text in args.controller))
@@ -150,7 +150,7 @@ def _report(error: BaseException, debug: bool) -> None:
 
 
 def _summarise(episode: Episode) -> None:
-    from leaderboard.advice import WHAT_TO_TRY
+    from leaderboard.format.advice import WHAT_TO_TRY
 
     metrics, parts = episode.metrics, [episode.verdict]
     if episode.scenario.constraint_names:

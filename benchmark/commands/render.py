@@ -38,8 +38,9 @@ def run(args: argparse.Namespace) -> int:
     from controllers.user_code import describe_error
     from envs import suites
     from envs.utils import checks
-    from leaderboard import animation, trajectories
-    from leaderboard.files import slug, write_atomically
+    from leaderboard import trajectories
+    from leaderboard.drawing import animation
+    from leaderboard.format.files import slug, write_atomically
 
     texts = list(dict.fromkeys(args.controller or _CONTROLLERS))
     checks.integer("the number of controllers", len(texts), 1, _MAX_CONTROLLERS)

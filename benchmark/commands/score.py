@@ -59,8 +59,8 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._playing.player import find_builder, find_scenario
     from benchmark._running.store import JOURNAL, Store
     from envs.utils import checks
-    from leaderboard.files import slug, write_atomically
-    from leaderboard.terminal import print_ranking
+    from leaderboard.format.files import slug, write_atomically
+    from leaderboard.tables.terminal import print_ranking
 
     scenario = find_scenario(args.scenario, "paper")
     mapping = parse_map(args.map, scenario)
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _name(given: str | None, file: Path) -> str:
-    from leaderboard.style import BUILT_IN_CONTROLLERS
+    from leaderboard.format.style import BUILT_IN_CONTROLLERS
 
     name = (file.stem if given is None else given).strip()
     if not 0 < len(name) <= _MAX_NAME or not name.isprintable():
@@ -121,11 +121,11 @@ def _shared_columns(scenario: Scenario, store: Store, args: argparse.Namespace) 
     """What all these logs' rows have in common. The call is noted in run.json."""
     import warnings
 
-    from benchmark._running.namesakes import told_apart
-    from benchmark._running.sources import scenario_source
+    from benchmark._running.planning.namesakes import told_apart
+    from benchmark._running.planning.sources import scenario_source
     from benchmark._shell import command_line
     from envs.scenarios import NAMES
-    from leaderboard.columns import LOG_SUITE
+    from leaderboard.format.columns import LOG_SUITE
 
     stored = store.fold()
     (source,) = told_apart([scenario_source(scenario)], stored, store.folder)
@@ -156,7 +156,7 @@ def _save(
     store: Store, file: Path, mapping: dict[str, str], log: Scored, shared: dict[str, Any]
 ) -> dict[str, Any]:
     from benchmark._logs import archive
-    from benchmark._running.tasks import Outcome
+    from benchmark._running.workers.tasks import Outcome
 
     draw, rows = archive.draw_of(file, mapping), store.fold()
     row: dict[str, Any] = {**shared, **log.scores, "controller": log.recording.name, "seed": 0, "draw": draw}

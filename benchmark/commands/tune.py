@@ -96,7 +96,7 @@ def _read(folder: Path) -> dict[str, Any]:
 def _record(folder: Path, controller: str, scenario: str, entry: dict[str, Any]) -> None:
     from filelock import FileLock
 
-    from leaderboard.files import write_atomically
+    from leaderboard.format.files import write_atomically
 
     with FileLock(folder / ".lock"):
         tuned = _read(folder)

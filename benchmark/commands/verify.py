@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from benchmark._running.defaults import MAX_EPISODES
     from envs.utils import checks
-    from leaderboard.merge import find_files
+    from leaderboard.statistics.merge import find_files
 
     if args.sample is not None:
         checks.integer("sample", args.sample, 1, MAX_EPISODES)

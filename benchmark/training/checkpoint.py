@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 
 from benchmark.training.settings import Settings
-from leaderboard.files import write_atomically
+from leaderboard.format.files import write_atomically
 
 FORMAT = 1
 _BLOBS = ("latest_model", "best_model", "replay_buffer")

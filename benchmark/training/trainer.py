@@ -28,7 +28,7 @@ from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
 from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 from envs.wrappers import _ForRL
-from leaderboard.files import write_atomically
+from leaderboard.format.files import write_atomically
 
 CHECKPOINT = "checkpoint.bin"
 OUTPUTS = (CHECKPOINT, "model.zip", "policy.npz", "curve.csv", "curve.png")

@@ -12,10 +12,10 @@ from controllers.adapt._estimator import Estimator
 from controllers.adapt._lateness import SentInputs
 from controllers.adapt._unknowns import Unknowns
 from controllers.base import Controller
-from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.user_code import NO_RETURN
 from envs import Scenario
+from envs.copying import Copyable
 from envs.utils import checks
 from envs.utils.types import Array
 

@@ -10,10 +10,10 @@ from controllers.base import Controller, Range
 from controllers.cbf_qp import _settings
 from controllers.cbf_qp._parts import Parts
 from controllers.cbf_qp._solvers import SOLVERS
-from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import DelayLine
 from envs import Scenario
+from envs.copying import Copyable
 from envs.scenarios import published_name
 from envs.utils import checks
 from envs.utils.types import Array

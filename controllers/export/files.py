@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from controllers.learned.network import Network, Policy
 from controllers.ssdre import SDRE, SSDRE
 from controllers.text import parse
 from envs.utils import checks
+from envs.utils.digests import digest_of
 
 _FILES = ("controller.h", "controller.c")
 _EXPORTABLE = "ssdre, sdre, their tuned forms, ppo, ppo-lag and .npz policies can be exported"
@@ -105,7 +105,7 @@ def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
 
 
 def _last_line(text: str) -> str:
-    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+    digest = digest_of(text, 16)
     return f"/* Checksum {digest}: a later export replaces this file only if it has not been edited. */\n"
 
 

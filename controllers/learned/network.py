@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 
 from controllers.base import Controller, Unsupported
-from controllers.copying import Copyable
 from envs import Scenario
+from envs.copying import Copyable
 from envs.rl.features import Encoder
 from envs.rl.scaling import Scaling
 from envs.utils import checks

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from controllers.base import Controller, Range
-from controllers.copying import Copyable
 from controllers.nmpc._planner import SOLVERS, Planner
 from controllers.nmpc.problem import Problem
 from controllers.nmpc.settings import MAX_PERIODS, candidates, settings_for, stage_lengths, time_scale
 from controllers.plant.analysis import Plant
 from controllers.rehearsal import Choice, rehearse
 from envs import Scenario
+from envs.copying import Copyable
 from envs.scenarios import published_name
 from envs.utils import checks
 from envs.utils.types import Array

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from controllers._jit import jit
-from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.shield._backoff import backoff_for
 from controllers.shield._choice import Chooser
 from controllers.shield._design import design
 from controllers.shield._estimators import estimator_for
 from envs import Scenario
+from envs.copying import Copyable
 from envs.utils import checks
 from envs.utils.types import Array
 

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from controllers.base import Controller, Range, Unsupported
-from controllers.copying import Copyable
 from controllers.plant.analysis import Plant
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
@@ -21,6 +20,7 @@ from controllers.ssdre.choices import ANCHORS, Piece
 from controllers.ssdre.design import Design
 from controllers.ssdre.published import with_defaults
 from envs import Scenario
+from envs.copying import Copyable
 from envs.utils import checks
 from envs.utils.types import Array
 

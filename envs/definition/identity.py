@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from envs.symbolic.graphs import form_digest, rounded
+from envs.utils.digests import digest_of
 
 _SAMPLED_STARTS = 8
 
@@ -18,7 +18,7 @@ def task_digest(functions: Iterable[ca.Function], values: Mapping[str, Any]) -> 
     """Values that are None do not count, so that a new keyword leaves every older digest as it was."""
     parts = [form_digest(function) for function in functions]
     parts += [f"{name}={_text(value)}" for name, value in sorted(values.items()) if value is not None]
-    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
+    return digest_of("\n".join(parts), 16)
 
 
 def _text(value: Any) -> str:

@@ -6,13 +6,13 @@ digest of its numbers, which is how the compiler and a scenario's definition kno
 
 from __future__ import annotations
 
-import hashlib
 import re
 import weakref
 
 import casadi as ca
 import numpy as np
 
+from envs.utils.digests import digest_of
 from envs.utils.types import Array, Expression
 
 _NAME = re.compile(r"rows_(\d+)_[0-9a-f]{32}")
@@ -25,7 +25,7 @@ class Rows:
     def __init__(self, matrix: Array) -> None:
         # An interpolant needs two knots.
         values = np.array(matrix if len(matrix) > 1 else [matrix[0]] * 2, dtype="<f8")
-        name = f"rows_{len(values)}_{hashlib.sha256(values.tobytes()).hexdigest()[:32]}"
+        name = f"rows_{len(values)}_{digest_of(values.tobytes(), 32)}"
         self._values = _in_use.setdefault(name, values)
         knots = np.arange(float(len(values))).tolist()
         options = {"lookup_mode": ["exact"]}

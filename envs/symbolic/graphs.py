@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
-
 import casadi as ca
 
 from envs.symbolic import arrays
 from envs.symbolic.llvm import COMMUTATIVE, TRUTH_VALUED
+from envs.utils.digests import digest_of
 from envs.utils.types import Expression
 
 _JUMPING = TRUTH_VALUED | {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FMOD}
@@ -77,4 +76,4 @@ def _operation(op: int, operands: list[str]) -> str:
 
 
 def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+    return digest_of(repr(parts), 32)

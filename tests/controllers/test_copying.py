@@ -7,7 +7,7 @@ import pytest
 
 import envs
 from controllers import Controller
-from controllers.copying import Copyable
+from envs.copying import Copyable
 from envs.symbolic.native import Compiled
 
 CLONES = {

@@ -10,11 +10,12 @@ from rich.console import Console
 
 import leaderboard
 from benchmark.cli import main
-from leaderboard import advice, results, site
-from leaderboard.files import FileInUse
-from leaderboard.ranking import rankings
+from leaderboard import results, site
+from leaderboard.format import advice
+from leaderboard.format.files import FileInUse
 from leaderboard.results import as_frame
-from leaderboard.terminal import print_ranking
+from leaderboard.statistics.ranking import rankings
+from leaderboard.tables.terminal import print_ranking
 
 
 def summary(rows):

@@ -6,9 +6,10 @@ from scipy import stats
 
 import leaderboard
 from benchmark.cli import main
-from leaderboard import board, tables
-from leaderboard.comparison import pair
-from leaderboard.merge import find_files, merge
+from leaderboard.statistics import board
+from leaderboard.statistics.comparison import pair
+from leaderboard.statistics.merge import find_files, merge
+from leaderboard.tables import cells as tables
 
 
 @pytest.fixture

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from benchmark.cli import main
-from leaderboard import advice, results
+from leaderboard import results
+from leaderboard.format import advice
 
 
 def shortened(arguments):

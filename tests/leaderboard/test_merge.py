@@ -1,7 +1,7 @@
 import pytest
 
 from leaderboard import results
-from leaderboard.merge import find_files, merge
+from leaderboard.statistics.merge import find_files, merge
 
 
 def merged(*folders, **options):

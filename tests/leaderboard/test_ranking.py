@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from leaderboard import best_known
-from leaderboard.ranking import overall, rankings
 from leaderboard.results import as_frame
+from leaderboard.statistics.ranking import overall, rankings
 
 BEST = {
     ("mechanical", "safetrack/mechanical-v0"): (0.8,),

@@ -13,11 +13,14 @@ from benchmark.cli import main
 from controllers.registry import ALL
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
-from leaderboard import board, results, site, tables, trajectories, typeset
-from leaderboard._words import one_line, short_names
-from leaderboard.merge import find_files, merge
-from leaderboard.style import BUILT_IN_CONTROLLERS, styles
-from leaderboard.tables import share_cell
+from leaderboard import results, site, trajectories
+from leaderboard.format.style import BUILT_IN_CONTROLLERS, styles
+from leaderboard.statistics import board
+from leaderboard.statistics.merge import find_files, merge
+from leaderboard.statistics.words import one_line, short_names
+from leaderboard.tables import cells as tables
+from leaderboard.tables import typeset
+from leaderboard.tables.cells import share_cell
 
 
 @pytest.fixture(scope="module")

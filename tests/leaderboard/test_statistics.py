@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from leaderboard.statistics import binomial_interval, bootstrap_interval, interquartile_mean
+from leaderboard.statistics.estimates import binomial_interval, bootstrap_interval, interquartile_mean
 
 
 @pytest.mark.parametrize(("safe", "episodes"), [(0, 1), (1, 1), (0, 20), (19, 20), (20, 20), (731, 2500)])

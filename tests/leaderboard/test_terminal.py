@@ -3,9 +3,9 @@ import io
 import pytest
 from rich.console import Console
 
-from leaderboard import _words as words
 from leaderboard.results import as_frame
-from leaderboard.terminal import print_ranking
+from leaderboard.statistics import words
+from leaderboard.tables.terminal import print_ranking
 
 
 def printed(rows, encoding="utf-8", folders=()):

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from envs import Parameter, Scenario, suites
 from envs.scenarios import in_force
-from leaderboard import plots, trajectories
+from leaderboard import trajectories
+from leaderboard.drawing import plots
 
 
 @pytest.fixture

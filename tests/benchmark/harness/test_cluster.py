@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import benchmark
-from benchmark._running import cluster as cluster_module
-from benchmark._running import provenance
+from benchmark._running.fingerprints import provenance
+from benchmark._running.workers import cluster as cluster_module
 from envs import references
 
 pytestmark = pytest.mark.slow

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmark._running.namesakes import told_apart
-from benchmark._running.sources import scenario_sources
+from benchmark._running.planning.namesakes import told_apart
+from benchmark._running.planning.sources import scenario_sources
 from benchmark.commands._shared import add_scenario_argument
 from envs.scenarios import FIELD_NAMES
 

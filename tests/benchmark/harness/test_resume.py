@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmark._running import provenance, store
-from benchmark._running.dependencies import Dependencies
-from benchmark._running.tasks import Outcome
+from benchmark._running import store
+from benchmark._running.fingerprints import provenance
+from benchmark._running.fingerprints.dependencies import Dependencies
+from benchmark._running.workers.tasks import Outcome
 
 pytestmark = pytest.mark.slow
 

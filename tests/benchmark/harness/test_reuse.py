@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import benchmark
-from benchmark._running import pool, scoring, sources
-from benchmark._running.tasks import Task
+from benchmark._running.planning import sources
+from benchmark._running.workers import pool, scoring
+from benchmark._running.workers.tasks import Task
 from controllers import registry
 from envs.scenarios import in_force
 

@@ -4,7 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from leaderboard import ranking, results
+from leaderboard import results
+from leaderboard.statistics import ranking
 
 pytestmark = pytest.mark.slow
 

@@ -9,7 +9,7 @@ from controllers import Controller
 from controllers.shield import Shielded
 from envs import Scenario
 from envs.scenarios import NAMES
-from leaderboard import advice
+from leaderboard.format import advice
 
 
 @pytest.fixture(scope="module")

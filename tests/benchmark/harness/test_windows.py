@@ -6,9 +6,12 @@ import os
 
 import pytest
 
-from benchmark._running import cluster, provenance, sources, store
-from benchmark._running.dependencies import Dependencies, file_digest
-from benchmark._running.tasks import ControllerSource, Task
+from benchmark._running import store
+from benchmark._running.fingerprints import provenance
+from benchmark._running.fingerprints.dependencies import Dependencies, file_digest
+from benchmark._running.planning import sources
+from benchmark._running.workers import cluster
+from benchmark._running.workers.tasks import ControllerSource, Task
 
 pytestmark = pytest.mark.slow
 

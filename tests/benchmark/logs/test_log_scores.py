@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from benchmark._logs.scoring import score_log
 from envs import Scenario
 from envs.scenarios import in_force
-from leaderboard import advice
+from leaderboard.format import advice
 
 
 def test_the_metrics_are_the_closed_forms(score, swing):

@@ -1,0 +1,1 @@
+"""From what the user names to `sources` that a worker can run."""

@@ -1,0 +1,84 @@
+"""The texts that name controllers, wrappers and suites: parts `name[key=value,…]`, joined by `+`."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+MAX_LENGTH = 2000
+_WORD = re.compile(r"[^\s,=()\[\]{}'\"]+")
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_BOOLEANS = {"true": True, "false": False}
+
+
+class Part(NamedTuple):
+    """Values are literals or bare words, and are never evaluated."""
+
+    name: str
+    parameters: dict[str, Any]
+
+    def __str__(self) -> str:
+        listed = ",".join(f"{key}={_write(value)}" for key, value in self.parameters.items())
+        return f"{self.name}[{listed}]" if listed else self.name
+
+
+def join(parts: Iterable[Part]) -> str:
+    return "+".join(map(str, parts))
+
+
+def pieces(text: str, kind: str) -> list[str]:
+    """What lies between those `+` that are outside brackets. A path that holds one is in several pieces."""
+    if not isinstance(text, str) or not 0 < len(text.strip()) <= MAX_LENGTH:
+        raise ValueError(f"a {kind} is named by a text of 1 to {MAX_LENGTH} characters, not {text!r:.80}")
+    return _split(text.strip(), "+", "[", "]", quotes_from=1)
+
+
+def read_part(piece: str, text: str) -> Part:
+    """One part of `text`."""
+    # A folder's name may hold brackets, so parameters begin at the first "[name=" or at a final "[]".
+    match = re.fullmatch(r"(.+?)\[(\s*\w+\s*=.*|\s*)\]", piece.strip(), re.DOTALL)
+    if match is None:
+        return Part(piece.strip(), {})
+    parameters: dict[str, Any] = {}
+    for item in filter(str.strip, _split(match[2], ",", "([{", ")]}", quotes_from=0)):
+        key, equals, value = (word.strip() for word in item.partition("="))
+        if not equals or not key.isidentifier():
+            raise ValueError(f"cannot read {item!r} in {text!r}: write key=value")
+        if key in parameters:
+            raise ValueError(f"parameter {key!r} is given twice in {text!r}")
+        parameters[key] = _read(key, value)
+    return Part(match[1].strip(), parameters)
+
+
+def _split(text: str, separator: str, opening: str, closing: str, quotes_from: int) -> list[str]:
+    """At each separator outside brackets. Quotes count from a depth on, as a file's name may hold one."""
+    items, depth, at = [""], 0, 0
+    while at < len(text):
+        quoted = re.match(_QUOTED, text[at:], re.DOTALL) if depth >= quotes_from else None
+        token = quoted[0] if quoted else text[at]
+        depth = max(0, depth + (token in opening) - (token in closing))
+        if token == separator and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+        at += len(token)
+    return items
+
+
+def _read(key: str, value: str) -> Any:
+    try:
+        return ast.literal_eval(value)
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        if _WORD.fullmatch(value):
+            return _BOOLEANS.get(value, value)
+        raise ValueError(f"parameter {key!r} must be a literal or a bare word, not {value!r}") from None
+
+
+def _write(value: Any) -> str:
+    if isinstance(value, str):
+        return value if _WORD.fullmatch(value) and _read("", value) == value else repr(value)
+    if isinstance(value, tuple) and len(value) > 1:
+        return f"({','.join(map(repr, value))})"
+    return repr(value)

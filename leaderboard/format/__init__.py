@@ -1,0 +1,6 @@
+"""What the stored files have in common.
+
+columns, advice    the columns of episodes.csv, and what its `warnings` can say
+style              the built-in controllers' order, and each one's colour, marker and dash
+files              writes a file whole or not at all
+"""

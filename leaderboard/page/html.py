@@ -1,0 +1,95 @@
+"""index.html, which holds its own styles, script and figures."""
+
+from __future__ import annotations
+
+import base64
+import math
+import re
+from importlib import resources
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
+
+from envs.utils.digests import digest_of
+from leaderboard.drawing import figures
+from leaderboard.drawing.gallery import Pictures
+from leaderboard.drawing.svg import marker_path
+from leaderboard.format.columns import ROW_SUITES
+from leaderboard.statistics import words
+from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, MAX_DRAWN_SCENARIOS, Board
+from leaderboard.statistics.ranking import Ranking
+from leaderboard.tables import cells as tables
+
+
+def render(board: Board, pictures: dict[str, Pictures]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("leaderboard.page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "symbols": _symbols,
+        "line": words.one_line,
+        "breakable": _breakable,
+        "describe": describe,
+    }
+    environment.tests["finite"] = math.isfinite
+    script = _asset("page.js")
+    return environment.get_template("index.html.j2").render(
+        board=board,
+        pictures=pictures,
+        leading=board.leading,
+        answers=[_answer(ranking) for ranking in board.rankings],
+        number_of={controller: number for number, controller in enumerate(board.controllers)},
+        markers={name: marker_path(style) for name, style in board.styles.items()},
+        short=board.short_names(40),
+        suites=ROW_SUITES,
+        tables=tables,
+        words=words,
+        caption=figures.caption,
+        limits={"controllers": MAX_DRAWN_CONTROLLERS, "scenarios": MAX_DRAWN_SCENARIOS},
+        style=Markup(_asset("page.css")),
+        script=Markup(script),
+        script_digest=base64.b64encode(bytes.fromhex(digest_of(script))).decode(),
+    )
+
+
+def _asset(name: str) -> str:
+    return (resources.files("leaderboard.page") / "templates" / name).read_text(encoding="utf-8")
+
+
+def _symbols(text: str) -> Markup:
+    return escape(text).replace("J_e", Markup("<i>J</i><sub>e</sub>"))
+
+
+def _breakable(name: str) -> Markup:
+    """A long name that wraps at its punctuation."""
+    return Markup("<wbr>").join(re.split(r"(?<=[/:,])|(?=\[)", words.one_line(name)))
+
+
+def describe(about: Any) -> str:
+    """A machine's entry in run.json, or the packages, on one line."""
+    text = (
+        ", ".join(f"{key} {value}" for key, value in about.items()) if isinstance(about, dict) else str(about)
+    )
+    return words.one_line(text, 1000)
+
+
+def _answer(ranking: Ranking) -> dict[str, Any]:
+    """Who is safe, who of those tracks best and who is cheapest."""
+    safe = [row for row in ranking.rows if row.all_safe and not row.not_run]
+    timed = [row for row in safe if math.isfinite(row.step_us_p50)]
+    comparable = len({row.machines for row in timed}) == 1
+    others = [row for row in ranking.rows if not row.all_safe or row.not_run]
+    return {
+        "ranking": ranking,
+        "close": next((row for row in ranking.rows[1:2] if row.close_to), None),
+        "best": ranking.rows[0],
+        "cheapest": min(timed, key=lambda row: row.step_us_p50) if comparable else None,
+        "safe": safe,
+        "unsafe": [row for row in others if words.verdict(row) == "unsafe"],
+        "failed": [row for row in others if words.verdict(row) != "unsafe"],
+    }
