@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
 
-from benchmark.episode import Played, Rollout, count
+from benchmark.episode import Played, Rollout
+from controllers import Wrapper
 from envs import Scenario, suites
 from envs.simulation.simulator import Simulator
 from leaderboard.format import advice
@@ -31,23 +31,15 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
         advice.NO_BETTER_THAN_IDLE: not away and _achieves_nothing(scenario, rollout.draw, played),
         advice.FALLS_BACK: played.solver_failures > _MANY_STEPS * steps,
     }
-    if shield := shield_columns(controller):
+    if "shield_interventions" in (shield := wrapper_columns(controller)):
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
         harmless = 0 if played.metrics.violations else _MANY_STEPS * steps
         signs[advice.NO_BACKUP] = shield["shield_failures"] > harmless
     return [warning for warning, found in signs.items() if found]
 
 
-def shield_columns(controller: Any) -> dict[str, Any]:
-    """What the shield did, if `controller` is one. Its module is heavy, and is not imported to find out."""
-    shield = sys.modules.get("controllers.shield")
-    if shield is None or not isinstance(controller, shield.Shielded):
-        return {}
-    return {
-        "shield_interventions": count(controller, "interventions"),
-        "shield_effort": float(controller.intervention_effort),
-        "shield_failures": count(controller, "shield_failures"),
-    }
+def wrapper_columns(controller: object) -> dict[str, Any]:
+    return controller.columns() if isinstance(controller, Wrapper) else {}
 
 
 def _ends_far_away(scenario: Scenario, played: Played) -> bool:

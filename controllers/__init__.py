@@ -2,5 +2,6 @@
 
 from controllers.base import Controller, Range, Unsupported
 from controllers.registry import make
+from controllers.wrapper import Wrapper
 
-__all__ = ["Controller", "Range", "Unsupported", "make"]
+__all__ = ["Controller", "Range", "Unsupported", "Wrapper", "make"]

@@ -13,13 +13,14 @@ from controllers.base import Controller
 from controllers.shield._filter import SafetyFilter
 from controllers.shield._inner_wrappers import InnerWrappers
 from controllers.user_code import NO_RETURN
+from controllers.wrapper import Wrapper
 from envs import Scenario
 from envs.utils.types import Array
 
 _BACKOFF = 1e-3
 
 
-class Shielded(Controller):
+class Shielded(Wrapper):
     """`controller` behind the safety filter.
 
     `backoff` is the margin to keep, as a share of each constraint's typical size. `backup` is a function
@@ -38,15 +39,12 @@ class Shielded(Controller):
         plan: bool | None = None,
         lookahead: float | None = None,
     ) -> None:
-        super().__init__(scenario)
-        self.controller = controller
+        super().__init__(controller, scenario)
         self._filter = SafetyFilter(scenario, backoff, backup, plan, lookahead)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._filter.reset()
-        if hasattr(self.controller, "reset"):
-            self.controller.reset(seed)
 
     def act(self, obs: Array) -> Array:
         obs, before = self.check_observation(obs), self._failures()
@@ -64,6 +62,13 @@ class Shielded(Controller):
         """What the controller says of itself, and then what the shield derived."""
         inner = self.controller.describe() if hasattr(self.controller, "describe") else {}
         return inner | {f"shield: {name}": text for name, text in self._filter.describe().items()}
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "shield_interventions": self.interventions,
+            "shield_effort": float(self.intervention_effort),
+            "shield_failures": self.shield_failures,
+        }
 
     def __copy__(self) -> Shielded:
         """As deep as `deepcopy`: two objects that step on the same filter would corrupt each other."""

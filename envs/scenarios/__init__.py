@@ -6,28 +6,29 @@ import copyreg
 import functools
 import io
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
 
-from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import cable_robot, cartpole, crossing, cruise, mechanical, quadrotor, reactor, two_robots
 from envs.utils import checks
 
+# Each one's factory, and its numbers of states and inputs, which rule most plants out before it is built.
 _PAPER = {
-    "mechanical": mechanical.plain,
-    "mechanical-conflict": mechanical.conflict,
-    "mechanical-ring": mechanical.ring,
-    "two-robots": two_robots.scenario,
-    "cable-robot": cable_robot.scenario,
+    "mechanical": (mechanical.plain, 4, 2),
+    "mechanical-conflict": (mechanical.conflict, 4, 2),
+    "mechanical-ring": (mechanical.ring, 4, 2),
+    "two-robots": (two_robots.scenario, 4, 4),
+    "cable-robot": (cable_robot.scenario, 4, 2),
 }
 _FIELD = {
-    "cartpole": cartpole.scenario,
-    "quadrotor": quadrotor.scenario,
-    "cruise": cruise.scenario,
-    "crossing": crossing.scenario,
-    "reactor": reactor.scenario,
+    "cartpole": (cartpole.scenario, 4, 1),
+    "quadrotor": (quadrotor.scenario, 12, 4),
+    "cruise": (cruise.scenario, 2, 1),
+    "crossing": (crossing.scenario, 4, 2),
+    "reactor": (reactor.scenario, 2, 1),
 }
 _FACTORIES = _PAPER | _FIELD
 NAMES, FIELD_NAMES, BUILT_IN_NAMES = tuple(_PAPER), tuple(_FIELD), tuple(_FACTORIES)
@@ -36,30 +37,32 @@ SCENARIO_GROUPS = {"field": FIELD_NAMES}
 
 @functools.cache
 def _built(name: str) -> Scenario:
-    return _FACTORIES[name]()
+    return _FACTORIES[name][0]()
 
 
 def in_force(scenario: Scenario | str, suite: str | None = None) -> Scenario:
     """A scenario, or the built-in one of that name, under `suite`; by default, under the one it has."""
     if not isinstance(scenario, Scenario):
         scenario = _built(checks.choice("scenario", scenario, BUILT_IN_NAMES))
-    return suites.under(scenario, scenario.suite if suite is None else suite)
+    return scenario.under(scenario.suite if suite is None else suite)
 
 
-def built_in_name(scenario: Scenario) -> str | None:
-    """The built-in scenario whose name and equations this one has, whatever its starts or duration."""
-    name = scenario.name
-    return name if name in _FACTORIES and scenario.model == _built(name).model else None
+def built_in_name(scenario: Scenario, among: Sequence[str] = BUILT_IN_NAMES) -> str | None:
+    """The built-in scenario whose equations this one has, whatever its name, starts or duration."""
+    alike = [name for name in among if _FACTORIES[name][1:] == (scenario.nx, scenario.nu)]
+    # A namesake is tried first only because it is the likeliest, which spares building the others.
+    alike.sort(key=lambda name: name != scenario.name)
+    return next((name for name in alike if scenario.model == _built(name).model), None)
 
 
 def published_name(scenario: Scenario) -> str | None:
-    """The same, for the scenarios that the paper has designs for."""
-    return built_in_name(scenario) if scenario.name in NAMES else None
+    """The same, among the scenarios that the paper has designs for."""
+    return built_in_name(scenario, NAMES)
 
 
 def is_published(scenario: Scenario) -> bool:
     """Whether this is a built-in scenario with nothing replaced, so that its scores are comparable."""
-    if built_in_name(scenario) is None:
+    if scenario.name not in _FACTORIES or scenario.model != _built(scenario.name).model:
         return False
     original = _built(scenario.name).keywords
     return all(

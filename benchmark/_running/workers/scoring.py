@@ -18,7 +18,7 @@ import numpy as np
 from benchmark._running.fingerprints.dependencies import Dependencies
 from benchmark._running.workers import failures
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, users_targets
-from benchmark._warning_signs import shield_columns, warning_signs
+from benchmark._warning_signs import warning_signs, wrapper_columns
 from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Controller, Unsupported, registry
 from controllers.text import ControllerText, parse
@@ -142,7 +142,7 @@ def score(task: Task) -> Outcome:
         controller, setup_seconds = _controller_for(task)
         actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
         played = rollout.run(actor)
-        row = _measured(task, scenario, played) | shield_columns(controller) | drawn
+        row = _measured(task, scenario, played) | wrapper_columns(controller) | drawn
         row |= {"setup_s": setup_seconds, "warnings": advice.join(warning_signs(rollout, played, controller))}
     except BaseException as error:
         return Outcome(_failed(task, error, rollout, built=controller is not None) | drawn)
