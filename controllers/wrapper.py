@@ -1,28 +1,91 @@
 """The base of everything that stands between a controller and the plant."""
 
+# ruff: noqa: SLF001 (the wrappers of a stack read each other's flags)
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 from controllers.base import Controller
 from envs import Scenario
+from envs.copying import Copyable
 from envs.utils.types import Array
 
 
-class Wrapper(Controller):
-    """A controller around another. It passes everything on, so a subclass states only what it changes."""
+def _as_one_period(act: Callable[..., Array]) -> Callable[..., Array]:
+    """`act`, followed by what the controllers inside must hear of its period."""
 
-    def __init__(self, controller: Controller, scenario: Scenario) -> None:
+    @functools.wraps(act)
+    def period(self: Wrapper, obs: Array, *arguments: Any, **keywords: Any) -> Array:
+        if self._acting:  # through super().act
+            return act(self, obs, *arguments, **keywords)
+        inner, own_failures = self.controller, self.solver_failures
+        inner_failures, stacked = getattr(inner, "solver_failures", 0), isinstance(inner, Wrapper)
+        outermost, self._awaited, self._acting = not self._awaited, False, True
+        if stacked:
+            inner._awaited = True
+        try:
+            u = act(self, obs, *arguments, **keywords) if arguments or keywords else act(self, obs)
+            if stacked and inner._awaited:
+                inner.bypassed(obs)
+        finally:
+            self._acting = False
+            if stacked:
+                inner._awaited = False
+        if self.solver_failures > own_failures or getattr(inner, "solver_failures", 0) > inner_failures:
+            self.solver_failures = own_failures + 1
+        if outermost and u is not None:  # the caller says what is wrong with None
+            self.applied(u)
+        return u
+
+    return period
+
+
+class Wrapper(Copyable, Controller):
+    """A controller around another, which needs only `act`. A subclass states only what it changes.
+
+    Public attributes that it lacks, such as counters, are those of `controller`. A step counts once in
+    `solver_failures`, whether the wrapper or `controller` counts it. `act` may ask `controller` once, or not.
+    """
+
+    _acting = False
+    _awaited = False  # the wrapper outside is in its `act`, and has not asked this one yet
+
+    def __init__(self, controller: Any, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.controller = controller
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls.act = _as_one_period(cls.act)  # type: ignore[method-assign]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "controller" or not hasattr(self.controller, name):
+            return object.__getattribute__(self, name)  # its error names this class
+        return getattr(self.controller, name)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         if hasattr(self.controller, "reset"):
             self.controller.reset(seed)
 
+    @_as_one_period
     def act(self, obs: Array) -> Array:
         return self.controller.act(obs)
+
+    def applied(self, u: Array) -> None:
+        """`u` is sent in this period. It follows the outermost `act`; call it again if you send another."""
+        if callable(tell := getattr(self.controller, "applied", None)):
+            tell(u)
+
+    def bypassed(self, obs: Array) -> None:
+        """Called in place of `act`, in a period in which the wrapper outside did not ask this one."""
+        if isinstance(self.controller, Wrapper):
+            self.controller.bypassed(obs)
+
+    def describe(self) -> dict[str, str]:
+        return dict(self.controller.describe()) if hasattr(self.controller, "describe") else {}
 
     def columns(self) -> dict[str, Any]:
         """What the wrappers add to this episode's row."""

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
-from controllers.adapt._lateness import SentInputs
+from controllers.adapt._lateness import Lateness
 from controllers.adapt._unknowns import Unknowns
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import Stepping
@@ -44,7 +44,7 @@ def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, float]:
 class Estimator:
     """`estimate` holds the unknowns. The covariance is in units of their bounds."""
 
-    def __init__(self, unknowns: Unknowns, sent: SentInputs) -> None:
+    def __init__(self, unknowns: Unknowns, sent: Lateness) -> None:
         plant, constants = unknowns.plant, unknowns.constants
         scenario, sizes, nx = plant.scenario, plant.scales.state, plant.scenario.nx
         push, jumps, pace = _push_bound_and_jumps(plant)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.adapt._unknowns import Unknowns
-from controllers.plant.prediction import Stepping
+from controllers.plant.prediction import InputQueue, Stepping
 from envs.definition.conditions import Uncertainty
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array
@@ -27,15 +27,16 @@ def age_chances(bounds: Uncertainty) -> Array:
     return np.concatenate([np.zeros(bounds.delay), none_newer * [*arrived, 1.0]])
 
 
-class SentInputs:
-    """`inputs` holds them, newest first. The observed state moves under their mean with these `weights`."""
+class Lateness:
+    """`inputs` may be acting, newest first. The observed state moves under their mean with `weights`."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         plant = unknowns.plant
         scenario, delay = plant.scenario, plant.scenario.uncertainty.delay
         self.chances = age_chances(scenario.uncertainty)
         self._low, self._high = scenario.u_min, scenario.u_max
-        self.inputs = np.zeros((len(self.chances), scenario.nu))
+        self.queue = InputQueue(len(self.chances) + 1, scenario.nu)  # a rate limit needs the last but one
+        self.inputs = self.queue.inputs[:0:-1]
         # A filter that takes each input to act at once gives an estimate that is ahead already.
         filtered = np.any(scenario.uncertainty.estimate)
         self.weights = np.eye(len(self.chances))[delay] if filtered else self.chances
@@ -61,10 +62,6 @@ class SentInputs:
             return u
         within = np.minimum(np.maximum(u, self._low), self._high)
         return (within + self._lag * self.inputs[0]) / (1 + self._lag)
-
-    def send(self, u: Array) -> None:
-        self.inputs[1:] = self.inputs[:-1]
-        self.inputs[0] = u
 
     def ahead(self, obs: Array, estimate: Array) -> Array:
         """The observation to expect when the next input arrives."""

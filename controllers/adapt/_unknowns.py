@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping
+from controllers.plant.prediction import Stepping, joint_rate
 from envs.utils.types import Array, Expression
 
 
@@ -41,9 +41,4 @@ class Unknowns:
 
     def after(self, obs: Expression, u: Expression, span: float, stepping: Stepping) -> Expression:
         """[x; v] when `u` has been held for `span`."""
-
-        def joint_rate(state: Expression) -> Expression:
-            x, v = self.plant.scenario.split(state)
-            return ca.vertcat(self.rate(x, u, v), self.plant.model.reference(v))
-
-        return stepping.states(joint_rate, obs, span)[-1]
+        return stepping.states(joint_rate(self.plant, u, self.rate), obs, span)[-1]

@@ -9,18 +9,17 @@ import numpy as np
 
 from controllers.adapt._correction import InputMatch, Shift
 from controllers.adapt._estimator import Estimator
-from controllers.adapt._lateness import SentInputs
+from controllers.adapt._lateness import Lateness
 from controllers.adapt._unknowns import Unknowns
-from controllers.base import Controller
+from controllers.base import Controller, checked_action
 from controllers.plant.analysis import Plant
 from controllers.user_code import NO_RETURN
+from controllers.wrapper import Wrapper
 from envs import Scenario
-from envs.copying import Copyable
-from envs.utils import checks
 from envs.utils.types import Array
 
 
-class Adapted(Copyable, Controller):
+class Adapted(Wrapper):
     """`controller` with a running estimate of what the model misses, and a correction for it.
 
     A step counts in `solver_failures` if it does for `controller`, or if the model is undefined where the
@@ -28,52 +27,42 @@ class Adapted(Copyable, Controller):
     """
 
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
-        super().__init__(scenario)
-        self.controller = controller
+        super().__init__(controller, scenario)
         unknowns = Unknowns(Plant(scenario))
         self._names, self._constants = unknowns.names, unknowns.constants
-        self._sent = SentInputs(unknowns)
+        self._sent = Lateness(unknowns)
         self._estimator = Estimator(unknowns, self._sent)
         self._shift, self._match = Shift(unknowns), InputMatch(unknowns)
         self._before: Array | None = None
-        self._previous = np.zeros(scenario.nu)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._before = None
         self._estimator.reset()
         self._shift.reset()
-        if hasattr(self.controller, "reset"):
-            self.controller.reset(seed)
 
     def act(self, obs: Array) -> Array:
-        obs, nx = self.check_observation(obs), self.scenario.nx
-        if not math.isfinite(sum(obs.tolist())):
-            raise ValueError(f"+adapt needs a finite observation, not {obs.tolist()}")
-        failures, learned = getattr(self.controller, "solver_failures", 0), True
-        if self._before is None:
-            self._sent.inputs[:] = self.scenario.idle_input(obs[:nx])
-        else:
-            learned = self._estimator.update(self._before, obs[:nx])
-        self._before, estimate = obs.copy(), self._estimator.estimate
-        self._previous[:] = self._sent.inputs[0]
-
-        ahead = self._sent.ahead(obs, estimate)
-        shifted = self._shift.shown(ahead, self._previous, estimate)
+        obs, sent = self._learn_from(obs), self._sent
+        estimate = self._estimator.estimate
+        ahead = sent.ahead(obs, estimate)
+        shifted = self._shift.shown(ahead, sent.queue.newest, estimate)
         shown = obs if shifted is None else shifted
         # A copy, because the controller may keep or change what it is given.
-        wanted = self._checked(self.controller.act(np.array(shown, dtype=np.float64)))
-        corrected = self._match.corrected(ahead, shown[:nx], wanted, estimate)
-        u = self._limited(self._sent.smoothed(wanted if corrected is None else corrected))
-        self._sent.send(u)
-
-        undefined = not learned or shifted is None or corrected is None
-        self.solver_failures += undefined or getattr(self.controller, "solver_failures", 0) > failures
-        return u
+        wanted = self.controller.act(np.array(shown, dtype=np.float64))
+        if wanted is None:
+            raise ValueError(NO_RETURN)
+        wanted = checked_action(wanted, self.scenario.nu)
+        corrected = self._match.corrected(ahead, shown[: self.scenario.nx], wanted, estimate)
+        self.solver_failures += shifted is None or corrected is None
+        sent.queue.advance()
+        return self._send(sent.smoothed(wanted if corrected is None else corrected))
 
     def applied(self, u: Any) -> None:
-        """Call this after `act` if `u` was sent instead of its result. The shield does."""
-        self._sent.inputs[0] = self._limited(self._checked(u))
+        super().applied(self._send(checked_action(u, self.scenario.nu)))
+
+    def bypassed(self, obs: Array) -> None:
+        super().bypassed(self._learn_from(obs))
+        self._sent.queue.advance()
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -82,23 +71,29 @@ class Adapted(Copyable, Controller):
 
     def describe(self) -> dict[str, str]:
         """What the controller says of itself, and then what is estimated."""
-        inner = self.controller.describe() if hasattr(self.controller, "describe") else {}
         late = self._sent.lead
-        return inner | {
+        return super().describe() | {
             "adapt: estimates": ", ".join([*self._names[: self._constants], "a push on each state's rate"]),
             "adapt: prediction": f"{late:.2g} periods ahead, for random lateness" if late else "none",
         }
 
-    def _checked(self, u: Any) -> Array:
-        if u is None:
-            raise ValueError(NO_RETURN)
-        usual = type(u) is np.ndarray and u.dtype.kind == "f" and u.shape == self._previous.shape
-        if usual and math.isfinite(sum(u.tolist())):
-            return u
-        return checks.vector("the action", u, self.scenario.nu)
+    def _learn_from(self, obs: Array) -> Array:
+        obs, nx = self.check_observation(obs), self.scenario.nx
+        if not math.isfinite(sum(obs.tolist())):
+            raise ValueError(f"+adapt needs a finite observation, not {obs.tolist()}")
+        if self._before is None:
+            self._sent.queue.inputs[:] = self.scenario.idle_input(obs[:nx])
+        else:
+            self.solver_failures += not self._estimator.update(self._before, obs[:nx])
+        self._before = obs.copy()
+        return obs
 
-    def _limited(self, u: Array) -> Array:
-        scenario = self.scenario
+    def _send(self, u: Array) -> Array:
+        """Make `u` this period's input, as far as the limits allow."""
+        scenario, queue = self.scenario, self._sent.queue
         if scenario.rate_limited:
-            return scenario.limit_input(u, self._previous)
-        return np.minimum(np.maximum(u, scenario.u_min), scenario.u_max)
+            u = scenario.limit_input(u, queue.inputs[-2])
+        else:
+            u = np.minimum(np.maximum(u, scenario.u_min), scenario.u_max)
+        queue.newest[...] = u
+        return u

@@ -122,26 +122,40 @@ class Stepping:
         return runge_kutta(rate, start, span, self.substeps, math.ceil(checks / self.substeps))
 
 
-def joint_rate(plant: Plant, u: Expression) -> Rate:
-    """The rate of [x; v] under the input `u`."""
+def joint_rate(plant: Plant, u: Expression, dynamics: Callable[..., Expression] | None = None) -> Rate:
+    """The rate of [x; v] under the input `u`. `dynamics(x, u, v)` may stand in for the model's."""
 
     def rate(obs: Expression) -> Expression:
         x, v = plant.scenario.split(obs)
-        return ca.vertcat(plant.model.dynamics(x, u, v), plant.model.reference(v))
+        return ca.vertcat((dynamics or plant.model.dynamics)(x, u, v), plant.model.reference(v))
 
     return rate
 
 
+class InputQueue:
+    """The latest inputs that were sent, oldest first. The last row is that of the present period."""
+
+    def __init__(self, length: int, nu: int) -> None:
+        self.inputs = np.zeros((length, nu))
+        self.newest = self.inputs[-1]
+        # Flat, since NumPy then needs no temporary copy of the overlap.
+        self._older, self._newer = self.inputs.ravel()[:-nu], self.inputs.ravel()[nu:]
+
+    def advance(self) -> None:
+        """Begin a period, in which the last input holds until another is written to `newest`."""
+        self._older[...] = self._newer
+
+
 class DelayLine:
-    """The inputs that are on their way to the plant, and where they will take it."""
+    """Where the inputs that are on their way will take the plant."""
 
     def __init__(self, plant: Plant) -> None:
         self._scenario = scenario = plant.scenario
         self.periods = scenario.uncertainty.delay
-        self.inputs = np.zeros((self.periods, scenario.nu))
         self.reset()
         if self.periods:
-            queue = ca.SX.sym("queue", self.inputs.size)
+            self._queue = InputQueue(self.periods, scenario.nu)
+            queue = ca.SX.sym("queue", self._queue.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
             for u in ca.vertsplit(queue, scenario.nu):
                 obs = stepping.states(joint_rate(plant, u), obs, scenario.dt)[-1]
@@ -150,21 +164,16 @@ class DelayLine:
     def reset(self) -> None:
         self._started = False
 
-    def begin(self, x: Array) -> None:
-        if self.periods and not self._started:
-            self.inputs[:] = self._scenario.idle_input(x)
-            self._started = True
-
     def ahead(self, obs: Array) -> Array:
         """The observation predicted for the moment when the next input arrives."""
         if not self.periods:
             return obs
-        self.begin(obs[: self._scenario.nx])
-        return self._ahead(obs, self.inputs.ravel())[0]
+        if not self._started:
+            self._queue.inputs[:], self._started = self._scenario.idle_input(obs[: self._scenario.nx]), True
+        return self._ahead(obs, self._queue.inputs.ravel())[0]
 
     def send(self, u: Array) -> None:
         if self.periods:
-            if self._scenario.rate_limited:
-                u = self._scenario.limit_input(u, self.inputs[-1])
-            self.inputs[:-1] = self.inputs[1:]
-            self.inputs[-1] = u
+            scenario, queue = self._scenario, self._queue
+            queue.advance()
+            queue.newest[...] = scenario.limit_input(u, queue.newest) if scenario.rate_limited else u

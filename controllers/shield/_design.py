@@ -11,15 +11,20 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
+from controllers.presets import preset
 from controllers.shield import _policies
-from controllers.shield._backoff import Backoff
+from controllers.shield._backoff import backoff_for
 from controllers.shield._lookahead import Backup, Lookahead, Verdict
 from controllers.shield._model import PeriodModel
 from controllers.shield._plan import Planner
-from envs.scenarios import published_name
+from envs import Scenario
+from envs.scenarios import NAMES
 from envs.symbolic.tracing import trace_vector
+from envs.utils import checks
 from envs.utils.types import Array
 
+_PAPER = {name: {"backups": "first", "plan": False, "integrator": "fixed"} for name in NAMES}
+_MAX_LOOKAHEAD = 20_000  # periods
 _GIVEN = "the given backup"
 _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier ones fail
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
@@ -33,6 +38,33 @@ _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
 
 
 @dataclass
+class Settings:
+    """The keywords of `Shielded`, with the defaults of the derived design."""
+
+    backoff: float = 1e-3
+    backup: Callable[..., Any] | None = None
+    plan: bool | None = None  # true, unless `backup` is safe alone
+    lookahead: int | None = None  # in periods
+    backups: str = "best"
+    integrator: str = "adaptive"
+
+    @classmethod
+    def checked(cls, scenario: Scenario, design: str | None = None, **given: Any) -> Settings:
+        stated = {name: value for name, value in given.items() if value is not None}
+        settings = cls(**preset(design, scenario, _PAPER) | stated)
+        settings.backoff = checks.positive("backoff", settings.backoff)
+        checks.choice("backups", settings.backups, ("first", "best"))
+        checks.choice("integrator", settings.integrator, ("fixed", "adaptive"))
+        if settings.plan not in (None, True, False):
+            raise ValueError(f"plan must be true or false, not {settings.plan!r}")
+        if (span := settings.lookahead) is not None:
+            settings.lookahead = round(checks.positive("lookahead", span) / (dt := scenario.dt))
+            if not 2 <= settings.lookahead <= _MAX_LOOKAHEAD:
+                raise ValueError(f"lookahead must be 2 to {_MAX_LOOKAHEAD:,} periods of {dt:g}, not {span:g}")
+        return settings
+
+
+@dataclass
 class Design:
     ahead: Lookahead
     backups: list[Backup]
@@ -41,67 +73,63 @@ class Design:
     notes: dict[str, str]
 
 
-def design(
-    plant: Plant, backoff: Backoff, given: Callable[..., Any] | None, plan: bool | None, periods: int | None
-) -> Design:
-    """One backup alone if it is the user's or the paper's five's, and is safe; else the best of several."""
-    own = None
-    if given is not None:
+def design(plant: Plant, settings: Settings) -> Design:
+    """The given backup alone, if it is safe and no plan is asked for; else the derived ones."""
+    given, rejected = [], {}
+    if settings.backup is not None:
         timed = plant.model.timed_dynamics or plant.model.timed_margins
         offered = {"t": plant.v[plant.model.clock]} if timed else {}
-        feedback = trace_vector("backup", given, plant.x, size=plant.scenario.nu, **offered)
-        own = _policies.Policy(_GIVEN, feedback)
-    elif published_name(plant.scenario):
-        own = next(_policies.candidates(plant))
-    if own is None or plan:
-        return _several(plant, backoff, own, plan is not False, periods)
-    if alone := _alone(plant, backoff, own, periods):
-        return alone
-    several = _several(plant, backoff, None, plan is not False, periods)
-    several.notes["rejected"] = f"{own.name} is not safe from the start, so the shield uses its own"
-    return several
+        feedback = trace_vector("backup", settings.backup, plant.x, size=plant.scenario.nu, **offered)
+        given = [_policies.Policy(_GIVEN, feedback)]
+    if given and not settings.plan:
+        if alone := _alone(plant, settings, given.pop()):
+            return alone
+        rejected = {"rejected": f"{_GIVEN} is not safe from the start, so the shield uses its own"}
+    made = None
+    if settings.backups == "first" and settings.plan is False:
+        made = _alone(plant, settings, next(_policies.candidates(plant)))
+    made = made or _several(plant, settings, given)
+    made.notes |= rejected
+    return made
 
 
-def _alone(plant: Plant, backoff: Backoff, policy: _policies.Policy, periods: int | None) -> Design | None:
+def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design | None:
     watched = _policies.states_that_matter(plant, policy.feedback)
-    model = PeriodModel(plant, watched, _policies.braking_scale(plant), backoff.sizes)
-    periods = periods or _policies.longest_stop(plant, policy.feedback)
+    sizes, backoff = _policies.braking_scale(plant), backoff_for(plant, settings.backoff)
+    model = PeriodModel(plant, watched, sizes, backoff.sizes, settings.integrator == "adaptive")
+    periods = settings.lookahead or _policies.longest_stop(plant, policy.feedback)
     ahead = Lookahead(plant, model, periods, backoff.common, must_rest=True)
     backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
-    verdict = _from(plant, ahead, backup, plant.scenario.x0, plant.scenario.v0)
-    if verdict.least <= 0 and policy.name == _GIVEN:
-        return None
     # One that stands still at the start may yet be meant to keep moving.
-    points = _trial_points(plant)[: 1 if published_name(plant.scenario) else None]
-    tried = [_from(plant, ahead, backup, x, v) for x, v in points]
+    tried = [_from(plant, ahead, backup, x, v) for x, v in _trial_points(plant)]
+    if tried[0].least <= 0 and policy.name == _GIVEN:
+        return None
     ahead.must_rest = all(verdict.ends_well for verdict in tried if verdict.least > 0)
     ahead.reserve = _JITTER_RESERVE if ahead.must_rest and plant.scenario.uncertainty.jitter else 0.0
     return Design(ahead, [backup], _holding(plant, model), None, _notes(plant, model, ahead, [backup]))
 
 
-def _several(
-    plant: Plant, backoff: Backoff, own: _policies.Policy | None, plan: bool, periods: int | None
-) -> Design:
-    scenario = plant.scenario
+def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) -> Design:
+    scenario, backoff = plant.scenario, backoff_for(plant, settings.backoff)
     policies = list(_policies.candidates(plant))
     # Any state may matter through a feedback, but not one that feeds nothing, such as a rotor's angle.
     rates = ca.jacobian_sparsity(plant.model.dynamics(plant.x, plant.u, plant.v), plant.x)
     watched = sorted({*rates.get_col(), *_policies.states_that_matter(plant, plant.u)})
     span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
     usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
-    periods = periods or max(usual, _policies.MIN_PERIODS)
-    model = PeriodModel(plant, watched, plant.scales.state * _CREEP_PERIODS / periods, backoff.sizes)
+    periods = settings.lookahead or max(usual, _policies.MIN_PERIODS)
+    sizes = plant.scales.state * _CREEP_PERIODS / periods
+    model = PeriodModel(plant, watched, sizes, backoff.sizes, settings.integrator == "adaptive")
     ahead = Lookahead(plant, model, periods, backoff.common, must_rest=False)
     doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
     ahead.doubted = min(ahead.doubted, math.ceil(doubted))
     backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
     points = _trial_points(plant)
     scores = {b: sum(_from(plant, ahead, b, x, v).safe_for for x, v in points) for b in backups}
-    chosen = _ranked(scores)[:_MOST_BACKUPS]
-    if own is not None and own.name == _GIVEN:
-        chosen.insert(0, Backup(own.name, model.policy(own.feedback), ahead.nu))
+    chosen = [Backup(own.name, model.policy(own.feedback), ahead.nu) for own in given]
+    chosen += backups[:1] if settings.backups == "first" else _ranked(scores)[:_MOST_BACKUPS]
     notes, planner = _notes(plant, model, ahead, chosen), None
-    if plan:
+    if settings.plan is not False:
         base = _ranked(
             {b: scores[b] for b, policy in zip(backups, policies, strict=True) if policy.steerable}
         )[0]
@@ -133,7 +161,7 @@ def _trial_points(plant: Plant) -> list[tuple[Array, Array]]:
 def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) -> Verdict:
     idle = np.nan_to_num((plant.scenario.idle_input(x) - plant.middle_input) / plant.scales.input)
     ahead.state[0], ahead.time[:] = x, v[-1]
-    ahead.acting[:] = ahead.inputs[:] = idle
+    ahead.acting[:] = ahead.queue.inputs[:] = idle
     return ahead.judge(ahead.at_once, backup, floor=0.0)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping
+from controllers.plant.prediction import Stepping, joint_rate
 from controllers.shield._lookahead import Lookahead
 from controllers.shield._model import with_gain, with_parameters
 from envs.symbolic.native import Compiled
@@ -20,11 +22,7 @@ _LEAST_PARAMETER_SPREAD = 0.02  # of half a parameter's range
 
 def _next_state(plant: Plant, u: Expression, parameters: Expression) -> Expression:
     """The state one period on from `plant.x` and `plant.v`."""
-
-    def rate(obs: Expression) -> Expression:
-        x, v = plant.scenario.split(obs)
-        return ca.vertcat(with_parameters(plant, parameters, x, u, v), plant.model.reference(v))
-
+    rate = joint_rate(plant, u, functools.partial(with_parameters, plant, parameters))
     dt, start = plant.scenario.dt, ca.vertcat(plant.x + plant.nudge, plant.v)
     return Stepping.over(plant, dt).states(rate, start, dt)[-1][: plant.scenario.nx]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import InputQueue
 from controllers.shield import _rollout
 from controllers.shield._model import PeriodModel
 from envs.symbolic.native import Kernel
@@ -71,8 +72,10 @@ class Lookahead:
         self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0
+        self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
-        self.inputs = np.zeros((bounds.delay + bounds.jitter + (bounds.loss > 0) + 1, self.nu))
+        self.inputs = self.queue.inputs[1:]
+        self._oldest = self.queue.inputs[0]
         #: As an input, this stands for the backup's own.
         self.at_once = np.full(self.nu, np.nan)
         room = periods + _rollout.EXTRA_PERIODS
@@ -86,10 +89,15 @@ class Lookahead:
     def begin(self, idle: Array) -> None:
         """Know no more than the declared bounds, with the input `idle` acting."""
         bounds = self._bounds
-        self.acting[:] = self.inputs[:] = idle
+        self.acting[:] = self.queue.inputs[:] = idle
         self.state[1], self.gain[1], self._gust[1] = bounds.estimate, -bounds.gain, bounds.gust
         ends = np.reshape(list(bounds.parameters.values()), (-1, 2)) - self._nominal[:, None]
         self.parameters[:] = self._nominal, np.where(-ends[:, 0] > ends[:, 1], *ends.T)
+
+    def advance(self, time: float) -> None:
+        """Begin a period. `time` is the observation's last entry, which is the clock if there is one."""
+        self.queue.advance()
+        self.acting[...], self.time[0] = self._oldest, time
 
     def judge(
         self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True
@@ -98,14 +106,14 @@ class Lookahead:
 
         Without `afresh`, it keeps the last allowance for the doubts, which saves a simulation for each.
         """
-        self.inputs[-1] = u
+        self.queue.newest[...] = u
         periods, first, later, safe_for = _rollout.assess(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
             self._belief, floor, self.doubted, self._jitter, self.reserve, afresh, self._work,
             self.trace if traced else self._no_trace,
         )  # fmt: skip
         self.rolled = abs(periods)
-        used = self.inputs[-1].copy() if u is self.at_once else u
+        used = self.queue.newest.copy() if u is self.at_once else u
         return Verdict(used, backup, periods > 0, periods > 0 or not self.must_rest, first, later, safe_for)
 
     def conditions(self, backup: Backup, first_goal: float, later_goal: float) -> tuple[Array, Array]:
@@ -119,6 +127,6 @@ class Lookahead:
 
     def reach(self) -> tuple[Array, Array]:
         """The least and the greatest input that the rate limits allow next."""
-        last = self.inputs[-2] if len(self.inputs) > 1 else self.acting
+        last = self.queue.inputs[-2]
         slew = np.inf if self.slew is None else self.slew
         return np.maximum(last - slew, -1.0), np.minimum(last + slew, 1.0)

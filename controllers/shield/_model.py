@@ -14,7 +14,6 @@ import numpy as np
 
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import Stepping, explicit_step, implicit_step
-from envs.scenarios import published_name
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
@@ -42,7 +41,9 @@ def with_parameters(
 class PeriodModel:
     """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added."""
 
-    def __init__(self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array) -> None:
+    def __init__(
+        self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array, adaptive: bool
+    ) -> None:
         """The plant is at rest when the states `watched` hardly move, for their `sizes`."""
         scenario = plant.scenario
         nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
@@ -55,8 +56,7 @@ class PeriodModel:
             parameters=len(bounds.parameters), gust=nx if np.any(bounds.gust) else 0,
             began=nx, done=1, stride=1, motion=1, margins=limits,
         )  # fmt: skip
-        dt = scenario.dt
-        self.adaptive = not published_name(scenario)
+        dt, self.adaptive = scenario.dt, adaptive
         if self.adaptive:
             self.stepping = Stepping.over(plant, dt)
             checks = _MOVING_CHECKS if plant.model.timed_margins else _CHECKS

@@ -32,7 +32,7 @@ _SLACK_PERIODS = 20  # over these the goal rises from one backoff towards three,
 _PUSH = 0.3  # of an input's half range
 
 
-class _Trial(NamedTuple):
+class _Iterate(NamedTuple):
     verdict: Verdict
     offsets: Array
     shortfall: float  # how far and how long the margins are below the backoff
@@ -75,7 +75,7 @@ class Planner:
         self.plan.offsets[:] = best.offsets
         return best.verdict
 
-    def _seeds(self, best: _Trial, others: Sequence[Backup]) -> Iterator[_Trial]:
+    def _seeds(self, best: _Iterate, others: Sequence[Backup]) -> Iterator[_Iterate]:
         yield best
         yield from map(self._adopt, others)
         # Head on to an obstacle no slope says which way to go, so a push has to.
@@ -84,7 +84,7 @@ class Planner:
             offsets[: best.verdict.safe_for + 1] = push
             yield self._try(self._ahead.at_once, offsets)
 
-    def _adopt(self, backup: Backup) -> _Trial:
+    def _adopt(self, backup: Backup) -> _Iterate:
         """The plan that takes the same course as `backup`."""
         if backup is not self.plan:
             self._ahead.judge(self._ahead.at_once, backup, traced=True, afresh=False)
@@ -95,15 +95,15 @@ class Planner:
         ahead, plan = self._ahead, self.plan
         _rollout.retrace(plan.policy.address, ahead.record, ahead.nx, ahead.trace, ahead.rolled, plan.offsets)
 
-    def _try(self, u: Array, offsets: Array, afresh: bool = False) -> _Trial:
+    def _try(self, u: Array, offsets: Array, afresh: bool = False) -> _Iterate:
         ahead = self._ahead
         self.plan.offsets[:] = offsets
         verdict = ahead.judge(u, self.plan, traced=True, afresh=afresh)
         missing = np.maximum(ahead.backoff - ahead.tight[: ahead.rolled], 0.0)
-        self._latest = _Trial(verdict, offsets, float(np.log1p(missing).sum()))
+        self._latest = _Iterate(verdict, offsets, float(np.log1p(missing).sum()))
         return self._latest
 
-    def _improve(self, wanted: Array, start: _Trial, iterations: int) -> _Trial:
+    def _improve(self, wanted: Array, start: _Iterate, iterations: int) -> _Iterate:
         backoff = self._ahead.backoff
         # A period's first instants are beyond any input's reach, so ask no more than the start gives.
         first = start.verdict.first if 0 < start.verdict.first < backoff / 2 else backoff / 2
@@ -117,28 +117,28 @@ class Planner:
         # The wanted input may lead so far astray that its slopes mislead, so go on from the start instead.
         if (target := self._solve(wanted, start, first)) is not None:
             for size in _STEP_SIZES:
-                trial = self._try(*_between(start, target, size))
-                if trial.verdict.keeps(*goals):
-                    return trial
+                iterate = self._try(*_between(start, target, size))
+                if iterate.verdict.keeps(*goals):
+                    return iterate
         return start
 
     def _descend(
-        self, wanted: Array, current: _Trial, first: float, goals: tuple[float, float], iterations: int
-    ) -> _Trial:
+        self, wanted: Array, current: _Iterate, first: float, goals: tuple[float, float], iterations: int
+    ) -> _Iterate:
         """Lessen the shortfall until the goals are kept."""
         for _ in range(iterations):
             if current.verdict.keeps(*goals) or (target := self._solve(wanted, current, first)) is None:
                 break
             for size in _STEP_SIZES:
-                trial = self._try(*_between(current, target, size))
-                if trial.verdict.keeps(*goals) or trial.shortfall < _PROGRESS * current.shortfall:
-                    current = trial
+                iterate = self._try(*_between(current, target, size))
+                if iterate.verdict.keeps(*goals) or iterate.shortfall < _PROGRESS * current.shortfall:
+                    current = iterate
                     break
             else:
                 break
         return current
 
-    def _solve(self, wanted: Array, current: _Trial, first_goal: float) -> tuple[Array, Array] | None:
+    def _solve(self, wanted: Array, current: _Iterate, first_goal: float) -> tuple[Array, Array] | None:
         """The input and the offsets that meet the goals to first order."""
         ahead, nu = self._ahead, self._ahead.nu
         if current is not self._latest:
@@ -207,7 +207,7 @@ def _growing(ratio: float, end: int) -> NDArray[np.int64]:
     return np.unique(np.concatenate([[0], ratio ** np.arange(count)]).astype(np.int64))
 
 
-def _between(start: _Trial, end: tuple[Array, Array], share: float) -> tuple[Array, Array]:
+def _between(start: _Iterate, end: tuple[Array, Array], share: float) -> tuple[Array, Array]:
     u = start.verdict.u
     return (
         end[0] if share == 1 or u is end[0] else u + share * (end[0] - u),
@@ -215,5 +215,5 @@ def _between(start: _Trial, end: tuple[Array, Array], share: float) -> tuple[Arr
     )
 
 
-def _rank(trial: _Trial) -> tuple[bool, float]:
-    return not trial.verdict.safe, trial.shortfall
+def _rank(iterate: _Iterate) -> tuple[bool, float]:
+    return not iterate.verdict.safe, iterate.shortfall

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from controllers.base import Controller
+from controllers.base import Controller, checked_action
+from controllers.shield._design import Settings
 from controllers.shield._filter import SafetyFilter
 from controllers.shield._inner_wrappers import InnerWrappers
 from controllers.user_code import NO_RETURN
 from controllers.wrapper import Wrapper
 from envs import Scenario
 from envs.utils.types import Array
-
-_BACKOFF = 1e-3
 
 
 class Shielded(Wrapper):
@@ -26,7 +24,10 @@ class Shielded(Wrapper):
     `backoff` is the margin to keep, as a share of each constraint's typical size. `backup` is a function
     of x, written with CasADi, under which the plant carries on safely; by default several are derived from
     the scenario. `plan` says whether an optimised plan may stand in for them, and `lookahead` how far they
-    are simulated. docs/shield.md gives the defaults.
+    are simulated. docs/shield.md gives the defaults, and what `design` sets.
+
+    An episode's counters are `interventions` (steps whose input was changed), `intervention_effort`
+    (∫‖u − proposed‖dt) and `shield_failures` (steps with no safe input). They include any shield inside.
     """
 
     def __init__(
@@ -34,63 +35,67 @@ class Shielded(Wrapper):
         controller: Controller,
         scenario: Scenario,
         *,
-        backoff: float = _BACKOFF,
+        backoff: float = Settings.backoff,
         backup: Callable[..., Any] | None = None,
         plan: bool | None = None,
         lookahead: float | None = None,
+        design: str | None = None,
+        backups: str | None = None,
+        integrator: str | None = None,
     ) -> None:
         super().__init__(controller, scenario)
-        self._filter = SafetyFilter(scenario, backoff, backup, plan, lookahead)
+        settings = Settings.checked(
+            scenario, design, backoff=backoff, backup=backup, plan=plan, lookahead=lookahead, backups=backups,
+            integrator=integrator,
+        )  # fmt: skip
+        self._filter = SafetyFilter(scenario, settings)
+        self.safety_filters: list[SafetyFilter] = [*getattr(controller, "safety_filters", []), self._filter]
+        self.interventions, self.intervention_effort, self.shield_failures = 0, 0.0, 0
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._filter.reset()
+        self.interventions, self.intervention_effort, self.shield_failures = 0, 0.0, 0
 
     def act(self, obs: Array) -> Array:
-        obs, before = self.check_observation(obs), self._failures()
+        obs, shield = self.check_observation(obs), self._filter
         # A copy, because the filter must not see what the controller may have done to its observation.
-        proposed = self.controller.act(np.array(obs, dtype=np.float64))
+        proposed = self.controller.act(obs.astype(np.float64))
         if proposed is None:
             raise ValueError(NO_RETURN)
-        u = self._filter.filter(obs, proposed)
-        if hasattr(self.controller, "applied"):
-            self.controller.applied(u)
-        self.solver_failures += self._failures() > before
+        proposed = checked_action(proposed, self.scenario.nu)
+        shield.observe(obs)
+        u, changed, failed = shield.filter(proposed), False, False
+        for each in self.safety_filters:
+            failed |= each.failed
+            if each.change is not None:
+                changed = True
+                self.intervention_effort += each.change * self.scenario.dt
+        if changed or failed:
+            self.interventions += changed
+            self.shield_failures += failed
+            self.solver_failures += failed
         return u
+
+    def applied(self, u: Array) -> None:
+        self._filter.send(u)
+        super().applied(u)
+
+    def bypassed(self, obs: Array) -> None:
+        self._filter.observe(self.check_observation(obs))
+        super().bypassed(obs)
 
     def describe(self) -> dict[str, str]:
         """What the controller says of itself, and then what the shield derived."""
-        inner = self.controller.describe() if hasattr(self.controller, "describe") else {}
-        return inner | {f"shield: {name}": text for name, text in self._filter.describe().items()}
+        name = "shield" if len(self.safety_filters) == 1 else f"shield {len(self.safety_filters)}"
+        return super().describe() | {f"{name}: {key}": text for key, text in self._filter.describe().items()}
 
     def columns(self) -> dict[str, Any]:
-        return {
+        return super().columns() | {
             "shield_interventions": self.interventions,
-            "shield_effort": float(self.intervention_effort),
+            "shield_effort": self.intervention_effort,
             "shield_failures": self.shield_failures,
         }
-
-    def __copy__(self) -> Shielded:
-        """As deep as `deepcopy`: two objects that step on the same filter would corrupt each other."""
-        return copy.deepcopy(self)
-
-    def _failures(self) -> int:
-        return getattr(self.controller, "solver_failures", 0) + self._filter.failures
-
-    @property
-    def interventions(self) -> int:
-        """The steps of this episode in which the input was changed."""
-        return self._filter.interventions
-
-    @property
-    def intervention_effort(self) -> float:
-        """∫‖u − proposed‖dt over this episode."""
-        return self._filter.intervention_effort
-
-    @property
-    def shield_failures(self) -> int:
-        """The steps of this episode in which no safe input was found."""
-        return self._filter.failures
 
 
 class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.utils.RecordConstructorArgs):
@@ -104,14 +109,14 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         self,
         env: gymnasium.Env[Any, Any],
         *,
-        backoff: float = _BACKOFF,
+        backoff: float = Settings.backoff,
         backup: Callable[..., Any] | None = None,
         plan: bool | None = None,
         lookahead: float | None = None,
+        **keywords: Any,
     ) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(
-            self, backoff=backoff, backup=backup, plan=plan, lookahead=lookahead
-        )
+        keywords |= {"backoff": backoff, "backup": backup, "plan": plan, "lookahead": lookahead}
+        gymnasium.utils.RecordConstructorArgs.__init__(self, **keywords)
         gymnasium.Wrapper.__init__(self, env)
         raw: Any = env.unwrapped
         if not isinstance(getattr(raw, "scenario", None), Scenario):
@@ -121,8 +126,8 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
                 "ShieldWrapper needs physical units: apply it first, as in for_rl(ShieldWrapper(env))"
             )
         self._inner = InnerWrappers(env)
-        self._filter = SafetyFilter(raw.scenario, backoff, backup, plan, lookahead)
-        self._dt = raw.scenario.dt
+        self._filter = SafetyFilter(raw.scenario, Settings.checked(raw.scenario, **keywords))
+        self._nu = raw.scenario.nu
         self._obs: Array | None = None
 
     def reset(
@@ -139,11 +144,10 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
             raise gymnasium.error.ResetNeeded(
                 "the episode has ended or not begun: call reset() before step()"
             )
-        shield = self._filter
-        effort, failures = shield.intervention_effort, shield.failures
-        obs, reward, terminated, truncated, info = self.env.step(shield.filter(self._obs, action))
+        shield, action = self._filter, checked_action(action, self._nu)
+        shield.observe(self._obs)
+        obs, reward, terminated, truncated, info = self.env.step(shield.filter(action))
         self._inner.check(obs, shield.last_input)
         self._obs = None if terminated or truncated else obs.copy()
-        info["intervention"] = (shield.intervention_effort - effort) / self._dt
-        info["shield_failure"] = shield.failures > failures
+        info["intervention"], info["shield_failure"] = shield.change or 0.0, shield.failed
         return obs, reward, terminated, truncated, info
