@@ -10,13 +10,16 @@ from pathlib import Path
 from envs.utils.digests import digest_of
 from leaderboard import best_known, results, trajectories
 from leaderboard.drawing.gallery import Gallery
+from leaderboard.format.columns import LOG_SUITE
 from leaderboard.format.files import PathLike, write_atomically
-from leaderboard.page import html as page
-from leaderboard.statistics import consistency, selection, words
+from leaderboard.format.text import one_line
+from leaderboard.page.index import describe, render
+from leaderboard.statistics import consistency, logs, selection, words
 from leaderboard.statistics.board import Board, gather
 from leaderboard.statistics.merge import Merged, find_files, merge
-from leaderboard.tables import cells as tables
-from leaderboard.tables import typeset
+from leaderboard.tables import contents
+from leaderboard.tables.latex import latex
+from leaderboard.tables.markdown import markdown, markdown_text
 
 __all__ = ["build"]
 
@@ -45,7 +48,7 @@ def build(
         warnings.warn(words.edited(controller), stacklevel=2)
     # A PDF from an earlier build must not be left to show old results.
     gallery = Gallery(board, pdf=pdf or (out / "figures" / "safety.pdf").exists())
-    html = page.render(board, gallery.pictures)
+    html = render(board, gallery.pictures)
     _write_merged(merged, board, out)  # first, as it is the likeliest to be open in another program
     for name, content in gallery.files.items():
         write_atomically(out / "figures" / name, content)
@@ -55,33 +58,33 @@ def build(
 
 
 def _write_tables(board: Board, out: Path) -> None:
-    overall = tables.overall_table(board)
+    overall = contents.overall_table(board)
     summaries = (
-        tables.headline_table(board) if board.standings else None,
-        tables.paper_five_table(board),
+        contents.headline_table(board) if board.standings else None,
+        contents.paper_five_table(board),
         overall if board.standings else None,
-        tables.safety_table(board),
+        contents.safety_table(board),
     )
     everything = [table for table in summaries if table]
-    everything += [tables.ranking_table(board, ranking) for ranking in board.rankings]
-    parts = [f"# SafeTrack leaderboard\n\nFrom {words.plural(board.episodes, 'episode')}. {tables.RULE}\n"]
+    everything += [contents.ranking_table(board, ranking) for ranking in board.rankings]
+    parts = [f"# SafeTrack leaderboard\n\nFrom {words.plural(board.episodes, 'episode')}. {contents.RULE}\n"]
     for table in everything:
-        markdown = typeset.markdown(table)
-        write_atomically(out / "tables" / f"{table.name}.md", markdown)
-        write_atomically(out / "tables" / f"{table.name}.tex", typeset.latex(table))
-        write_atomically(out / "tables" / "wide" / f"{table.name}.tex", typeset.latex(table, wide=True))
-        rule = f"{tables.OVERALL_RULE}\n\n" if table is overall else ""
-        parts.append(f"## {typeset.markdown_text(table.title)}\n\n{rule}{markdown}")
-    about = [f"Command: {words.one_line(command, 1000)}" for command in board.record["commands"]]
-    about += [f"Label: {label} is {words.one_line(name)}" for name, label in board.labels.items()]
+        text = markdown(table)
+        write_atomically(out / "tables" / f"{table.name}.md", text)
+        write_atomically(out / "tables" / f"{table.name}.tex", latex(table))
+        write_atomically(out / "tables" / "wide" / f"{table.name}.tex", latex(table, wide=True))
+        rule = f"{contents.OVERALL_RULE}\n\n" if table is overall else ""
+        parts.append(f"## {markdown_text(table.title)}\n\n{rule}{text}")
+    about = [f"Command: {one_line(command, 1000)}" for command in board.record["commands"]]
+    about += [f"Label: {label} is {one_line(name)}" for name, label in board.labels.items()]
     for machine, label in board.machines.items():
         about.append(
-            f"Machine {label}: {page.describe(board.record['machines'].get(machine, machine or 'unknown'))}"
+            f"Machine {label}: {describe(board.record['machines'].get(machine, machine or 'unknown'))}"
         )
     if board.record["packages"]:
-        about.append(f"Packages: {page.describe(board.record['packages'])}")
+        about.append(f"Packages: {describe(board.record['packages'])}")
     parts.append(
-        "## How these results were made\n\n" + "".join(f"- {typeset.markdown_text(item)}\n" for item in about)
+        "## How these results were made\n\n" + "".join(f"- {markdown_text(item)}\n" for item in about)
     )
     write_atomically(out / "leaderboard.md", "\n".join(parts))
 
@@ -99,7 +102,7 @@ def _write_merged(merged: Merged, board: Board, out: Path) -> None:
             f"{file} holds other results, which are kept and are not on this leaderboard", stacklevel=3
         )
         return
-    runs = [run for runs in board.runs.values() for run in runs]
+    runs = [run for runs in board.drawn.values() for run in runs]
     content = results.episodes_text(merged.frame).encode("utf-8", "backslashreplace")
     mark = {"sha256": _digest(content), "trajectories": [Path(run.file_name).name for run in runs]}
     write_atomically(file, content)
@@ -108,6 +111,8 @@ def _write_merged(merged: Merged, board: Board, out: Path) -> None:
         (out / trajectories.FOLDER / Path(str(name)).name).unlink(missing_ok=True)
     for run in runs:
         trajectories.save(run.trajectory.for_figures(), out / run.file_name)
+    for row, draw in merged.frame.draw[merged.frame.suite == LOG_SUITE].items():
+        logs.carry_over(draw.lower(), merged.folder_of(row), out)
     best_known.carry_over([source.parent for source in merged.files], out)
 
 

@@ -8,22 +8,16 @@ from typing import Any
 import numpy as np
 
 from envs import Scenario, suites
-
-Table = list[list[str]]  # the first row is the header
+from leaderboard.tables.table import Table
 
 
 def tables(scenario: Scenario) -> list[Table]:
-    found = [_states(scenario), _inputs(scenario), _outputs(scenario), _constraints(scenario)]
-    return [
-        table
-        for table in (*found, _sensors(scenario), _parameters(scenario), _task(scenario))
-        if len(table) > 1
-    ]
+    parts = (_states, _inputs, _outputs, _constraints, _sensors, _parameters, _task)
+    return [table for part in parts if (table := part(scenario)).rows]
 
 
-def _table(columns: dict[str, Iterable[Any]]) -> Table:
-    rows = zip(*columns.values(), strict=True)
-    return [list(columns), *([_text(cell) for cell in row] for row in rows)]
+def _table(columns: dict[str, Iterable[Any]], words: int = 1) -> Table:
+    return Table.of(columns, (map(_text, row) for row in zip(*columns.values(), strict=True)), words)
 
 
 def _text(value: Any) -> str:
@@ -139,4 +133,4 @@ def _task(scenario: Scenario) -> Table:
         "size of v": ", ".join(map(_text, scenario.scales.reference)),
         "definition": scenario.definition,
     }
-    return _table({"task": values, "": values.values()})
+    return _table({"task": values, "": values.values()}, words=2)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from leaderboard.tables.table import Table
 from leaderboard.trajectories import Trajectory
 
 #: A number agrees when it is within this share of the paper's.
@@ -56,12 +57,12 @@ _TITLES = {"J_e": "J_e", "J": "J", "settle_time": "settles, s", "compute_s": "co
 
 
 @dataclass(frozen=True)
-class Run:
+class Episode:
     row: Mapping[str, Any]
     trajectory: Trajectory
 
 
-Runs = Mapping[tuple[str, str, int], Run]
+Episodes = Mapping[tuple[str, str, int], Episode]
 
 
 @dataclass(frozen=True)
@@ -83,18 +84,16 @@ class Line:
         return f"{word} ({self.note})" if self.note else word
 
 
-def compare(runs: Runs) -> Iterator[Line]:
+def compare(episodes: Episodes) -> Iterator[Line]:
     for (scenario, controller, start), reported in _REPORTED.items():
-        run = runs[scenario, controller, start]
+        row = episodes[scenario, controller, start].row
         label = f"{controller}, start {start}" if (scenario, controller, 1) in _REPORTED else controller
         for measure, value in reported.items():
-            yield Line(
-                scenario, label, *_beside(measure, value, run.row), _note(scenario, controller, measure)
-            )
+            yield Line(scenario, label, *_beside(measure, value, row), _note(scenario, controller, measure))
         if controller in _MORE_CAUTIOUS:
             baseline, columns, title = _MORE_CAUTIOUS[controller]
             ours, other = (
-                runs[scenario, text, 0].trajectory.margins[:, columns].min()
+                episodes[scenario, text, 0].trajectory.margins[:, columns].min()
                 for text in (controller, baseline)
             )
             yield Line(scenario, label, title, "larger", f"{ours:.2f} vs {other:.2f}", "", bool(ours > other))
@@ -132,14 +131,9 @@ def _note(scenario: str, controller: str, measure: str) -> str:
     )
 
 
-def markdown(lines: list[Line]) -> str:
-    rows = [
-        ("scenario", "controller", "measure", "paper", "ours", "difference", "agrees"),
-        ("---", "---", "---", "---:", "---:", "---:", "---"),
-        *(
-            (x.scenario, f"`{x.controller}`", x.measure, x.paper, x.ours, x.difference, x.verdict)
-            for x in lines
-        ),
-    ]
-    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    return table + "\n" + "".join(f"- ({mark}) {text}\n" for mark, text in NOTES.items())
+def table(lines: list[Line], *, scenarios: bool) -> Table:
+    """With or without a column of `scenarios`."""
+    headings = ("scenario", "controller", "measure", "paper", "ours", "difference", "agrees")
+    rows = [(x.scenario, x.controller, x.measure, x.paper, x.ours, x.difference, x.verdict) for x in lines]
+    first = 0 if scenarios else 1
+    return Table.of(headings[first:], (row[first:] for row in rows), words=3 - first)

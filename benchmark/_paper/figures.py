@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmark._paper.claims import EVEN, FIRST, HIGH, LOW, SECOND, Runs
+from benchmark._paper.claims import EVEN, FIRST, HIGH, LOW, SECOND, Episodes
 from envs.rendering.drawing import ALARM
 from leaderboard.drawing import plots
 from leaderboard.format.files import write_atomically
@@ -34,7 +34,7 @@ def _paths(axes: Axes, runs: Mapping[str, Trajectory], title: str) -> None:
     )
 
 
-def _of(runs: Runs, scenario: str, controllers: Mapping[str, str]) -> dict[str, Trajectory]:
+def _of(runs: Episodes, scenario: str, controllers: Mapping[str, str]) -> dict[str, Trajectory]:
     return {label: runs[scenario, text, 0].trajectory for label, text in controllers.items()}
 
 
@@ -44,7 +44,7 @@ def _alone(runs: Mapping[str, Trajectory], title: str, size: tuple[float, float]
     return figure
 
 
-def _mechanical(runs: Runs) -> Figure:
+def _mechanical(runs: Episodes) -> Figure:
     figure = Figure(figsize=(10.5, 5.2), layout="constrained")
     panels = figure.subplot_mosaic([["paths", "inputs"], ["paths", "start"]])
     shown = _of(runs, "mechanical", {"SSDRE": "ssdre", "NMPC": "nmpc", "SDRE": "sdre"})
@@ -62,22 +62,22 @@ def _mechanical(runs: Runs) -> Figure:
     return figure
 
 
-def _one_barrier(runs: Runs) -> Figure:
+def _one_barrier(runs: Episodes) -> Figure:
     labels = {"SSDRE, q_z = 10²": LOW, "SSDRE, q_z = 10⁴": HIGH, "SDRE": "sdre"}
     return _alone(_of(runs, "mechanical-conflict", labels), "mechanical-conflict, one barrier state")
 
 
-def _two_barriers(runs: Runs) -> Figure:
+def _two_barriers(runs: Episodes) -> Figure:
     labels = {"q_z = (10, 10)": EVEN, "q_z = (100, 10)": FIRST, "q_z = (10, 100)": SECOND}
     return _alone(_of(runs, "mechanical-conflict", labels), "mechanical-conflict, two barrier states")
 
 
-def _ring(runs: Runs) -> Figure:
+def _ring(runs: Episodes) -> Figure:
     starts = {f"SSDRE, start {k}": runs["mechanical-ring", "ssdre", k].trajectory for k in (0, 1)}
     return _alone(starts, "mechanical-ring")
 
 
-def _robots(runs: Runs) -> Figure:
+def _robots(runs: Episodes) -> Figure:
     figure = Figure(figsize=(12, 7.2), layout="constrained")
     rows = ("errors", "s1", "s2", "s3")
     panels = figure.subplot_mosaic([["paths", row] for row in rows], height_ratios=[1.5, 1, 1, 1])
@@ -108,7 +108,7 @@ def _robots(runs: Runs) -> Figure:
     return figure
 
 
-def _cable(runs: Runs) -> Figure:
+def _cable(runs: Episodes) -> Figure:
     shown = _of(runs, "cable-robot", {"SSDRE": "ssdre", "SDRE": "sdre"})
     figure = _alone(shown, "cable-robot, simulated", (5.6, 5.0))
     points = np.vstack([run.outputs for run in shown.values()])
@@ -118,7 +118,7 @@ def _cable(runs: Runs) -> Figure:
 
 
 # In the order of the paper's plots.
-FIGURES: dict[str, Callable[[Runs], Figure]] = {
+FIGURES: dict[str, Callable[[Episodes], Figure]] = {
     "1-mechanical": _mechanical,
     "2-conflict-one-barrier": _one_barrier,
     "3-conflict-two-barriers": _two_barriers,
@@ -128,7 +128,7 @@ FIGURES: dict[str, Callable[[Runs], Figure]] = {
 }
 
 
-def draw_all(runs: Runs, folder: Path) -> None:
+def draw_all(runs: Episodes, folder: Path) -> None:
     """Write each figure as PNG and PDF."""
     with plots.house_style():
         for name, draw in FIGURES.items():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmark._speed import acados_peer
-from benchmark.episode import Played, play
+from benchmark.episode import Played, Rollout
 from controllers import Controller
 from controllers.nmpc import NMPC
 from controllers.nmpc.controller import design
@@ -30,7 +30,7 @@ class Timed:
 
 def timed_in_turns(scenario: Scenario, controllers: list[Controller]) -> list[Timed]:
     """Each step's least time over a few identical episodes, so that the worst step is the solver's own."""
-    rounds = [[play(scenario, controller) for controller in controllers] for _ in range(_ROUNDS)]
+    rounds = [[Rollout(scenario).run(controller) for controller in controllers] for _ in range(_ROUNDS)]
     found = []
     for runs in zip(*rounds, strict=True):
         steps = min(len(run.step_seconds) for run in runs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -15,7 +14,7 @@ import numpy as np
 import benchmark
 import envs
 from benchmark._speed import memory
-from benchmark.episode import Played, play
+from benchmark.episode import Played, Rollout
 from controllers import Controller
 from controllers.registry import ALL
 from controllers.ssdre import SSDRE
@@ -47,7 +46,7 @@ def median_step(played: Played) -> float:
 
 
 def step_timing(scenario: Scenario, controller: Controller) -> Callable[[], float]:
-    return lambda: median_step(play(scenario, controller))
+    return lambda: median_step(Rollout(scenario).run(controller))
 
 
 def riccati_problems(
@@ -96,7 +95,8 @@ def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> list[float]
 
 
 def episode_timing(scenario: Scenario) -> Callable[[], float]:
-    return functools.partial(median_call, play, [(scenario, SSDRE(scenario))])
+    controller = SSDRE(scenario)
+    return lambda: median_call(lambda: Rollout(scenario).run(controller), [()])
 
 
 def peak_megabytes(scenarios: Sequence[Scenario]) -> float:

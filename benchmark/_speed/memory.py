@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from envs import Scenario
 
 METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp", "sdre+shield")
@@ -58,7 +58,7 @@ def _episode(text: str, masses: int) -> tuple[float, float]:
 
     scenario = chain(masses)
     with threadpool_limits(1):
-        played = play(scenario, controllers.make(text, scenario))
+        played = Rollout(scenario).run(controllers.make(text, scenario))
     return peak_megabytes(), float(np.median(played.step_seconds))
 
 

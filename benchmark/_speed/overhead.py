@@ -1,4 +1,4 @@
-"""How much of a long run goes into control, and how much into the harness around it."""
+"""How much of a long run goes into its episodes, and how much into the harness around them."""
 
 from __future__ import annotations
 
@@ -7,18 +7,19 @@ import time
 
 import benchmark
 import controllers
-from envs.env import TrackingEnv
+from benchmark.episode import Rollout
+from envs.scenarios import in_force
 
 _SUITE = "starts"
 _SAMPLE = 50  # episodes that are timed bare, before the run and again after it
 
 
-def control_share(scenario: str = "mechanical", controller: str = "ssdre", episodes: int = 1000) -> float:
-    """The share of a run with one job that `act` and `env.step` take.
+def episodes_share(scenario: str = "mechanical", controller: str = "ssdre", episodes: int = 1000) -> float:
+    """The share of a run with one job that its episodes take.
 
     The run is all of `benchmark.run`: the processor time of this process and of its worker, from the
     worker's start to the last row on the disk. Windows does not report a child's, so there it is the time on
-    the clock. `act` and `env.step` are timed in a loop that does nothing else, on the run's first episodes.
+    the clock. The run's first episodes are timed alone, in this process.
     """
     run = benchmark.run  # imported before the clock starts
     sample = min(_SAMPLE, episodes)
@@ -32,15 +33,9 @@ def control_share(scenario: str = "mechanical", controller: str = "ssdre", episo
     return (before + _bare_seconds(scenario, controller, sample)) / (2 * sample) * episodes / whole
 
 
-def _bare_seconds(scenario: str, text: str, episodes: int) -> float:
-    env = TrackingEnv(scenario, _SUITE)
-    controller = controllers.make(text, env.scenario)
-    act, step, seconds = controller.act, env.step, 0.0
+def _bare_seconds(name: str, text: str, episodes: int) -> float:
+    scenario = in_force(name, _SUITE)
+    controller, began = controllers.make(text, scenario), time.process_time()
     for episode in range(episodes):
-        obs, _ = env.reset(seed=0, options={"episode": episode})
-        controller.reset(seed=0)
-        began = time.process_time()
-        for _ in range(env.scenario.steps):
-            obs = step(act(obs))[0]
-        seconds += time.process_time() - began
-    return seconds
+        Rollout(scenario, episode=episode).run(controller)
+    return time.process_time() - began

@@ -1,4 +1,4 @@
-"""The speed report: ratios against baselines that are timed in the same run, as Markdown tables."""
+"""The speed report: ratios against baselines that are timed in the same run."""
 
 from __future__ import annotations
 
@@ -12,24 +12,35 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running.fingerprints import provenance
-from benchmark._speed import (
-    acados_peer,
-    cbfpy_peer,
-    horizons,
-    many_constraints,
-    measure,
-    memory,
-    overhead,
-    peers,
-)
+from benchmark._speed import acados_peer, cbfpy_peer, horizons, measure, memory, overhead, peers
 from benchmark._speed.measure import in_turns, median_step, step_timing
-from benchmark.episode import Played, play
+from benchmark.episode import Played, Rollout
 from controllers.shield import Shielded
 from controllers.ssdre import SSDRE
 from envs import Scenario
 from envs.utils.types import Array
+from leaderboard.tables.table import Table
 
-_SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds
+_SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds, and so do SciPy's solves for a large swarm
+_HORIZON_HEADINGS = (
+    "nmpc at a horizon",
+    "median, against the first",
+    "mean, against the first",
+    "worst, against the median",
+    "J_e",
+    "acados, and our time against it",
+    "its worst",
+    "its J_e",
+)
+_SWARM_HEADINGS = (
+    "robots",
+    "barrier states",
+    "size of A_z",
+    "ssdre step",
+    "its worst",
+    "SciPy's CARE",
+    "solver failures",
+)
 
 
 class _Replay(controllers.Controller):
@@ -61,12 +72,12 @@ def _time(seconds: float) -> str:
 
 def _against(ours: float, baseline: float) -> str:
     ratio = baseline / ours
-    return f"{_time(baseline)}, **{ratio:.{0 if ratio >= 20 else 1}f}×**"
+    return f"{_time(baseline)} ({ratio:.{0 if ratio >= 20 else 1}f}×)"
 
 
 def _share(ours: float, baseline: float) -> str:
     ratio = ours / baseline
-    return f"{_time(ours)}, **{ratio:.{3 if ratio >= 10 else 2}g}×**"
+    return f"{_time(ours)} ({ratio:.{3 if ratio >= 10 else 2}g}×)"
 
 
 def _flaws(played: Played) -> str:
@@ -80,14 +91,14 @@ def _score(played: Played, ours: Played) -> str:
 
 def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
     recorder = _Recorder(controllers.make(text, scenario))
-    play(scenario, Shielded(recorder, scenario))
+    Rollout(scenario).run(Shielded(recorder, scenario))
     return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario))
 
 
 def _cbfpy(scenario: Scenario) -> str:
     """It is asked to pass `cbf-qp`'s own inputs, at the states of that episode."""
     controller = controllers.make("cbf-qp", scenario)
-    played = play(scenario, controller)
+    played = Rollout(scenario).run(controller)
     try:
         peer = cbfpy_peer.safety_filter(scenario)
     except controllers.Unsupported as reason:
@@ -98,21 +109,21 @@ def _cbfpy(scenario: Scenario) -> str:
 
 
 def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    def run(text: str) -> Played:
-        return play(scenario, controllers.make(text, scenario))
+    def episode(text: str) -> Played:
+        return Rollout(scenario).run(controllers.make(text, scenario))
 
     def timing(text: str) -> Callable[[], float]:
         return step_timing(scenario, controllers.make(text, scenario))
 
     ssdre = SSDRE(scenario)
-    riccati = play(scenario, ssdre)
+    riccati = Rollout(scenario).run(ssdre)
     problems = measure.riccati_problems(ssdre, riccati)
-    solvers = {"SciPy's CARE (target 20×)": solve_continuous_are}
+    solvers = {"SciPy's CARE": solve_continuous_are}
     if slicot := peers.slicot_care():
         solvers["python-control with SLICOT"] = slicot
     solves = [functools.partial(measure.median_call, solver, problems) for solver in solvers.values()]
     ours, *baselines = in_turns(step_timing(scenario, ssdre), *solves)
-    yield "`ssdre` step", _time(ours)
+    yield "ssdre step", _time(ours)
     for name, baseline in zip(solvers, baselines, strict=True):
         yield name, _against(ours, baseline)
 
@@ -120,39 +131,46 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     qp, cvxpy, *filtered = in_turns(
         timing("cbf-qp"), timing("cbf-qp[solver=cvxpy]"), *filters.values(), rounds=_SLOW_ROUNDS
     )
-    yield "`cbf-qp` step", _time(qp)
-    yield "`cbf-qp[solver=cvxpy]` (target 20×)", _against(qp, cvxpy)
+    yield "cbf-qp step", _time(qp)
+    yield "cbf-qp[solver=cvxpy]", _against(qp, cvxpy)
     if cbfpy_peer.installed():
         yield "cbfpy, the filter alone", _cbfpy(scenario)
     for text, seconds in zip(filters, filtered, strict=True):
-        yield f"the shield's own step around `{text}` (target ≤ 5×)", _share(seconds, qp)
+        yield f"the shield's own step around {text}", _share(seconds, qp)
 
-    nmpc, ipopt = run("nmpc"), run("nmpc[solver=ipopt]")
-    yield "`nmpc` step", _time(median_step(nmpc))
-    yield "its p99 (target: under the period)", _time(float(np.percentile(nmpc.step_seconds, 99)))
-    yield "`nmpc[solver=ipopt]` (target 4×)", _against(median_step(nmpc), median_step(ipopt))
-    yield "IPOPT's `J_e` (target ±2%)", _score(ipopt, nmpc)
+    nmpc, ipopt = episode("nmpc"), episode("nmpc[solver=ipopt]")
+    yield "nmpc step", _time(median_step(nmpc))
+    yield "its p99", _time(float(np.percentile(nmpc.step_seconds, 99)))
+    yield "nmpc[solver=ipopt]", _against(median_step(nmpc), median_step(ipopt))
+    yield "IPOPT's J_e", _score(ipopt, nmpc)
     if peers.has_do_mpc():
         with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
-            peer = play(scenario, peers.DoMpc(scenario))
+            peer = Rollout(scenario).run(peers.DoMpc(scenario))
         yield "do-mpc", _against(median_step(nmpc), median_step(peer))
-        yield "do-mpc's `J_e`", _score(peer, nmpc)
+        yield "do-mpc's J_e", _score(peer, nmpc)
 
     ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=False)
-    yield "`Pendulum-v1` step", _time(pendulum)
-    yield "`env.step` (target ≤ 1.5×)", _share(ours, pendulum)
+    yield "Pendulum-v1 step", _time(pendulum)
+    yield "env.step", _share(ours, pendulum)
     ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=True)
     yield f"{measure.VECTOR_SIZE} vector environments, one step", _time(ours)
-    yield f"{measure.VECTOR_SIZE} × `Pendulum-v1` (target 5×)", _against(ours, pendulum)
+    yield f"{measure.VECTOR_SIZE} × Pendulum-v1", _against(ours, pendulum)
     tenfold = scenario.replace(duration=10 * scenario.duration)
     usual, longer = in_turns(measure.episode_timing(scenario), measure.episode_timing(tenfold))
     yield "an episode 10 times as long", f"{longer / usual:.1f}×"
 
 
-def _swarm_row(count: int) -> list[str]:
-    timing = many_constraints.time_swarm(count)
-    times = _time(timing.step), _time(timing.worst_step), _against(timing.step, timing.scipy)
-    return [*map(str, (count, timing.constraints, timing.size)), *times, str(timing.solver_failures)]
+def _swarm_row(robots: int) -> list[str]:
+    """SSDRE's whole step against one SciPy solve of its whole equation."""
+    scenario = measure.swarm(robots)
+    ssdre = SSDRE(scenario)
+    played = Rollout(scenario).run(ssdre)
+    problems = measure.riccati_problems(ssdre, played, count=3)
+    solve = functools.partial(measure.median_call, solve_continuous_are, problems)
+    step, scipy = in_turns(step_timing(scenario, ssdre), solve, rounds=_SLOW_ROUNDS)
+    sizes = robots, len(scenario.constraint_names), len(problems[0][0])
+    times = _time(step), _time(played.step_seconds[1:].max()), _against(step, scipy)
+    return [*map(str, sizes), *times, str(played.solver_failures)]
 
 
 def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[str]]:
@@ -168,7 +186,7 @@ def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[s
             _share(ours.seconds.mean(), first.seconds.mean()),
             _share(ours.seconds.max(), ours.median),
             f"{played.metrics.J_e:.4g}{_flaws(played)}",
-            f"{_time(peer.median)}, **{ours.median / peer.median:.2g}×**" if peer else "not run",
+            f"{_time(peer.median)} ({ours.median / peer.median:.2g}×)" if peer else "not run",
             _time(peer.seconds.max()) if peer else "",
             _score(peer.played, played) if peer else "",
         ]
@@ -178,15 +196,8 @@ def _chain_row(text: str, masses: int) -> list[str]:
     try:
         megabytes, step = memory.on_the_chain(text, masses)
     except controllers.Unsupported as reason:
-        return [f"`{text}`", f"not run: {reason}", ""]
-    return [f"`{text}`", f"{megabytes:.0f} MB", _time(step)]
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, cells)) for cells in zip(header, *rows, strict=True)]
-    for row in (header, ["-" * width for width in widths], *rows):
-        yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
-    yield ""
+        return [text, f"not run: {reason}", ""]
+    return [text, f"{megabytes:.0f} MB", _time(step)]
 
 
 def report(
@@ -195,47 +206,30 @@ def report(
     plans: Sequence[tuple[Scenario, Sequence[int]]],
     masses: int,
     episodes: int,
-) -> Iterator[str]:
+) -> Iterator[Table | str]:
     """`plans` pairs scenarios with NMPC's horizons. No `masses` or `episodes` leaves their figures out."""
     _, machine = provenance.machine()
-    yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}\n"
+    yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}"
     if sys.platform != "win32":
         peak = measure.peak_megabytes(scenarios)
-        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)\n"
+        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)"
         if masses:
             header = [f"a chain of {2 * masses} states", "memory (limit 1,000 MB)", "step"]
-            yield from _table(header, [_chain_row(text, masses) for text in memory.METHODS])
+            yield Table.of(header, [_chain_row(text, masses) for text in memory.METHODS])
     if episodes:
-        share = overhead.control_share(episodes=episodes)
-        yield f"`act` and `env.step` are {share:.0%} of {episodes:,} episodes of `ssdre` on `mechanical`\n"
+        share = overhead.episodes_share(episodes=episodes)
+        yield f"The episodes themselves are {share:.0%} of a run of {episodes:,}, of ssdre on mechanical"
     columns = []
     for scenario in scenarios:
         print(f"measuring {scenario.name}", file=sys.stderr)
         columns.append(dict(_column(scenario)))
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    yield from _table(["median", *(scenario.name for scenario in scenarios)], rows)
+    yield Table.of(["median", *(scenario.name for scenario in scenarios)], rows)
     if not (peers.slicot_care() and peers.has_do_mpc()):
-        yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"\n'
+        yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"'
     if not (acados_peer.installed() and cbfpy_peer.installed()):
-        yield "acados or cbfpy is not installed. docs/speed.md says how to add them.\n"
+        yield "acados or cbfpy is not installed. docs/speed.md says how to add them."
     if plans:
-        header = ["`nmpc` at a horizon", "median, against the first", "mean, against the first"]
-        header += [
-            "worst, against the median",
-            "`J_e`",
-            "acados, and our time against it",
-            "its worst",
-            "its `J_e`",
-        ]
-        yield from _table(header, [row for plan in plans for row in _horizon_rows(*plan)])
+        yield Table.of(_HORIZON_HEADINGS, (row for plan in plans for row in _horizon_rows(*plan)))
     if robots:
-        header = [
-            "robots",
-            "barrier states",
-            "size of A_z",
-            "`ssdre` step",
-            "its worst",
-            "SciPy's CARE",
-            "solver failures",
-        ]
-        yield from _table(header, [_swarm_row(count) for count in robots])
+        yield Table.of(_SWARM_HEADINGS, map(_swarm_row, robots))

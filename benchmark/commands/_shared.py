@@ -91,7 +91,7 @@ def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace
     """Run the episodes, print the ranking and the failures, and return the exit code."""
     from benchmark._running import job
     from envs.scenarios import NAMES
-    from leaderboard.tables.terminal import print_ranking
+    from leaderboard.tables.reports import print_ranking
 
     report = job.execute(
         args.scenario or NAMES,

@@ -19,7 +19,7 @@ def run(args: argparse.Namespace) -> int:
     from leaderboard import compare
     from leaderboard.format.files import write_atomically
     from leaderboard.statistics.merge import find_files, merge
-    from leaderboard.tables.terminal import print_comparison
+    from leaderboard.tables.reports import print_comparison
 
     files = find_files([args.dir])
     if args.csv and args.csv.resolve() in [file.resolve() for file in files]:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import shutil
-import textwrap
 from typing import TYPE_CHECKING
 
 from benchmark.commands._shared import add_scenario_argument, printable
@@ -52,18 +50,17 @@ def run(args: argparse.Namespace) -> int:
 def _print_scenario(scenario: Scenario) -> None:
     from benchmark._checking.description import tables
     from benchmark._checking.plausibility import doubts
+    from leaderboard.tables.terminal import print_note, print_table
 
-    print(f"{scenario.name}, in the suite {scenario.suite}. Each figure is in the unit of its row.\n")
+    print_note(
+        f"{scenario.name}, in the suite {scenario.suite}. Each figure is in the unit of its row.", indent=0
+    )
+    print()
     for table in tables(scenario):
-        rows = [list(map(printable, row)) for row in table]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            print(
-                "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-            )
+        print_table(table, indent=2)
         print()
     for line in [f"warning: {doubt}" for doubt in doubts(scenario)] or ["Nothing looks wrong."]:
-        _print_wrapped(line, "")
+        print_note(line, indent=0)
     print(flush=True)
 
 
@@ -71,6 +68,7 @@ def _print_controller(text: str, scenario: Scenario) -> bool:
     """False if it could not be built. To decline the scenario is no failure."""
     import controllers
     from controllers.user_code import describe_error
+    from leaderboard.tables.terminal import print_note
 
     print(printable(text), flush=True)
     built = True
@@ -82,11 +80,6 @@ def _print_controller(text: str, scenario: Scenario) -> bool:
     except Exception as error:
         lines, built = [f"failed: {describe_error(error)}"], False
     for line in lines:
-        _print_wrapped(line, "  ")
+        print_note(printable(line))
     print(flush=True)
     return built
-
-
-def _print_wrapped(text: str, indent: str) -> None:
-    width = max(60, shutil.get_terminal_size((120, 24)).columns - 1)
-    print(textwrap.fill(printable(text), width, initial_indent=indent, subsequent_indent=indent + "    "))

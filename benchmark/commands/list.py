@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 
-from benchmark.commands._shared import printable
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """There are none."""
@@ -16,6 +14,8 @@ def run(args: argparse.Namespace) -> int:
     from envs.registration import env_id
     from envs.scenarios import BUILT_IN_NAMES, SCENARIO_GROUPS, in_force
     from envs.suites import EVERY_SUITE, SUITE_GROUPS
+    from leaderboard.tables.table import Table
+    from leaderboard.tables.terminal import print_table
 
     scenarios = {
         s.name: f"{env_id(s)}: {s.nx} states, {s.nu} inputs, {len(s.constraint_names)} constraint(s), "
@@ -37,10 +37,8 @@ def run(args: argparse.Namespace) -> int:
         | {f"NAME+{name}": wrapper.summary for name, wrapper in WRAPPERS.items()},
         "Suites (--suite)": EVERY_SUITE | {name: ", ".join(group) for name, group in SUITE_GROUPS.items()},
     }
-    width = max(len(name) for entries in sections.values() for name in entries)
-    blocks = [
-        "\n".join([title, *(printable(f"  {name:{width}}  {text}") for name, text in entries.items())])
-        for title, entries in sections.items()
-    ]
-    print("\n\n".join(blocks))
+    for title, entries in sections.items():
+        print(title)
+        print_table(Table.of(["", ""], entries.items(), words=2), indent=2)
+        print()
     return 0

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._running.store import JOURNAL, Store
     from envs.utils import checks
     from leaderboard.format.files import slug, write_atomically
-    from leaderboard.tables.terminal import print_ranking
+    from leaderboard.tables.reports import print_ranking
 
     scenario = find_scenario(args.scenario, "paper")
     mapping = parse_map(args.map, scenario)

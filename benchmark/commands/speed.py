@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,8 @@ def run(args: argparse.Namespace) -> int:
     from envs import Scenario
     from envs.scenarios import NAMES
     from envs.utils import checks
+    from leaderboard.tables.markdown import markdown
+    from leaderboard.tables.terminal import print_table
 
     def load(text: str) -> Scenario:
         scenario = load_scenario(text, "paper")
@@ -74,6 +77,12 @@ def run(args: argparse.Namespace) -> int:
     episodes = checks.integer("--episodes", chosen(args.episodes, 1000, 0), 0, 1_000_000)
     robots = [checks.integer("--robots", count, 2, 24) for count in args.robots]
     with threadpool_limits(1):
-        for line in report(scenarios, robots, plans, masses, episodes):
-            print(line, flush=True)
+        for part in report(scenarios, robots, plans, masses, episodes):
+            if isinstance(part, str):
+                print(part)
+            elif sys.stdout.isatty():
+                print_table(part)
+            else:
+                print(markdown(part), end="")
+            print(flush=True)
     return 0

@@ -17,7 +17,7 @@ from envs.rendering.stage import Stage
 from envs.simulation.simulator import Metrics
 from leaderboard.drawing import plots
 from leaderboard.format.style import styles
-from leaderboard.statistics import words
+from leaderboard.format.text import short_names
 from leaderboard.trajectories import Trajectory
 
 FRAME_MS = 50
@@ -42,7 +42,7 @@ def gif(takes: Sequence[Take], *, seconds: float, width: int, scenario: Scenario
     Unsafe regions that move are traced for each frame, which takes the `scenario`.
     """
     names = [take.controller for take in takes]
-    looks, titles = styles(names), words.short_names(names, 44)
+    looks, titles = styles(names), short_names(names, 44)
     view = plots.view(take.trajectory for take in takes)
     stages = [
         Stage(

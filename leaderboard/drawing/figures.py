@@ -15,10 +15,11 @@ from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL
 from leaderboard.drawing import plots
 from leaderboard.drawing._layout import BOTTOM, LEFT, TOP, chart, look_of, short_names, small_multiples
 from leaderboard.drawing._layout import CONTROLLER_GID as CONTROLLER_GID
+from leaderboard.format.text import one_line
 from leaderboard.statistics import words
-from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, Board, Run
+from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, Board, DrawnEpisode
 from leaderboard.statistics.ranking import Ranking, Summary
-from leaderboard.tables.cells import share_cell
+from leaderboard.tables.contents import share_cell
 
 _PANEL = 1.75  # inches
 _MAX_LINES = 4  # over each other; with more, each gets a panel
@@ -45,7 +46,7 @@ def _logarithmic(axis: Any, low: float, high: float) -> None:
 
 
 def _over_time(
-    board: Board, ranking: Ranking, runs: list[Run], title: str, quantity: str, label: str
+    board: Board, ranking: Ranking, runs: list[DrawnEpisode], title: str, quantity: str, label: str
 ) -> tuple[Figure, list[Axes]]:
     """A few runs share their axes. Of more, each has a panel."""
     rows = {row.controller: row for row in ranking.rows}
@@ -75,7 +76,7 @@ def _over_time(
     return figure, panels
 
 
-def _extent(runs: list[Run], quantity: str) -> tuple[float, float]:
+def _extent(runs: list[DrawnEpisode], quantity: str) -> tuple[float, float]:
     """The least value up to zero, and a positive greatest one that a diverged run cannot blow up."""
     series = [np.nan_to_num(getattr(run.trajectory, quantity), posinf=0, neginf=0) for run in runs]
     peaks = [peak for values in series if (peak := float(values.max())) > 0] or [1.0]
@@ -83,7 +84,7 @@ def _extent(runs: list[Run], quantity: str) -> tuple[float, float]:
     return min(0.0, *(float(values.min()) for values in series)), min(max(peaks), 100 * typical)
 
 
-def error_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
+def error_figure(board: Board, ranking: Ranking, runs: list[DrawnEpisode], where: str) -> Figure:
     figure, panels = _over_time(
         board, ranking, runs, f"Tracking error: {where}", "error", "norm of the error"
     )
@@ -109,7 +110,7 @@ def _linear_near_zero(panels: list[Axes], high: float, decades: int) -> float:
     return linear
 
 
-def margin_figure(board: Board, ranking: Ranking, runs: list[Run], where: str) -> Figure:
+def margin_figure(board: Board, ranking: Ranking, runs: list[DrawnEpisode], where: str) -> Figure:
     title = f"Safety margin: {where}"
     figure, panels = _over_time(board, ranking, runs, title, "margin", "smallest constraint value")
     least, high = _extent(runs, "margin")
@@ -129,7 +130,7 @@ def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
     rows = [row for row in ranking.rows if 0 < row.J_e < _LARGEST and 0 < row.step_us_p50 < _LARGEST]
     if not (rows := rows[:MAX_DRAWN_CONTROLLERS]):
         return None
-    where = words.one_line(ranking.scenario, 40) + ("" if ranking.suite == "paper" else f", {ranking.suite}")
+    where = one_line(ranking.scenario, 40) + ("" if ranking.suite == "paper" else f", {ranking.suite}")
     figure, axes = chart(board, f"Tracking against compute: {where}", rows, lines=False)
     slowest = [
         row.step_us_p99 if row.step_us_p50 < row.step_us_p99 < _LARGEST else row.step_us_p50 for row in rows
@@ -153,7 +154,7 @@ def cost_figure(board: Board, ranking: Ranking) -> Figure | None:
     return figure
 
 
-def _draw_panel(axes: Axes, board: Board, runs: list[Run], controller: str, limits: Any) -> None:
+def _draw_panel(axes: Axes, board: Board, runs: list[DrawnEpisode], controller: str, limits: Any) -> None:
     # Its own run if that is whole, because an angle's target is drawn on the turn that the plant is on.
     whole = max(runs, key=lambda run: (len(run.trajectory.outputs), run.controller == controller))
     plots.draw_backdrop(axes, whole.trajectory, limits)
@@ -163,7 +164,7 @@ def _draw_panel(axes: Axes, board: Board, runs: list[Run], controller: str, limi
     axes.set(xlabel="", ylabel="")
 
 
-def _shape(runs: list[Run], limits: Any) -> float:
+def _shape(runs: list[DrawnEpisode], limits: Any) -> float:
     """A panel's height over its width."""
     left, right, bottom, top = limits
     return (
@@ -173,7 +174,7 @@ def _shape(runs: list[Run], limits: Any) -> float:
     )
 
 
-def path_panels(board: Board, runs: list[Run]) -> dict[str, Figure]:
+def path_panels(board: Board, runs: list[DrawnEpisode]) -> dict[str, Figure]:
     """One bare figure for each controller, for a page that arranges them to fit the screen."""
     limits = plots.view(run.trajectory for run in runs)
     panels = {}
@@ -185,7 +186,7 @@ def path_panels(board: Board, runs: list[Run]) -> dict[str, Figure]:
     return panels
 
 
-def paths_figure(board: Board, ranking: Ranking, runs: list[Run]) -> Figure:
+def paths_figure(board: Board, ranking: Ranking, runs: list[DrawnEpisode]) -> Figure:
     """The same panels in a grid, with their axes."""
     drawn = {run.controller for run in runs}
     rows, names = [row for row in ranking.rows if row.controller in drawn], short_names(board)

@@ -11,8 +11,8 @@ from leaderboard.drawing import figures
 from leaderboard.drawing.plots import house_style
 from leaderboard.drawing.svg import Inliner, file_content
 from leaderboard.format.files import slug
-from leaderboard.statistics import words
-from leaderboard.statistics.board import Board, Run
+from leaderboard.format.text import one_line
+from leaderboard.statistics.board import Board, DrawnEpisode
 from leaderboard.statistics.ranking import Ranking
 
 
@@ -30,16 +30,18 @@ class Gallery:
         self._board, self._pdf, self._inline = board, pdf, Inliner()
         with house_style():
             self._keep(figures.safety_figure(board), "safety")
-            self.pictures = {name: self._draw(board.leading[name], runs) for name, runs in board.runs.items()}
+            self.pictures = {
+                name: self._draw(board.leading[name], runs) for name, runs in board.drawn.items()
+            }
 
     def _keep(self, figure: Figure, name: str) -> bytes:
         for kind in ("svg", "pdf") if self._pdf else ("svg",):
             self.files[f"{name}.{kind}"] = file_content(figure, kind)
         return self.files[f"{name}.svg"]
 
-    def _draw(self, ranking: Ranking, runs: list[Run]) -> Pictures:
+    def _draw(self, ranking: Ranking, runs: list[DrawnEpisode]) -> Pictures:
         board, pictures = self._board, Pictures()
-        stem, scenario = slug(ranking.scenario), words.one_line(ranking.scenario, 40)
+        stem, scenario = slug(ranking.scenario), one_line(ranking.scenario, 40)
 
         def add(figure: Figure | None, name: str, description: str) -> None:
             if figure is not None:
@@ -50,7 +52,7 @@ class Gallery:
             return pictures
         self._keep(figures.paths_figure(board, ranking, runs), f"{stem}_paths")
         for controller, panel in figures.path_panels(board, runs).items():
-            description = f"Path of {words.one_line(controller)} over the unsafe regions"
+            description = f"Path of {one_line(controller)} over the unsafe regions"
             pictures.paths[controller] = self._inline(file_content(panel, "svg"), description)
         episodes = sorted({run.episode for run in runs})
         for episode in episodes:

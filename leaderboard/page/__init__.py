@@ -1,1 +1,1 @@
-"""index.html: `html` fills the templates with the tables and the gallery."""
+"""index.html: `index` fills the templates with the tables and the gallery."""

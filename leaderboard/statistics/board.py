@@ -13,7 +13,8 @@ from envs.suites import SUITES
 from leaderboard import best_known, trajectories
 from leaderboard.format.columns import LOG_SUITE, ROW_SUITES
 from leaderboard.format.style import Style, styles
-from leaderboard.statistics import consistency, words
+from leaderboard.format.text import short_names
+from leaderboard.statistics import consistency
 from leaderboard.statistics.comparison import with_close_neighbours
 from leaderboard.statistics.merge import Merged
 from leaderboard.statistics.ranking import Ranking, Standing, by_table, overall, rankings, simulated
@@ -25,9 +26,7 @@ MAX_DRAWN_STARTS = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
-    """A drawn episode."""
-
+class DrawnEpisode:
     controller: str
     episode: int
     file_name: str
@@ -49,7 +48,7 @@ class Tally:
 class Board:
     rankings: list[Ranking]
     standings: list[Standing]
-    runs: dict[str, list[Run]]  # by scenario, from its leading suite, best controller first
+    drawn: dict[str, list[DrawnEpisode]]  # by scenario, from its leading suite, best controller first
     styles: dict[str, Style]
     machines: dict[str, str]  # a short label for each
     record: dict[str, Any]  # run.json
@@ -79,7 +78,7 @@ class Board:
         return sum(row.episodes for ranking in self.rankings for row in ranking.rows)
 
     def short_names(self, limit: int) -> dict[str, str]:
-        return words.short_names(self.controllers, limit, set(self.labels.values()))
+        return short_names(self.controllers, limit, set(self.labels.values()))
 
     def paper_five(self) -> Board | None:
         """The paper's scenarios in the first six suites, if the board has those and more."""
@@ -120,12 +119,12 @@ def gather(merged: Merged, labels: Mapping[str, str] | None = None) -> Board:
     )
     entries = by_table(frame)
     tables = [with_close_neighbours(table, entries[table.scenario, table.suite]) for table in tables]
-    drawn = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)
+    pictured = itertools.islice(_leading(tables).values(), MAX_DRAWN_SCENARIOS)
     machines = dict.fromkeys(frame.machine[(frame.status == "ok") & (frame.suite != LOG_SUITE)].sort_values())
     return Board(
         rankings=tables,
         standings=overall(tables),
-        runs={ranking.scenario: _runs(merged, ranking, shown) for ranking in drawn},
+        drawn={ranking.scenario: _drawn_episodes(merged, ranking, shown) for ranking in pictured},
         styles={shown[name]: style for name, style in styles(shown).items()},
         machines={machine: f"M{number}" for number, machine in enumerate(machines, start=1)},
         record=merged.run,
@@ -141,7 +140,7 @@ def _leading(tables: Iterable[Ranking]) -> dict[str, Ranking]:
     return leading
 
 
-def _runs(merged: Merged, ranking: Ranking, shown: Mapping[str, str]) -> list[Run]:
+def _drawn_episodes(merged: Merged, ranking: Ranking, shown: Mapping[str, str]) -> list[DrawnEpisode]:
     """The published starts in `paper`. In another suite, one episode with the same draws for all."""
     frame = merged.frame
     rows = frame[(frame.scenario == ranking.scenario) & (frame.suite == ranking.suite)]
@@ -158,7 +157,7 @@ def _runs(merged: Merged, ranking: Ranking, shown: Mapping[str, str]) -> list[Ru
             name = trajectories.file_name(row)
             try:
                 trajectory = trajectories.load(merged.folder_of(index) / name)
-                runs.append(Run(summary.controller, row.episode, name, trajectory))
+                runs.append(DrawnEpisode(summary.controller, row.episode, name, trajectory))
             except FileNotFoundError:
                 continue  # the page says how many paths are missing
             except ValueError as error:

@@ -15,6 +15,7 @@ from leaderboard.format.columns import KEY, SAME_SCORE
 from leaderboard.format.files import PathLike
 from leaderboard.results import EPISODES_FILE, as_frame, describe_key, read_numbered, read_run
 from leaderboard.statistics.consistency import require_one_definition
+from leaderboard.statistics.logs import renumbered
 from leaderboard.statistics.words import plural
 
 
@@ -63,6 +64,7 @@ def merge(files: list[Path], *, prefer_first: bool = False) -> Merged:
         return f"{files[sources[row]]}, line {lines[row]}"
 
     require_one_definition(frame, place)
+    frame = renumbered(frame, sources)
     first = frame.index.to_series().groupby([frame[name] for name in KEY]).transform("min").to_numpy()
     repeats = np.flatnonzero(first != frame.index)
     conflicts = repeats[~_agree(frame.iloc[repeats], frame.iloc[first[repeats]])]

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from envs.utils import checks
-from leaderboard.statistics import words
+from leaderboard.format.text import one_line
 from leaderboard.statistics.merge import Merged
 
 Labels = Mapping[str, str] | Iterable[str]
@@ -29,7 +29,7 @@ def checked_labels(labels: Labels, present: Iterable[str]) -> dict[str, str]:
     known = sorted(set(present))
     texts = [labels] if isinstance(labels, str) else labels
     pairs = labels.items() if isinstance(labels, Mapping) else (_split(text, known) for text in texts)
-    chosen = {checks.choice("controller", name, known): words.one_line(label) for name, label in pairs}
+    chosen = {checks.choice("controller", name, known): one_line(label) for name, label in pairs}
     uses = Counter(chosen.get(name, name) for name in known)
     for name, label in chosen.items():
         if not label:

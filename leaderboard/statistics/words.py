@@ -1,14 +1,13 @@
-"""How numbers, names and verdicts are written, the same in the terminal, the tables and the figures."""
+"""How numbers and verdicts are written, the same in the terminal, the tables and the figures."""
 
 from __future__ import annotations
 
 import math
-import re
-import unicodedata
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Sequence
 
 from leaderboard.format import advice
 from leaderboard.format.columns import LOG_SUITE
+from leaderboard.format.text import one_line
 from leaderboard.statistics.ranking import Ranking, Summary
 
 NONE = "–"
@@ -75,16 +74,6 @@ def plural(amount: float, noun: str) -> str:
     return f"{amount:,.0f} {noun}{'' if amount == 1 else 's'}"
 
 
-def one_line(text: str, limit: int = 200) -> str:
-    """A user's text without line breaks, or codes that would steer a terminal or reverse the writing."""
-    text = " ".join(text.split())
-    if len(text) > limit:
-        text = f"{text[: limit // 2]}…{text[len(text) - (limit - 1) // 2 :]}"
-    if text.isprintable():
-        return text
-    return "".join("\ufffd" if unicodedata.category(c).startswith("C") else c for c in text)
-
-
 def verdict(row: Summary) -> str:
     """One word for a row: safe, unsafe, or the way in which all its episodes failed."""
     if row.failed == row.episodes:
@@ -146,24 +135,6 @@ def edited(controller: str) -> str:
 
 def different_machines(amount: int) -> str:
     return f"Timings come from {amount} different machines and are not comparable."
-
-
-def short_names(names: Iterable[str], limit: int, chosen: Container[str] = ()) -> dict[str, str]:
-    """Labels for a figure: without folders and within `limit` characters, as long as no two are alike.
-
-    A slash in a `chosen` label is no folder's.
-    """
-    full = {name: one_line(name) for name in names}
-    bare = {
-        name: text if name in chosen else re.sub(r"^[^\[]*[/\\]", "", text) for name, text in full.items()
-    }
-    for labels in (bare, full):
-        short = {name: one_line(text, limit) for name, text in labels.items()}
-        if len(set(short.values())) == len(short):
-            return short
-    return {
-        name: f"{one_line(text, limit - 5)} ({n})" for n, (name, text) in enumerate(sorted(bare.items()), 1)
-    }
 
 
 def caveats(table: Ranking) -> list[str]:

@@ -1,173 +1,108 @@
-"""Rankings and comparisons in a terminal of 80 columns or more."""
+"""A table in a terminal, through Rich. No text is read as markup, and no number is ever cut."""
 
 from __future__ import annotations
 
-import math
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import Any
 
-import pandas as pd
+import rich.table
+from rich.box import Box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from leaderboard.statistics import words
-from leaderboard import best_known
-from leaderboard.statistics import consistency
-from leaderboard.format.columns import UNSAMPLED
-from leaderboard.format.files import PathLike
-from leaderboard.statistics.ranking import Ranking, Summary, rankings
-from leaderboard.results import as_frame
+from leaderboard.format.text import one_line, wrapped
+from leaderboard.tables.table import Cell, Column, Table
 
 _ASCII = str.maketrans({"–": "-", "−": "-", "×": "x", "µ": "u", "∞": "inf", "…": "...", "─": "-"})
-
-_Column = tuple[str, Callable[[Summary], str]]
-
-
-def print_ranking(
-    frame: pd.DataFrame, folders: Iterable[PathLike] = (), console: Console | None = None
-) -> None:
-    """Print a table for each scenario and suite. `folders` may hold users' best_known.json files."""
-    console = console or Console(highlight=False)
-    for ranking in rankings(frame, best_known.load(folders, consistency.definitions(as_frame(frame)))):
-        console.print()
-        console.print(_text(console, f"{ranking.scenario}, suite {ranking.suite}", "bold"))
-        console.print(Text("\n").join(_lines(console, ranking)), soft_wrap=True)
-        for note, style in _notes(ranking):
-            _print_note(console, note, style)
+_TONES = {"good": "green", "bad": "bold red", "warn": "bold yellow", "best": "bold"}
+# The room of a column of words, below which minor columns are left out, and below which the table is split.
+_ENOUGH, _LEAST = 24, 12
 
 
-def print_comparison(
-    table: pd.DataFrame, rows: pd.DataFrame, a: str, b: str, console: Console | None = None
-) -> None:
-    """Print what `compare` found in these rows, and what should be known about either controller."""
-    console = console or Console(highlight=False)
-    chosen = rankings(rows[rows.controller.isin([a, b])], {})
-    by_key = {(ranking.scenario, ranking.suite): ranking for ranking in chosen}
-    console.print(_text(console, f"A is {a}, B is {b}"))
-    for row in table.itertuples():
-        console.print()
-        console.print(_text(console, f"{row.scenario}, suite {row.suite}: {row.verdict}", "bold"))
-        for line in _paired_lines(row):
-            _print_note(console, line)
-        for note, style in _notes(by_key[row.scenario, row.suite]):
-            _print_note(console, note, style)
-
-
-def _paired_lines(row: Any) -> list[str]:
-    def test(p: float) -> str:
-        return f" (exact p = {p:.2g})" if math.isfinite(p) else ""
-
-    means = f"mean J_e: A {words.number(row.J_e_a)}, B {words.number(row.J_e_b)}"
-    if row.finished < row.episodes:
-        means += f", over only the {words.plural(row.finished, 'episode')} that both finished"
-    difference = f"A − B: {words.number(row.difference, 3)}"
-    if math.isfinite(row.low):
-        difference += f" (95% interval {words.number(row.low, 3)} to {words.number(row.high, 3)})"
-    return [
-        f"safe: A {row.safe_a}/{row.episodes}, B {row.safe_b}/{row.episodes}; "
-        f"only A in {row.only_a_safe}, only B in {row.only_b_safe}{test(row.safety_p)}",
-        *([means, difference] if row.finished else []),
-        f"lower J_e: A wins {row.wins} of {row.episodes}, B {row.losses}, {row.ties} tied{test(row.wins_p)}",
+def print_table(table: Table, console: Console | None = None, indent: int = 0) -> None:
+    """A table that is too wide loses its minor columns, then wraps its words, and then goes on below."""
+    console = console or Console()
+    if table.title:
+        print_note(table.title, console, "bold", indent=0)
+    widths = [
+        max(_heading_width(column), *(cell_len(_cell_text(console, row[place])) for row in table.rows))
+        for place, column in enumerate(table.columns)
     ]
 
+    def narrowed(room: int) -> list[int]:
+        return [1 + (min(w, room) if c.words else w) for w, c in zip(widths, table.columns, strict=True)]
 
-def _print_note(console: Console, note: str, style: str = "") -> None:
-    lines = textwrap.wrap(
-        _text(console, note).plain, console.width, initial_indent="  ", subsequent_indent="    "
+    places, limit = list(range(len(widths))), console.width - indent + 1
+    for place in reversed(range(len(widths))):
+        if table.columns[place].minor and sum(narrowed(_ENOUGH)[other] for other in places) > limit:
+            places.remove(place)
+    for number, block in enumerate(table.blocks(places, narrowed(_LEAST), limit)):
+        if number:
+            console.print()
+        _print_block(console, table, {place: widths[place] for place in block}, indent)
+    for notes, style in ((table.notes, "dim"), (table.warnings, "yellow"), (table.caveats, "dim")):
+        for note in notes:
+            print_note(note, console, style)
+
+
+def _heading_width(column: Column) -> int:
+    """On two lines, so that it seldom widens the column."""
+    words = column.title.split()
+    return min(
+        max(cell_len(" ".join(words[:at])), cell_len(" ".join(words[at:]))) for at in range(len(words) + 1)
     )
-    console.print(Text("\n".join(lines), style))
 
 
-def _text(console: Console, text: str, style: str = "") -> Text:
-    """Never markup, and only characters that the terminal can show."""
-    text = words.one_line(text, 600)
-    if not console.encoding.startswith("utf"):
-        text = text.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)
-    return Text(text, style)
+def _print_block(console: Console, table: Table, widths: dict[int, int], indent: int) -> None:
+    def spare() -> int:
+        return console.width - indent - sum(widths.values()) - (len(widths) - 1)
+
+    wrapping = [place for place in widths if table.columns[place].words]
+    while spare() < 0 and widths[widest := max(wrapping, key=widths.__getitem__)] > _LEAST:
+        widths[widest] -= 1
+    padding = int(spare() >= len(widths) - 1)
+    rule = Box(f"    \n    \n {_shown(console, '──')} \n" + "    \n" * 5, ascii=True)
+    grid = rich.table.Table(box=rule, show_edge=False, pad_edge=False, padding=(0, padding, 0, 0))
+    grid.show_header = any(column.title for column in table.columns)
+    for place, width in widths.items():
+        column = table.columns[place]
+        heading = _cell(console, Cell(column.title), width)
+        grid.add_column(
+            heading, justify="left" if column.words else "right", overflow="fold", max_width=width
+        )
+    for row in table.rows:
+        grid.add_row(*(_cell(console, row[place], width) for place, width in widths.items()))
+    # Rich would squeeze the numbers into a very narrow terminal, and end every line in spaces.
+    for segments in console.render_lines(
+        grid, console.options.update_width(2 * console.width + 80), pad=False
+    ):
+        line = Text.assemble(" " * indent, *((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line, soft_wrap=True)
 
 
-def _safety(row: Summary) -> str:
-    if row.episodes == 1 or row.failed == row.episodes:
-        return {"safe": "safe", "unsafe": "UNSAFE"}.get(words.verdict(row), words.verdict(row))
-    return f"{'' if row.all_safe else '! '}{row.safe}/{row.episodes}"
+def _cell_text(console: Console, cell: Cell) -> str:
+    return _shown(console, f"{cell.in_one_line} {cell.flags}")
 
 
-def _columns(ranking: Ranking) -> tuple[list[_Column], list[tuple[str, int]]]:
-    """The columns after the name, and those that give way if the names have less than so much room."""
-    paper = ranking.suite == "paper"
-    bootstrapped = any(words.interval(row.J_e_interval) for row in ranking.rows)
-    columns: list[_Column | None] = [
-        ("safe", _safety),
-        None if ranking.suite in UNSAMPLED else ("95%", lambda row: words.share_interval(row.safe_interval)),
-        ("J_e", lambda row: words.number(row.J_e)),
-        ("95% ", lambda row: words.interval(row.J_e_interval) or words.NONE) if bootstrapped else None,
-        ("×best", lambda row: words.number(row.multiple, 3)) if paper and ranking.has_reference else None,
-        ("viol.", lambda row: words.count(row.violations)),
-        ("J", lambda row: words.number(row.J)),
-        ("compute", lambda row: words.duration(1e6 * row.compute_s)),
-        ("step", lambda row: words.duration(row.step_us_p50)),
-        ("p99", lambda row: words.duration(row.step_us_p99)),
-        ("solver fails", lambda row: words.count(row.solver_failures)),
-    ]
-    optional = [("p99", 40), ("step" if paper else "compute", 20), ("J", 10), ("viol.", 10)]
-    return [column for column in columns if column], optional
+def _cell(console: Console, cell: Cell, width: int) -> Text:
+    result = Text("\n".join(wrapped(_cell_text(console, cell), width)), _TONES.get(cell.tone, ""))
+    result.stylize(_TONES["warn"], len(result) - len(cell.flags))
+    return result
 
 
-def _lines(console: Console, ranking: Ranking) -> list[Text]:
-    """The table. No number is ever cut: a name that is too long for its column gets a line of its own."""
-    columns, optional = _columns(ranking)
-    cells = {header: [_text(console, cell(row)) for row in ranking.rows] for header, cell in columns}
-    widths = {header: max(*map(len, header.split()), *map(len, texts)) for header, texts in cells.items()}
-    names = [
-        _text(console, row.controller) + Text(" *" if words.flags([row]) else "", "bold yellow")
-        for row in ranking.rows
-    ]
-    rank_width = len(str(len(names)))
-    longest = max(len("controller"), *(name.cell_len for name in names))
-
-    def room(gap: int = 1) -> int:
-        return console.width - rank_width - 1 - sum(widths[header] + gap for header in cells)
-
-    for header, wanted in optional:
-        if room() < min(longest, wanted):
-            del cells[header]
-    gap, name_width = 2 if room(2) >= longest else 1, max(min(longest, room()), len("controller"))
-
-    def line(rank: str, name: Text, texts: Iterable[Text]) -> Text:
-        result = Text.assemble(rank.rjust(rank_width), " ", name, " " * (name_width - name.cell_len))
-        for header, text in zip(cells, texts, strict=True):
-            result += Text.assemble(" " * (gap + widths[header] - len(text)), text)
-        return result
-
-    titles = [header.strip().rpartition(" ") for header in cells]
-    lines = [line("", Text(), (_text(console, upper) for upper, _, _ in titles))]
-    lines.append(line("#", Text("controller"), (_text(console, lower) for _, _, lower in titles)))
-    lines.append(_text(console, "─" * len(lines[-1]), "dim"))
-    for index, (row, name) in enumerate(zip(ranking.rows, names, strict=True)):
-        cells["safe"][index].stylize("green" if row.all_safe else "bold red")
-        if row.solver_failures > 0:
-            cells["solver fails"][index].stylize("bold yellow")
-        texts, rank = [column[index] for column in cells.values()], str(row.rank)
-        if name.cell_len > name_width:
-            lines += [Text.assemble(rank.rjust(rank_width), " ", name), line("", Text(), texts)]
-        else:
-            lines.append(line(rank, name, texts))
-    return lines
+def print_note(note: str, console: Console | None = None, style: str = "", indent: int = 2) -> None:
+    console = console or Console()
+    margin = " " * indent
+    lines = textwrap.wrap(
+        _shown(console, note), console.width, initial_indent=margin, subsequent_indent=margin + "  "
+    )
+    console.print(Text("\n".join(lines), style), soft_wrap=True)
 
 
-def _notes(ranking: Ranking) -> list[tuple[str, str]]:
-    """Each line under a table, and its style. Those with a star explain the star beside a name."""
-    notes = []
-    for row in ranking.rows:
-        name = words.one_line(row.controller)
-        if failures := words.failures(row):
-            cause = f"{': ' if row.message else ''}{words.one_line(row.message, 400)}"
-            notes.append((f"{name}: {failures}{cause}", "dim"))
-        if shield := words.shield(row):
-            notes.append((f"{name}: {shield}", "dim"))
-        flagged = [words.late(row), *(f"warning: {warning}" for warning in words.warned(row))]
-        notes += [(f"* {name}: {note}", "yellow") for note in flagged if note]
-        if row.edited:
-            notes.append((f"* {words.edited(name)}", "yellow"))
-    return notes + [(caveat, "dim") for caveat in words.caveats(ranking)]
+def _shown(console: Console, given: str) -> str:
+    """Only characters that the terminal can show."""
+    line = one_line(given, 2000)
+    if console.encoding.startswith("utf"):
+        return line
+    return line.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)

@@ -15,7 +15,7 @@ from leaderboard.format import advice
 from leaderboard.format.files import FileInUse
 from leaderboard.results import as_frame
 from leaderboard.statistics.ranking import rankings
-from leaderboard.tables.terminal import print_ranking
+from leaderboard.tables.reports import print_ranking
 
 
 def summary(rows):

@@ -9,7 +9,7 @@ from benchmark.cli import main
 from leaderboard.statistics import board
 from leaderboard.statistics.comparison import pair
 from leaderboard.statistics.merge import find_files, merge
-from leaderboard.tables import cells as tables
+from leaderboard.tables import contents
 
 
 @pytest.fixture
@@ -100,5 +100,5 @@ def test_tables_mark_the_neighbours_that_pairing_cannot_order(tmp_path, entry, f
     rows = entry("best", 0.97 * HARDNESS) + entry("x", HARDNESS) + entry("y", HARDNESS * alternating)
     rows += entry("slip", 0.5 * HARDNESS, unsafe={3}) + entry("reckless", HARDNESS, unsafe=set(range(15)))
     gathered = board.gather(merge(find_files([folder(tmp_path, rows)])))
-    table = tables.ranking_table(gathered, gathered.rankings[0])
+    table = contents.ranking_table(gathered, gathered.rankings[0])
     assert [cells[0].detail for cells in table.rows] == ["", "", "≈ 2", "≈ 3", ""]

@@ -1,5 +1,8 @@
+import numpy as np
 import pytest
 
+from benchmark.cli import main
+from envs.scenarios import in_force
 from leaderboard import results
 from leaderboard.statistics.merge import find_files, merge
 
@@ -60,3 +63,51 @@ def test_no_results_is_an_error(tmp_path, folder):
         merged(tmp_path)
     with pytest.raises(ValueError, match="no episodes"):
         merged(folder(tmp_path, []))
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize(
+    ("one", "other", "expected"),
+    [
+        ("a", "b", "ab"),
+        ("ab", "ba", "ab"),
+        ("a", "bac", "abc"),
+        ("a c", "abc", "abc"),
+        ("a", "b c", "ab c"),
+    ],
+)
+def test_a_log_is_known_by_its_contents_and_not_by_its_number(tmp_path, row, folder, one, other, expected):
+    """A letter is a log, its place is its number, and a space is one that was deleted."""
+    for name, logs in (("1", one), ("2", other)):
+        rows = [
+            row(suite="log", episode=n, draw=log, J_e=ord(log)) for n, log in enumerate(logs) if log != " "
+        ]
+        folder(tmp_path / name, rows)
+    frame = merged(tmp_path).frame.sort_values("episode")
+    assert list(zip(frame.episode, frame.draw, strict=True)) == [
+        x for x in enumerate(expected) if x[1] != " "
+    ]
+
+
+def test_one_log_with_two_results_is_refused(tmp_path, row, folder):
+    folder(tmp_path / "a", [row(suite="log", draw="x")])
+    folder(tmp_path / "b", [row(suite="log", draw="y"), row(suite="log", draw="x", episode=1, J_e=0.1)])
+    with pytest.raises(ValueError, match=r"line 3: .* duplicate of .* line 2, with another result"):
+        merged(tmp_path)
+
+
+@pytest.mark.slow
+def test_logs_of_two_days_merge_into_a_folder_that_verifies(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    header = ",".join(["time", *(label.name for label in in_force("cruise").state_labels)])
+    for day, drift in (("monday", 0.0), ("friday", 0.1)):
+        t = np.linspace(0, 30, 601)[:, None]
+        samples = np.hstack([t, in_force("cruise").x0 + drift * np.sin(t)])
+        np.savetxt(f"{day}.csv", samples, delimiter=",", header=header, comments="")
+        assert main(["score", f"{day}.csv", "-s", "cruise", "--name", "rig", "--out", day]) == 0
+    assert main(["leaderboard", "monday", "friday", "--out", "both/site"]) == 0
+    assert results.read_episodes("both/site").episode.tolist() == [0, 1]
+    assert main(["verify", "both/site", "--jobs", "1"]) == 0
+    (tmp_path / "friday.csv").write_text("edited")
+    assert main(["verify", "both/site", "--jobs", "1"]) == 1
+    assert "friday.csv has changed" in capsys.readouterr().out

@@ -15,12 +15,12 @@ from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
 from leaderboard import results, site, trajectories
 from leaderboard.format.style import BUILT_IN_CONTROLLERS, styles
+from leaderboard.format.text import one_line, short_names
 from leaderboard.statistics import board
 from leaderboard.statistics.merge import find_files, merge
-from leaderboard.statistics.words import one_line, short_names
-from leaderboard.tables import cells as tables
-from leaderboard.tables import typeset
-from leaderboard.tables.cells import share_cell
+from leaderboard.tables import contents
+from leaderboard.tables.contents import share_cell
+from leaderboard.tables.latex import latex
 
 
 @pytest.fixture(scope="module")
@@ -54,11 +54,15 @@ def test_names_stay_text_in_latex(hostile):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_every_latex_table_compiles_with_booktabs_alone_and_fits_a_column(hostile, repo, tmp_path):
     published = board.gather(merge(find_files([repo / "leaderboard/published"])))
-    real = [tables.headline_table(published), tables.overall_table(published), tables.safety_table(published)]
-    real += [tables.ranking_table(published, ranking) for ranking in published.rankings]
+    real = [
+        contents.headline_table(published),
+        contents.overall_table(published),
+        contents.safety_table(published),
+    ]
+    real += [contents.ranking_table(published, ranking) for ranking in published.rankings]
     narrow = [file.read_text("utf-8") for file in (hostile / "tables").glob("*.tex")]
     wide = [file.read_text("utf-8") for file in (hostile / "tables/wide").glob("*.tex")]
-    body = "".join(rf"\noindent {text}\par " for text in (*narrow, *map(typeset.latex, real)))
+    body = "".join(rf"\noindent {text}\par " for text in (*narrow, *map(latex, real)))
     body += "".join(rf"\setbox0\vbox{{\hsize 100cm {text}}}" for text in wide)
     preamble = r"\documentclass[twocolumn]{article}\usepackage{booktabs}"
     document = rf"{preamble}\begin{{document}}{body}\end{{document}}"
@@ -112,7 +116,7 @@ def test_a_broken_trajectory_costs_only_its_own_path(tmp_path, row, folder):
     folder(tmp_path, [row(), row(controller="sdre")], drawn=True)
     (tmp_path / trajectories.file_name(row())).write_bytes(b"cut short")
     with pytest.warns(UserWarning, match="not a readable trajectory"):
-        runs = board.gather(merge(find_files([tmp_path]))).runs
+        runs = board.gather(merge(find_files([tmp_path]))).drawn
     assert [run.controller for run in runs["mechanical"]] == ["sdre"]
 
 

@@ -5,7 +5,7 @@ from rich.console import Console
 
 from leaderboard.results import as_frame
 from leaderboard.statistics import words
-from leaderboard.tables.terminal import print_ranking
+from leaderboard.tables.reports import print_ranking
 
 
 def printed(rows, encoding="utf-8", folders=()):
@@ -51,7 +51,7 @@ def test_the_widest_table_fits_80_columns_with_no_number_cut(row, hostile_names,
     text = printed(rows, encoding)
     assert max(map(len, text.splitlines())) <= 80
     assert text.count("99/100") == text.count(" 0.01234 ") == text.count(" 1234500\n") == len(names)
-    assert names[-1] in text
+    assert all(piece in text for piece in ("[bold]ssdre", "barriers=", "+shield"))
     assert "\x1b" not in text
 
 

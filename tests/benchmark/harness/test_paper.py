@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from controllers.cbf_qp import CBFQP
 from controllers.ssdre import SSDRE
 from envs.scenarios import in_force
@@ -18,7 +18,9 @@ PAGE = "docs/reproduction.md"
 
 
 def table(text, width):
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()]
+    rows = [
+        [re.sub(r"[`\\]", "", cell).strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()
+    ]
     return [row for row in rows if len(row) == width][2:]
 
 
@@ -61,14 +63,14 @@ def test_the_pages_figures_for_nmpc(repo):
     scenario, rows = in_force("mechanical"), table((repo / PAGE).read_text(encoding="utf-8"), 2)
     assert len(rows) == 3
     for text, J_e in rows:
-        played = play(scenario, controllers.make(text.strip("`"), scenario))
+        played = Rollout(scenario).run(controllers.make(text, scenario))
         assert played.metrics.J_e == pytest.approx(float(J_e), rel=0.02)
 
 
 def test_erratum_3_the_printed_barrier_state_lets_the_robots_collide():
     scenario = in_force("two-robots")
     printed = SSDRE(scenario, p=lambda x, v: [ca.sumsqr(x[:2]), ca.sumsqr(x[2:]), ca.sumsqr(x[:2] - x[2:])])
-    states = play(scenario, printed).states
+    states = Rollout(scenario).run(printed).states
     assert np.linalg.norm(states[:, :2] - states[:, 2:4], axis=1).min() < 0.1
 
 
@@ -76,7 +78,7 @@ def test_erratum_4_the_printed_feed_forward_misses_the_reported_cost():
     scenario = in_force("two-robots")
     # Robot 1's reference is 2·(sin t, cos t), so the printed (cos t, −sin t) is half of its rate.
     printed = CBFQP(scenario, nominal=lambda x, v: v - x + ca.vertcat(v[1], -v[0], v[1] / 2, -v[0] / 2))
-    assert pytest.approx(677, rel=0.01) == play(scenario, printed).metrics.J
+    assert pytest.approx(677, rel=0.01) == Rollout(scenario).run(printed).metrics.J
 
 
 def test_erratum_5_the_exact_factorisation_enters_the_ring_and_settles_early_too():
@@ -87,6 +89,6 @@ def test_erratum_5_the_exact_factorisation_enters_the_ring_and_settles_early_too
         positions = ca.vertcat(x[0] * (1 / s1 - 1 / s3), x[1] * (1 / s2 - 1 / s3))
         return ca.vertcat(10 * x[2:] / (s1 * s2 * s3), 2 * z * positions)
 
-    first, second = (play(scenario, SSDRE(scenario, alpha=exact), episode=k).metrics for k in (0, 1))
+    first, second = (Rollout(scenario, episode=k).run(SSDRE(scenario, alpha=exact)).metrics for k in (0, 1))
     assert first.violations == 0 < second.violations
     assert first.settle_time < 0.9 * 1.03 and second.settle_time < 0.9 * 1.14

@@ -8,25 +8,28 @@ from scipy.linalg import solve_continuous_are
 
 from benchmark._speed import memory
 from benchmark._speed.measure import riccati_problems, swarm
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from controllers.ssdre import SSDRE
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_the_report_has_every_ratio(command, monkeypatch):
     monkeypatch.setattr(memory, "METHODS", ["nmpc"])
     code, output = command(
         "speed -s problems.py:cart --duration 0.1 --robots 2 3 --masses 3 --horizons problems.py:cart=4,8"
     )
     assert code == 0
-    targets = [line for line in output.splitlines() if "(target" in line]
-    assert len(targets) == 9
+    rows = {cells[0]: cells[1:] for line in output.splitlines() if (cells := line[2:-2].split(" | "))}
+    ratio = r"[\d.,]+ .s \([\d.]+×\)"
+    shield = [f"the shield's own step around {name}" for name in ("ssdre", "sdre")]
+    solvers = ["SciPy's CARE", r"cbf-qp\[solver=cvxpy\]", r"nmpc\[solver=ipopt\]"]
+    for name in (*shield, *solvers, "env.step", "256 × Pendulum-v1"):
+        assert re.fullmatch(ratio, rows[name][0]), name
+    assert rows["its p99"][0].endswith("s") and rows["IPOPT's J_e"][0].endswith("%")
     assert re.search(r"Largest process .* \d+ MB", output)
-    assert all(re.search(r"\|[^|]*\d[^|]*\|$", line) for line in targets)
-    assert re.search(r"^\| 3 +\| 3 +\| 15 ", output, re.MULTILINE)
-    assert re.search(r"^\| cart, 8 +(\| [\d.]+ .s, \*\*[\d.]+×\*\* +){3}\| 0\.0\d", output, re.MULTILINE)
-    assert re.search(r"^\| `nmpc` +\| \d+ MB", output, re.MULTILINE)
+    assert rows["3"][:2] == ["3", "15"]
+    assert re.match(rf"({ratio} ){{3}}0\.0\d", " ".join(rows["cart, 8"]))
+    assert re.fullmatch(r"\d+ MB", rows["nmpc"][0])
 
 
 @pytest.mark.parametrize("flag", ["--horizons two-robots", "--horizons two-robots=0", "--masses 1"])
@@ -39,10 +42,11 @@ def test_the_chain_has_the_stated_size():
     assert (scenario.nx, len(scenario.constraint_names)) == (100, 30)
 
 
+@pytest.mark.slow
 def test_scipy_is_given_the_equation_that_ssdre_solves():
     scenario = swarm(4).replace(duration=0.1)
     controller = SSDRE(scenario)
-    played = play(scenario, controller)
+    played = Rollout(scenario).run(controller)
     for obs, (A, B, Q, R) in zip(played.states, riccati_problems(controller, played), strict=True):
         K1, K2, K3 = controller.gains(obs)
         expected = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))

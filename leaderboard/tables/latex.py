@@ -1,4 +1,4 @@
-"""Tables as Markdown and as LaTeX. Whatever a name or a message holds, it comes out as text."""
+"""A table as LaTeX that fits a paper's column."""
 
 from __future__ import annotations
 
@@ -6,13 +6,8 @@ import dataclasses
 import re
 import unicodedata
 
-from leaderboard.tables.cells import Cell, Table
-
-_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
-# Markup anywhere, an underscore at a word's edge, what starts a link, and what starts a list or a quote.
-_MARKDOWN = re.compile(r"[\\`*\[\]|~$#@&<>]|(?<![^\W_])_|_(?![^\W_])|:(?=[/\w])|(?<=www)\.|^[-+=](?!\d)")
-
-_RAISED = str.maketrans("dwv", "ᵈʷᵛ")
+from leaderboard.format.text import pieces
+from leaderboard.tables.table import Cell, Table
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
@@ -63,27 +58,6 @@ _CHARACTER_WIDTHS = {
 _OTHER_WIDTH = 7.1
 
 
-def markdown_text(text: str) -> str:
-    escaped = _MARKDOWN.sub(lambda found: _ENTITIES.get(found[0], "\\" + found[0]), text)
-    return re.sub(r"^(\d+)([.)] )", r"\1\\\2", escaped)
-
-
-def markdown(table: Table) -> str:
-    def cell(cell: Cell) -> str:
-        text = markdown_text(cell.text + (f" ({cell.detail})" if cell.detail else ""))
-        text += f" {cell.flags.translate(_RAISED)}" if cell.flags else ""
-        return f"**{text}**" if cell.tone == "best" else text
-
-    header = [
-        column.title if column.title == "#" else markdown_text(column.title) for column in table.columns
-    ]
-    rule = [":--" if first.controller else "--:" for first in table.rows[0]]
-    lines = ["| " + " | ".join(row) + " |" for row in (header, rule, *(map(cell, row) for row in table.rows))]
-    legend = [f"{letter.translate(_RAISED)} {meaning}" for letter, meaning in table.legend.items()]
-    remarks = (*table.caveats, *legend, *table.warnings, *table.notes)
-    return "\n\n".join(["\n".join(lines), *map(markdown_text, remarks)]) + "\n"
-
-
 def latex_text(text: str) -> str:
     """Text that pdfLaTeX sets with no package. A character that it lacks appears as its code point."""
 
@@ -94,8 +68,8 @@ def latex_text(text: str) -> str:
             return given
         return f"(U+{ord(given):04X})"
 
-    pieces = ("".join(map(character, piece)) for piece in re.split(r"(?<=-)(?=-)", text))
-    return re.sub(r"\bJ\\_e\b", "$J_e$", "{}".join(pieces))
+    parts = ("".join(map(character, piece)) for piece in re.split(r"(?<=-)(?=-)", text))
+    return re.sub(r"\bJ\\_e\b", "$J_e$", "{}".join(parts))
 
 
 def latex(table: Table, *, wide: bool = False) -> str:
@@ -106,11 +80,12 @@ def latex(table: Table, *, wide: bool = False) -> str:
     """
     rows = [[Cell(cell.brief) if cell.brief else cell for cell in row] for row in table.rows]
     table = dataclasses.replace(table, rows=rows)
-    widths = [_column_width(table, place) for place in range(len(table.columns))]
-    blocks = [list(range(len(widths)))] if wide else _blocks(table, widths)
+    widths = [_column_width(table, place) + _GAP for place in range(len(table.columns))]
+    places = [place for place, column in enumerate(table.columns) if wide or not column.minor]
+    blocks = [places] if wide else table.blocks(places, widths, COLUMN_WIDTH + _GAP)
     lines = [f"% {latex_text(comment)}" for comment in (table.title, *table.warnings, *table.notes)]
     lines.append(rf"{{\fontsize{{{_FONT_SIZE}}}{{9.5}}\selectfont\setlength{{\tabcolsep}}{{{_GAP / 2:g}pt}}%")
-    width = max(_block_width(block, widths) for block in blocks)
+    width = max(sum(widths[place] for place in block) for block in blocks) - _GAP
     for block in blocks:
         sides = "".join(_side(table, place) for place in block)
         # Blocks are stretched to one width.
@@ -124,24 +99,8 @@ def latex(table: Table, *, wide: bool = False) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _block_width(block: list[int], widths: list[float]) -> float:
-    return sum(widths[place] + _GAP for place in block) - _GAP
-
-
-def _blocks(table: Table, widths: list[float]) -> list[list[int]]:
-    """The columns of each block. Every block repeats the names."""
-    first = next(place for place, cell in enumerate(table.rows[0]) if cell.controller) + 1
-    blocks: list[list[int]] = []
-    for place in (place for place in range(first, len(widths)) if not table.columns[place].minor):
-        if blocks and _block_width([*blocks[-1], place], widths) <= COLUMN_WIDTH:
-            blocks[-1].append(place)
-        else:
-            blocks.append([*range(first), place])
-    return blocks
-
-
 def _side(table: Table, place: int) -> str:
-    return "l" if table.rows[0][place].controller else "r"
+    return "l" if table.columns[place].words else "r"
 
 
 def _width(text: str) -> float:
@@ -171,13 +130,14 @@ def _column_width(table: Table, place: int) -> float:
 def _breakable(text: str) -> str:
     """LaTeX in which a long word, such as a path, can wrap: at its punctuation, or else anywhere."""
 
-    def pieces(word: str) -> list[str]:
+    def parts(word: str) -> list[str]:
         if _width(word) <= _NAME_WIDTH:
             return [word]
-        parts = re.split(r"(?<=[/:,])|(?=[\[+])", word)
-        return [piece for part in parts for piece in ([part] if _width(part) <= _NAME_WIDTH else part)]
+        return [
+            part for piece in pieces(word) for part in ([piece] if _width(piece) <= _NAME_WIDTH else piece)
+        ]
 
-    return " ".join(r"\allowbreak{}".join(map(latex_text, pieces(word))) for word in text.split())
+    return " ".join(r"\allowbreak{}".join(map(latex_text, parts(word))) for word in text.split())
 
 
 def _fitted(text: str, after: str = "") -> str:

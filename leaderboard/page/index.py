@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import math
-import re
 from importlib import resources
 from typing import Any
 
@@ -16,10 +15,11 @@ from leaderboard.drawing import figures
 from leaderboard.drawing.gallery import Pictures
 from leaderboard.drawing.svg import marker_path
 from leaderboard.format.columns import ROW_SUITES
+from leaderboard.format.text import one_line, pieces
 from leaderboard.statistics import words
 from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, MAX_DRAWN_SCENARIOS, Board
 from leaderboard.statistics.ranking import Ranking
-from leaderboard.tables import cells as tables
+from leaderboard.tables import contents
 
 
 def render(board: Board, pictures: dict[str, Pictures]) -> str:
@@ -32,7 +32,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
     )
     environment.filters |= {
         "symbols": _symbols,
-        "line": words.one_line,
+        "line": one_line,
         "breakable": _breakable,
         "describe": describe,
     }
@@ -47,7 +47,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         markers={name: marker_path(style) for name, style in board.styles.items()},
         short=board.short_names(40),
         suites=ROW_SUITES,
-        tables=tables,
+        contents=contents,
         words=words,
         caption=figures.caption,
         limits={"controllers": MAX_DRAWN_CONTROLLERS, "scenarios": MAX_DRAWN_SCENARIOS},
@@ -67,7 +67,7 @@ def _symbols(text: str) -> Markup:
 
 def _breakable(name: str) -> Markup:
     """A long name that wraps at its punctuation."""
-    return Markup("<wbr>").join(re.split(r"(?<=[/:,])|(?=\[)", words.one_line(name)))
+    return Markup("<wbr>").join(pieces(one_line(name)))
 
 
 def describe(about: Any) -> str:
@@ -75,7 +75,7 @@ def describe(about: Any) -> str:
     text = (
         ", ".join(f"{key} {value}" for key, value in about.items()) if isinstance(about, dict) else str(about)
     )
-    return words.one_line(text, 1000)
+    return one_line(text, 1000)
 
 
 def _answer(ranking: Ranking) -> dict[str, Any]:

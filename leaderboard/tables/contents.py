@@ -1,17 +1,19 @@
-"""The leaderboard's tables as plain text, which the page, Markdown and LaTeX each set in their own way."""
+"""What each of the leaderboard's tables holds."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from leaderboard.statistics import words
-from leaderboard.statistics.board import Board, Tally
 from leaderboard.format.columns import ROW_SUITES, UNSAMPLED
 from leaderboard.format.files import slug
+from leaderboard.format.text import one_line
+from leaderboard.statistics import words
+from leaderboard.statistics.board import Board, Tally
 from leaderboard.statistics.ranking import FULL_EPISODES, Ranking, Standing, Summary, simulated
+from leaderboard.tables.table import Cell, Column, Table
 
 RULE = (
     "Controllers rank by their share of safe episodes first, then by J_e, the integral of the tracking "
@@ -26,44 +28,13 @@ OVERALL_RULE = (
 CLOSE = "≈ cannot be told apart from that rank: paired tests at 5% do not put it behind in safety or J_e."
 
 
-@dataclasses.dataclass(frozen=True)
-class Cell:
-    text: str
-    value: float = math.nan  # what it sorts by
-    detail: str = ""
-    tone: str = ""  # "good", "bad" or "warn", which the text always says too, or "best"
-    controller: str | None = None
-    flags: str = ""  # letters that the table's `legend` explains
-    brief: str = ""  # text and detail in one, for where room is short
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    title: str
-    about: str = ""
-    more_is_better: bool = False
-    minor: bool = False  # left out where the table must fit a column of a paper
-
-
-@dataclasses.dataclass(frozen=True)
-class Table:
-    name: str  # of its files
-    title: str
-    columns: list[Column]
-    rows: list[list[Cell]]
-    caveats: Sequence[str] = ()  # what a reader must know to compare the rows
-    notes: Sequence[str] = ()  # about single rows
-    legend: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by flag
-    warnings: Sequence[str] = ()  # about single rows, with what to try
-
-
 _Field = tuple[Column, Callable[[Any], Cell]]
 _RANK: _Field = (Column("#", "rank"), lambda row: Cell(str(row.rank), row.rank))
-_NAME: _Field = (Column("Controller"), lambda row: _name(row.controller))
+_NAME: _Field = (Column("Controller", words=True), lambda row: _name(row.controller))
 
 
 def _name(controller: str) -> Cell:
-    return Cell(words.one_line(controller), controller=controller)
+    return Cell(one_line(controller), controller=controller)
 
 
 def _build(
@@ -193,16 +164,14 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
         _minor((Column("Failed episodes", "episodes that did not end as ok, or were left out"), _failures)),
     ]
     notes = [
-        f"{words.one_line(row.controller)}: {words.one_line(note, 1000)}"
+        f"{one_line(row.controller)}: {one_line(note, 1000)}"
         for row in ranking.rows
         for note in (row.message, words.shield(row))
         if note
     ]
-    warnings = [
-        f"{words.one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)
-    ]
+    warnings = [f"{one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)]
     caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
-    title = f"{words.one_line(ranking.scenario)}, suite {ranking.suite}: {ROW_SUITES[ranking.suite]}"
+    title = f"{one_line(ranking.scenario)}, suite {ranking.suite}: {ROW_SUITES[ranking.suite]}"
     name = f"{slug(ranking.scenario)}_{ranking.suite}"
     table = _build(name, title, fields, ranking.rows, caveats)
     return _flagged(dataclasses.replace(table, notes=notes, warnings=warnings), [ranking])
@@ -264,8 +233,8 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
         for controller in board.controllers
         if controller in present
     ]
-    columns = [Column("Controller"), *(Column(suite, ROW_SUITES[suite], True) for suite in board.suites)]
-    where = "all scenarios" if scenario is None else words.one_line(scenario)
+    columns = [_NAME[0], *(Column(suite, ROW_SUITES[suite], True) for suite in board.suites)]
+    where = "all scenarios" if scenario is None else one_line(scenario)
     chosen = [ranking for ranking in board.rankings if scenario in (None, ranking.scenario)]
     return _flagged(Table("safety", f"Safe episodes by suite, on {where}", columns, rows), chosen)
 
@@ -285,7 +254,7 @@ def headline_table(board: Board) -> Table:
             return Cell(text if row.all_safe else f"✗ {text}", row.J_e, tone=tone)
 
         suffix = "" if ranking.suite == "paper" else f" ({ranking.suite})"
-        return Column(words.one_line(ranking.scenario) + suffix), cell
+        return Column(one_line(ranking.scenario) + suffix), cell
 
     counts = board.safety()
     stress = [suite for suite in board.suites if suite not in UNSAMPLED]

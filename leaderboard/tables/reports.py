@@ -1,0 +1,111 @@
+"""Rankings and comparisons as the commands print them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from rich.console import Console
+
+from leaderboard import best_known
+from leaderboard.format.columns import UNSAMPLED
+from leaderboard.format.files import PathLike
+from leaderboard.format.text import one_line
+from leaderboard.results import as_frame
+from leaderboard.statistics import consistency, words
+from leaderboard.statistics.ranking import Ranking, Summary, rankings
+from leaderboard.tables.table import Cell, Column, Table
+from leaderboard.tables.terminal import print_note, print_table
+
+
+def print_ranking(
+    frame: pd.DataFrame, folders: Iterable[PathLike] = (), console: Console | None = None
+) -> None:
+    """Print a table for each scenario and suite. `folders` may hold users' best_known.json files."""
+    console = console or Console()
+    for ranking in rankings(frame, best_known.load(folders, consistency.definitions(as_frame(frame)))):
+        console.print()
+        print_table(_table(ranking), console)
+
+
+def print_comparison(table: pd.DataFrame, rows: pd.DataFrame, a: str, b: str) -> None:
+    """Print what `compare` found in these rows, and what should be known about either controller."""
+    console = Console()
+    chosen = {(r.scenario, r.suite): _table(r) for r in rankings(rows[rows.controller.isin([a, b])], {})}
+    print_note(f"A is {a}, B is {b}", console, indent=0)
+    for row in table.itertuples():
+        both = chosen[row.scenario, row.suite]
+        console.print()
+        print_note(f"{both.title}: {row.verdict}", console, "bold", indent=0)
+        for line in (*_paired_lines(row), *both.notes, *both.warnings, *both.caveats):
+            print_note(line, console)
+
+
+def _paired_lines(row: Any) -> list[str]:
+    def test(p: float) -> str:
+        return f" (exact p = {p:.2g})" if math.isfinite(p) else ""
+
+    means = f"mean J_e: A {words.number(row.J_e_a)}, B {words.number(row.J_e_b)}"
+    if row.finished < row.episodes:
+        means += f", over only the {words.plural(row.finished, 'episode')} that both finished"
+    difference = f"A − B: {words.number(row.difference, 3)}"
+    if math.isfinite(row.low):
+        difference += f" (95% interval {words.number(row.low, 3)} to {words.number(row.high, 3)})"
+    return [
+        f"safe: A {row.safe_a}/{row.episodes}, B {row.safe_b}/{row.episodes}; "
+        f"only A in {row.only_a_safe}, only B in {row.only_b_safe}{test(row.safety_p)}",
+        *([means, difference] if row.finished else []),
+        f"lower J_e: A wins {row.wins} of {row.episodes}, B {row.losses}, {row.ties} tied{test(row.wins_p)}",
+    ]
+
+
+def _table(ranking: Ranking) -> Table:
+    """Shorter than the page's, with a star for every flag."""
+    rows = [_cells(ranking, row) for row in ranking.rows]
+    # An interval that no row has gets no column.
+    columns = [column for column in rows[0] if any(row[column].text for row in rows)]
+    cells = [[row[column] for column in columns] for row in rows]
+    table = Table("", f"{ranking.scenario}, suite {ranking.suite}", columns, cells, words.caveats(ranking))
+    notes: list[str] = []
+    starred: list[str] = []
+    for row in ranking.rows:
+        name = one_line(row.controller)
+        failures = words.failures(row) + (f": {one_line(row.message, 400)}" if row.message else "")
+        notes += [f"{name}: {note}" for note in (failures, words.shield(row)) if note]
+        flagged = [words.late(row), *(f"warning: {warning}" for warning in words.warned(row))]
+        starred += [f"* {name}: {note}" for note in flagged if note] + [
+            f"* {words.edited(name)}"
+        ] * row.edited
+    return dataclasses.replace(table, notes=notes, warnings=starred)
+
+
+def _cells(ranking: Ranking, row: Summary) -> dict[Column, Cell]:
+    paper, sampled = ranking.suite == "paper", ranking.suite not in UNSAMPLED
+    return {
+        Column("#"): Cell(str(row.rank)),
+        Column("controller", words=True): Cell(
+            one_line(row.controller), flags="*" * bool(words.flags([row]))
+        ),
+        Column("safe"): Cell(_safety(row), tone="good" if row.all_safe else "bad"),
+        Column("95%", "of safe"): Cell(words.share_interval(row.safe_interval) if sampled else ""),
+        Column("J_e"): Cell(words.number(row.J_e)),
+        Column("95%", "of J_e"): Cell(words.interval(row.J_e_interval)),
+        Column("×best"): Cell(words.number(row.multiple, 3) if paper and ranking.has_reference else ""),
+        Column("viol."): Cell(words.count(row.violations)),
+        Column("J"): Cell(words.number(row.J)),
+        Column("compute", minor=not paper): Cell(words.duration(1e6 * row.compute_s)),
+        Column("step", minor=paper): Cell(words.duration(row.step_us_p50)),
+        Column("p99", minor=True): Cell(words.duration(row.step_us_p99)),
+        Column("solver fails"): Cell(
+            words.count(row.solver_failures), tone="warn" * (row.solver_failures > 0)
+        ),
+    }
+
+
+def _safety(row: Summary) -> str:
+    if row.episodes == 1 or row.failed == row.episodes:
+        return words.verdict(row).replace("unsafe", "UNSAFE")
+    return f"{'' if row.all_safe else '! '}{row.safe}/{row.episodes}"
