@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from benchmark.episode import Played, Rollout
-from controllers import Wrapper
+from controllers import Controller, Wrapper
 from envs import Scenario, suites
-from envs.simulation.simulator import Simulator
+from envs.utils.types import Array
 from leaderboard.format import advice
 
 # Shares of an episode's steps. Sound solvers fall back on up to 1% of them under the stress suites.
@@ -69,15 +69,18 @@ def _stands_still(scenario: Scenario, played: Played, mean_error: float) -> bool
 
 def _idling_does_as_well(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:
     """In safety too: a controller that gives up tracking to keep clear of harm is doing its job."""
-    simulator = Simulator(scenario, 1)
-    simulator.restart(0, draw)
-    J_e, violations, left = (simulator.field(name)[0] for name in ("J_e", "violations", "left"))
-    command, idle = simulator.field("command")[0], scenario.idle_input(draw.x0)
+    idle, rollout = _Idle(scenario), Rollout(scenario, draw=draw)
+    idle.u = scenario.idle_input(draw.x0)
     bound, is_safe = played.metrics.J_e / _NO_GAIN, not played.metrics.violations
-    for _ in range(scenario.steps):
-        command[:] = idle
-        simulator.advance()
-        # Each only grows, so beside a good controller this ends early.
-        if not J_e[0] <= bound or left[0] or (is_safe and violations[0]):
-            return False
-    return True
+    # Each figure only grows, so beside a good controller this ends early.
+    return not any(
+        not so_far.J_e <= bound or so_far.diverged or (is_safe and so_far.violations)
+        for so_far in rollout.stretches(idle, -(-scenario.steps // _LOOKS))
+    )
+
+
+class _Idle(Controller):
+    u: Array
+
+    def act(self, obs: Array) -> Array:
+        return self.u

@@ -1,144 +1,12 @@
-"""One episode in this process: the loop that every command scores a controller with."""
+"""One episode in this process."""
 
 from __future__ import annotations
 
-import numbers
-import random
-import sys
-import time
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-
 from controllers import Controller
-from controllers.user_code import NO_RETURN
-from envs import Scenario, suites
-from envs.env import TrackingEnv
-from envs.simulation.simulator import Metrics
-from envs.utils.interrupts import watching_for_ctrl_c
-from envs.utils.types import Array
+from controllers.rollout import BadAction, Played, Rollout, controller_seed, count, seed_global_generators
+from envs import Scenario
 
-_FLOAT64 = np.dtype(np.float64)
-
-
-class BadAction(ValueError):
-    """`act` returned something that is not an input."""
-
-    def __init__(self, cause: str, time: float, unit: str = "s") -> None:
-        super().__init__(cause, time, unit)
-        self.cause, self.time, self.unit = cause, time, unit
-
-    def __str__(self) -> str:
-        return f"at t = {self.time:g} {self.unit}, {self.cause}"
-
-
-@dataclass(frozen=True)
-class Played:
-    """What happened, measured on the true trajectory. A diverged or failed episode has fewer steps."""
-
-    metrics: Metrics
-    states: Array  # the true [x, v] at each sample: steps + 1 rows
-    inputs: Array  # the commands after the limits and rate limits: one row per step
-    step_seconds: Array  # the time that each `act` took
-    solver_failures: int
-    reset_seconds: float = 0.0
-
-
-def controller_seed(seed: int, episode: int, purpose: str = "evaluation") -> int:
-    """The seed for `Controller.reset`. It tells nothing about the environment's draws."""
-    key = (len(suites.PURPOSES) + suites.PURPOSES.index(purpose), episode)
-    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
-
-
-def seed_global_generators(seed: int) -> None:
-    """A controller that draws from them must not depend on the episodes that ran before it."""
-    random.seed(seed)
-    np.random.seed(seed)
-    if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
-
-
-class Rollout:
-    """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing."""
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        seed: int = 0,
-        episode: int = 0,
-        purpose: str = "evaluation",
-        *,
-        draw: suites.Draw | None = None,
-    ) -> None:
-        self._env = TrackingEnv(scenario)
-        self.scenario = self._env.scenario
-        self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
-        self._first = self._env.begin(self.draw)
-        self.controller_seed = controller_seed(seed, episode, purpose)
-        # Samples are kept as bytes, the quickest copy that a controller cannot write to.
-        self._seen = b""
-        self._states = [self._env.state.tobytes()]
-        self._inputs: list[bytes] = []
-        self._seconds: list[float] = []
-        self._reset_seconds = 0.0
-        self._solver_failures = 0
-
-    def run(self, controller: Controller) -> Played:
-        """Reset `controller` and run it to the end. Its exceptions pass through."""
-        with watching_for_ctrl_c() as interrupted:
-            if hasattr(controller, "reset"):
-                began = time.perf_counter()
-                controller.reset(seed=self.controller_seed)
-                self._reset_seconds = time.perf_counter() - began
-            # A user's own `reset` may leave the counter as it was.
-            failures_before = count(controller, "solver_failures")
-            self._loop(controller, interrupted)
-        self._solver_failures = max(0, count(controller, "solver_failures") - failures_before)
-        return self.played()
-
-    def _loop(self, controller: Controller, interrupted: list[bool]) -> None:
-        env, obs = self._env, self._first
-        act, step, clock = controller.act, env.step, time.perf_counter
-        rate_limited = self.scenario.rate_limited
-        states, inputs, seconds = self._states, self._inputs, self._seconds
-        while not interrupted:
-            self._seen = obs.tobytes()
-            began = clock()
-            action = act(obs)
-            if type(action) is not np.ndarray or action.dtype is not _FLOAT64:
-                action = _awaited(action)
-            took = clock() - began
-            try:
-                obs, _, terminated, truncated, _ = step(action)
-            except ValueError as error:
-                cause = NO_RETURN if action is None else f"act gave a bad input: {error}"
-                raise BadAction(cause, self.time, self.scenario.time_unit) from None
-            inputs.append((env.last_input if rate_limited else action).tobytes())
-            states.append(env.state.tobytes())
-            seconds.append(took)
-            if terminated or truncated:
-                return
-
-    @property
-    def time(self) -> float:
-        return len(self._seconds) * self.scenario.dt
-
-    @property
-    def observation(self) -> Array | None:
-        """What `act` was last given, if it has been called."""
-        return np.frombuffer(self._seen) if self._seen else None
-
-    def played(self) -> Played:
-        scenario, steps = self.scenario, len(self._seconds)
-        return Played(
-            metrics=self._env.metrics(),
-            states=_stacked(self._states[: steps + 1], scenario.nx + scenario.nv),
-            inputs=_stacked(self._inputs[:steps], scenario.nu).clip(scenario.u_min, scenario.u_max),
-            step_seconds=np.array(self._seconds),
-            solver_failures=self._solver_failures,
-            reset_seconds=self._reset_seconds,
-        )
+__all__ = ["BadAction", "Played", "Rollout", "controller_seed", "count", "play", "seed_global_generators"]
 
 
 def play(
@@ -149,26 +17,5 @@ def play(
     episode: int = 0,
     purpose: str = "evaluation",
 ) -> Played:
-    """Reset `controller` and run it through one numbered episode. Its exceptions pass through."""
+    """The bare samples of what `benchmark.play` shows, for programs written before there was one."""
     return Rollout(scenario, seed, episode, purpose).run(controller)
-
-
-def count(controller: object, name: str) -> int:
-    """A counter that a controller keeps; zero if it has none."""
-    value = getattr(controller, name, 0)
-    if not isinstance(value, numbers.Integral | np.bool_) or not 0 <= int(value) < 2**53:
-        raise ValueError(f"the controller's {name} must be a count, not {value!r:.80}")
-    return int(value)
-
-
-def _awaited(action: Any) -> Any:
-    """The numbers themselves. JAX returns before it has computed them, and that wait is part of the step."""
-    try:
-        values = np.asarray(action)
-        return action if action is None or values.dtype.kind == "c" else values.astype(np.float64)
-    except (TypeError, ValueError):
-        return action  # the environment says what is wrong with it
-
-
-def _stacked(rows: list[bytes], width: int) -> Array:
-    return np.frombuffer(bytearray().join(rows)).reshape(len(rows), width)

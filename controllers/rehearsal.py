@@ -7,7 +7,7 @@ The episodes are tuning draws, never those that a controller is scored on.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,10 @@ import numpy as np
 
 from controllers import _cache
 from controllers.base import Controller
+from controllers.rollout import BadAction, Rollout
 from envs import Scenario, suites
-from envs.simulation.simulator import Simulator
+from envs.scenarios import built_in_name
+from envs.simulation.simulator import Metrics
 
 BUDGET = 16  # candidates
 STEPS = 32_000  # for all candidates together
@@ -28,7 +30,7 @@ _LOOK_EVERY = 20  # steps between looks at whether a candidate can still win
 
 
 @dataclass(frozen=True)
-class Trial:
+class Showing:
     """What one candidate did. One that could no longer win was `stopped`, and has the figures until then."""
 
     J_e: float = 0.0  # the mean over the episodes
@@ -38,7 +40,7 @@ class Trial:
     stopped: bool = False
     error: str = ""  # why it could not be built
 
-    def beats(self, earlier: Trial) -> bool:
+    def beats(self, earlier: Showing) -> bool:
         if self.unsafe != earlier.unsafe:
             return self.unsafe < earlier.unsafe
         fewer, more = sorted((self.violations, earlier.violations))
@@ -49,27 +51,27 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """The winning settings, which candidate `index` completed, and a trial for each candidate."""
+    """The winning settings, which candidate `index` completed, and a showing for each candidate."""
 
     settings: dict[str, Any]
     index: int
-    trials: tuple[Trial, ...]
+    showings: tuple[Showing, ...]
     episodes: int
     share: float  # of each episode that was played: below 1 for a very long one
 
     @property
     def safe(self) -> bool:
-        return not self.trials[self.index].unsafe
+        return not self.showings[self.index].unsafe
 
     @property
     def J_e(self) -> float:
-        return self.trials[self.index].J_e
+        return self.showings[self.index].J_e
 
     def __str__(self) -> str:
-        safe = self.episodes - self.trials[self.index].unsafe
+        safe = self.episodes - self.showings[self.index].unsafe
         part = f", over the first {self.share:.0%} of each" if self.share < 1 else ""
         return (
-            f"candidate {self.index + 1} of {len(self.trials)}: safe in {safe} of {self.episodes} "
+            f"candidate {self.index + 1} of {len(self.showings)}: safe in {safe} of {self.episodes} "
             f"tuning episodes{part}, with J_e {self.J_e:.3g}"
         )
 
@@ -97,30 +99,34 @@ def rehearse(
     """
     if not 1 <= len(candidates) <= BUDGET:
         raise ValueError(f"{method} may rehearse 1 to {BUDGET} candidates, not {len(candidates)}")
+    scenario = scenario.as_told()
     each = max(min(most_steps, STEPS) // len(candidates), 1)
     steps = min(scenario.steps, each)
     episodes = int(np.clip(min(STEPS // BUDGET, each) // steps, 1, _MOST_EPISODES))
-    starts = [_draw(scenario, episode).x0 for episode in range(episodes)]
-    task = (scenario.name, scenario.definition, scenario.dt, scenario.uncertainty, starts, steps, constraints)
+    stage = _Stage(scenario, _draws(scenario, episodes), steps, constraints)
+    labels = [draw.label for draw in stage.draws]
+    task = (scenario.definition, scenario.dt, scenario.uncertainty, labels, steps, constraints)
     key = _cache.key(method, task, given, candidates)
     record = _cache.load(key) if key else None
     if record is None:
-        index, trials = _compare(_Stage(scenario, episodes, steps, constraints), candidates, build)
-        record = {"index": index, "trials": [dataclasses.asdict(trial) for trial in trials]}
+        index, showings = _compare(stage, candidates, build)
+        record = {"index": index, "showings": [dataclasses.asdict(showing) for showing in showings]}
         if key:
             _cache.store(key, record)
-    played = tuple(Trial(**trial) for trial in record["trials"])
+    played = tuple(Showing(**showing) for showing in record["showings"])
     return Choice(
         settings=_best_settings(candidates, played),
         index=record["index"],
-        trials=played,
+        showings=played,
         episodes=episodes,
         share=steps / scenario.steps,
     )
 
 
-def _draw(scenario: Scenario, episode: int) -> suites.Draw:
-    return suites.numbered_draw(scenario, _SEED, episode, "tuning")
+def _draws(scenario: Scenario, count: int) -> list[suites.Draw]:
+    """Seeded by the plant and not by its name, so that a rename changes no design."""
+    plant = built_in_name(scenario) or ""
+    return [suites.numbered_draw(scenario, _SEED, episode, "tuning", plant) for episode in range(count)]
 
 
 @dataclass(frozen=True)
@@ -128,78 +134,70 @@ class _Stage:
     """What every candidate plays."""
 
     scenario: Scenario
-    episodes: int
+    draws: list[suites.Draw]
     steps: int
     constraints: bool
 
 
-def _best_settings(candidates: Sequence[Mapping[str, Any]], trials: Sequence[Trial]) -> dict[str, Any]:
+def _best_settings(candidates: Sequence[Mapping[str, Any]], showings: Sequence[Showing]) -> dict[str, Any]:
     """The first candidate under each one that led in its turn."""
     settings = dict(candidates[0])
-    for candidate, trial in zip(candidates, trials, strict=False):
-        if not trial.stopped:
+    for candidate, showing in zip(candidates, showings, strict=False):
+        if not showing.stopped:
             settings |= candidate
     return settings
 
 
 def _compare(
     stage: _Stage, candidates: Sequence[Mapping[str, Any]], build: Callable[[dict[str, Any]], Controller]
-) -> tuple[int, list[Trial]]:
-    trials: list[Trial] = []
-    tried: dict[str, Trial] = {}
+) -> tuple[int, list[Showing]]:
+    showings: list[Showing] = []
+    tried: dict[str, Showing] = {}
     errors, best = [], None
     for index, candidate in enumerate(candidates):
-        settings = _best_settings(candidates, trials) | dict(candidate)
+        settings = _best_settings(candidates, showings) | dict(candidate)
         key = _cache.key(settings)
         if key in tried:
-            trials.append(dataclasses.replace(tried[key], stopped=True))
+            showings.append(dataclasses.replace(tried[key], stopped=True))
             continue
         try:
             controller = build(settings)
         except (ValueError, ArithmeticError) as error:
             errors.append(error)
-            trial = Trial(
-                np.inf, stage.episodes, stage.episodes * stage.steps, stopped=True, error=str(error)
-            )
+            episodes = len(stage.draws)
+            showing = Showing(np.inf, episodes, episodes * stage.steps, stopped=True, error=str(error))
         else:
-            trial = _play(stage, controller, None if best is None else trials[best])
-        trials.append(trial)
+            showing = _try(stage, controller, None if best is None else showings[best])
+        showings.append(showing)
         if key:
-            tried[key] = trial
-        if not trial.stopped:
+            tried[key] = showing
+        if not showing.stopped:
             best = index
     if best is None:
         raise errors[0]
-    return best, trials
+    return best, showings
 
 
-def _play(stage: _Stage, controller: Controller, best: Trial | None) -> Trial:
-    scenario, episodes, steps = stage.scenario, stage.episodes, stage.steps
-    simulator, trial = Simulator(scenario, 1), Trial()
-    command, left = (simulator.field(name)[0] for name in ("command", "left"))
-    for episode in range(episodes):
-        draw, before = _draw(scenario, episode), trial
-        simulator.restart(0, draw)
-        controller.reset(seed=episode)
-        for step in range(1, steps + 1):
-            command[:] = controller.act(simulator.observed[0].copy())
-            lost = not np.isfinite(command).all()
-            if not lost:
-                simulator.advance()
-                lost = bool(left[0])
-            if step % _LOOK_EVERY and step < steps and not lost:
-                continue
-            metrics = simulator.metrics(0)
-            violations = metrics.violations if stage.constraints else 0
-            trial = Trial(
+def _try(stage: _Stage, controller: Controller, best: Showing | None) -> Showing:
+    showing, episodes = Showing(), len(stage.draws)
+    for draw in stage.draws:
+        rollout, before = Rollout(stage.scenario, draw=draw), showing
+        for metrics in _scores(rollout, controller, stage.steps):
+            lost, violations = metrics.diverged, metrics.violations if stage.constraints else 0
+            showing = Showing(
                 J_e=np.inf if lost else before.J_e + metrics.J_e / episodes,
                 unsafe=before.unsafe + (lost or violations > 0),
-                violations=before.violations + violations + lost * (steps - step + 1),
-                solver_failures=before.solver_failures + int(controller.solver_failures),
+                violations=before.violations + violations + lost * (stage.steps - rollout.steps + 1),
+                solver_failures=before.solver_failures + rollout.solver_failures,
             )
             # Each figure only grows, so a candidate that is behind stays behind.
-            if best is not None and not trial.beats(best):
-                return dataclasses.replace(trial, stopped=True)
-            if lost:
-                break
-    return trial
+            if best is not None and not showing.beats(best):
+                return dataclasses.replace(showing, stopped=True)
+    return showing
+
+
+def _scores(rollout: Rollout, controller: Controller, steps: int) -> Iterator[Metrics]:
+    try:
+        yield from rollout.stretches(controller, _LOOK_EVERY, steps)
+    except BadAction:
+        yield dataclasses.replace(rollout.played().metrics, diverged=True)

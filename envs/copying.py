@@ -17,7 +17,7 @@ import casadi as ca
 import cloudpickle
 import numpy as np
 
-from envs import Scenario
+from envs.scenario import Scenario
 from envs.symbolic.native import Kernel
 
 _ALIGNMENT = 64  # bytes: a cache line, and the widest vector register

@@ -62,20 +62,9 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         self._draw: suites.Draw | None = None
         self._trail: list[Array] = []
         self._renderer: Any = None
-        self._bind_views()
-
-    def _bind_views(self) -> None:
-        self._outcome = self._simulator.records[0, :3]
-        self._state = self._simulator.field("state")[0]
-        self._observed = self._simulator.observed[0]
-        self._command = self._simulator.field("command")[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_renderer": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._bind_views()
 
     @property
     def scenario(self) -> Scenario:
@@ -89,7 +78,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
     @property
     def state(self) -> Array:
         """The true `[x, v]`, without noise. It is for scoring and drawing, not for controllers."""
-        return self._state.copy()
+        return self._simulator.first[3].copy()
 
     @property
     def last_input(self) -> Array:
@@ -113,40 +102,42 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         draw = choose_draw(self.scenario, rng, self._seed if seed is None else seed, options)
         self._np_random, self._np_random_seed = rng, rng_seed
         self._seed = self._seed if seed is None else seed
-        return self.begin(draw), {"cost": 0.0, "margin": float(self._outcome[1])}
+        return self.begin(draw), {"cost": 0.0, "margin": float(self._simulator.field("margin")[0, 0])}
 
     def begin(self, draw: suites.Draw) -> Array:
         """Start the episode of a draw that is already made, and return its first observation."""
         self._simulator.restart(0, draw)
         self._steps_left = self.scenario.steps
         self._draw, self._trail = draw, []
-        return self._observe()
+        return self._observe(self._simulator.observed[0])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._steps_left:
             raise gymnasium.error.ResetNeeded(
                 "the episode has ended or not begun: call reset() before step()"
             )
+        command, outcome, observed, _ = self._simulator.first
         is_float_array = type(action) is np.ndarray and (action.dtype is _FLOAT64 or action.dtype.kind == "f")
-        if not (is_float_array and action.shape == self._command.shape and isfinite(sum(action.tolist()))):
+        if not (is_float_array and action.shape == command.shape and isfinite(sum(action.tolist()))):
             action = checks.vector("the action", action, self.scenario.nu)
-        self._command[...] = action
+        command[...] = action
         self._simulator.advance()
-        error, margin, left = self._outcome.tolist()
+        error, margin, left = outcome.tolist()
         self._steps_left -= 1
         truncated = not self._steps_left
         terminated = left != 0 or (margin <= 0 and bool(self.terminate_on_violation))
         if terminated:
             error += self._simulator.ending_penalty(0)
             self._steps_left = 0
-        return self._observe(), -error, terminated, truncated, {"cost": float(margin <= 0), "margin": margin}
+        info = {"cost": float(margin <= 0), "margin": margin}
+        return self._observe(observed), -error, terminated, truncated, info
 
-    def _observe(self) -> Array:
+    def _observe(self, observed: Array) -> Array:
         if self.render_mode is not None:
             self._trail.append(self.state)
             if self.render_mode == "human":
                 self.render()
-        return self._observed.copy()
+        return observed.copy()
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -17,7 +17,6 @@ from envs.definition import actuator
 from envs.definition.bounds import bound_constraints, state_bounds
 from envs.definition.boxes import workspace_margins
 from envs.definition.conditions import Uncertainty as Uncertainty
-from envs.definition.conditions import conditions
 from envs.definition.gusts import gust_bound
 from envs.definition.identity import task_digest
 from envs.definition.labels import SECONDS_IN, angle_outputs, labels
@@ -27,6 +26,7 @@ from envs.definition.scales import derive_scales, reference_path
 from envs.definition.score import derive_score
 from envs.definition.sensing import Sensing, Setting
 from envs.definition.stress import derive_stress
+from envs.definition.suite import Stress, Suite
 from envs.definition.variants import changed_keywords
 from envs.model import Model, trace_output
 from envs.references import Schedule
@@ -91,6 +91,7 @@ class Scenario(ReadOnly):
             raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
         self.name = name
         self.suite = "paper"
+        self.stresses: tuple[Stress, ...] = ()
         self.uncertainty = Uncertainty()
         self.time_unit = checks.choice("time_unit", time_unit, SECONDS_IN)
         self._set_timing(duration, dt)
@@ -254,15 +255,22 @@ class Scenario(ReadOnly):
         return Scenario(**changed_keywords(self.keywords, keywords)).under(self.suite)
 
     def under(self, suite: str) -> Scenario:
-        """This scenario with the period and the uncertainty that `suite` puts in force."""
-        varied, period = (
-            {name: self.parameters[name] for name in self.model.varied},
-            float(self.keywords["dt"]),
-        )
-        dt, uncertainty = conditions(suite, period, self.stress, varied, self.gust, self.sensing)
-        result = copy.copy(self)
-        vars(result).update(suite=suite, dt=dt, uncertainty=uncertainty)
+        """This scenario with the stresses of `suite`, their period, and the bounds that are told."""
+        parsed, result = Suite.parse(suite), copy.copy(self)
+        stresses, dt = parsed.acting(self), float(self.keywords["dt"])
+        for stress in stresses:
+            dt = stress.period(dt)
+        vars(result).update(suite=str(parsed), stresses=stresses, dt=dt)
+        bounds: dict[str, Any] = {}
+        for stress in stresses:
+            bounds |= stress.bounds(result, bounds) if stress.told else {}
+        vars(result)["uncertainty"] = Uncertainty(**bounds)
         return result
+
+    def as_told(self) -> Scenario:
+        """The copy for a controller, whose suite leaves out the stresses with `told=false`."""
+        told = str(Suite.parse(self.suite).told())
+        return self if told == self.suite else self.under(told)
 
     def check_start(self, x0: ArrayLike, v0: Array | None = None) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""

@@ -7,7 +7,7 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from leaderboard.format.files import write_atomically
 FORMAT = 1
 MAX_BYTES = 50_000_000
 _ROUNDING = 1e-9  # by which another machine's draw may differ
-_DRAWN = ("x0", "gain", "parameters", "gust")
+_DRAWN = ("x0", "gain", "parameters", "gust")  # in every case, if only as null
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Case:
     outcome: str
     min_margin: float
     recipe: Recipe
-    drawn: dict[str, Any]
+    content: dict[str, Any]  # of the file
 
     def draw(self, scenario: Scenario) -> suites.Draw:
         """The saved draw, once the suite has shown that it can make it."""
@@ -47,14 +47,20 @@ class Case:
         draw = recipes.follow(scenario, self.recipe)
         if draw is None:
             raise ValueError(f"{self.path} is damaged: the {self.suite} suite draws nothing from its recipe")
-        for name, saved in self.drawn.items():
-            made = getattr(draw, name)
+        hidden = dict(draw.hidden)
+        for name, made in _drawn(draw).items():
+            saved = None if self.content.get(name) is None else checks.array(name, self.content[name])
             if not _same(saved, made):
                 raise ValueError(
                     f"{self.path} is damaged or edited: its {name} is not what the {self.suite} suite draws "
                     f"from its recipe, and may be out of bounds. That would be {_listed(made)}"
                 )
-        return dataclasses.replace(draw, **self.drawn)
+            hidden[name] = saved
+        return dataclasses.replace(draw, x0=hidden.pop("x0"), hidden=hidden)
+
+
+def _drawn(draw: suites.Draw) -> dict[str, Any]:
+    return dict.fromkeys(_DRAWN) | {"x0": draw.x0} | recipes.arrays(draw)
 
 
 def _same(saved: Any, made: Any) -> bool:
@@ -71,7 +77,7 @@ def _listed(values: Any) -> Any:
 def save(path: Path, trials: Trials, trial: Trial, texts: tuple[str, str], *, finished: bool) -> None:
     """`texts` name the scenario and the controller."""
     scenario = trials.scenario
-    draw = recipes.follow(scenario, trial.recipe)
+    draw = cast("suites.Draw", recipes.follow(scenario, trial.recipe))
     content = {
         "format": FORMAT,
         "found": trial.outcome != SAFE,
@@ -86,8 +92,8 @@ def save(path: Path, trials: Trials, trial: Trial, texts: tuple[str, str], *, fi
         "controller": texts[1],
         "suite": scenario.suite,
         "seed": trials.seed,
-        **{name: _listed(getattr(draw, name)) for name in _DRAWN},
-        "parameter_names": list(scenario.uncertainty.parameters),
+        **{name: _listed(values) for name, values in _drawn(draw).items()},
+        "parameter_names": [] if draw.hidden["parameters"] is None else list(scenario.model.varied),
         "recipe": {"seed": trial.recipe.seed, "numbers": trial.recipe.numbers.tolist()},
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
@@ -124,10 +130,11 @@ def _case(path: Path, content: dict[str, Any]) -> Case:
         content["scenario"],
         content["definition"],
         content["controller"],
-        checks.choice("suite", content["suite"], suites.EVERY_SUITE),
+        str(suites.Suite.parse(content["suite"])),
         checks.integer("seed", content["seed"], 0, suites.MAX_SEED),
         checks.choice("outcome", content["outcome"], OUTCOMES),
         math.inf if margin is None else float(checks.vector("min_margin", [margin], 1)[0]),
         Recipe(numbers, checks.integer("the recipe's seed", content["recipe"]["seed"], 0, suites.MAX_SEED)),
-        {name: None if content[name] is None else checks.array(name, content[name]) for name in _DRAWN},
+        content
+        | {name: None if content[name] is None else checks.array(name, content[name]) for name in _DRAWN},
     )

@@ -129,13 +129,16 @@ def new_seed(rng: np.random.Generator) -> int:
 
 def values(scenario: Scenario, draw: suites.Draw) -> Array:
     """All of a draw that acts on the plant, apart from noise and lateness."""
-    parts = [draw.x0, draw.gain]
-    if draw.parameters is not None:
-        parts.append(draw.parameters)
-    if draw.gust is not None:
-        parts.append(draw.gust[np.flatnonzero(scenario.uncertainty.gust)].ravel())
-    return np.concatenate(parts)
+    # A gust is drawn for every state, and acts only on those that have a bound.
+    acting = {
+        name: each[scenario.gust != 0] if name == "gust" else each for name, each in arrays(draw).items()
+    }
+    return np.concatenate([draw.x0, *(each.ravel() for each in acting.values())])
+
+
+def arrays(draw: suites.Draw) -> dict[str, Array]:
+    return {name: each for name, each in draw.hidden.items() if isinstance(each, np.ndarray)}
 
 
 def has_streams(draw: suites.Draw) -> bool:
-    return draw.noise is not None or draw.lateness is not None
+    return any(isinstance(each, np.random.Generator) for each in draw.hidden.values())

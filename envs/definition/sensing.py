@@ -72,33 +72,37 @@ class Sensing:
         added: list[int] = []
         while (hidden := _unobservable(self._slopes, self._scaled_slopes(self._outputs_and(added)))).any():
             added.append(int(hidden.argmax()))
-        spread = np.sqrt(np.diag(self._settled(self._outputs_and(added), 1.0)[0]))
+        spread = np.sqrt(np.diag(self._settled(self._outputs_and(added), 1.0, self.setting.dt)[0]))
         return self._outputs_and(sorted({*added, *np.flatnonzero(spread > _HIDDEN).tolist()}))
 
-    def covariances(self, sensors: Sensors, strength: float) -> tuple[Array, Array, Array]:
+    def covariances(self, sensors: Sensors, strength: float, dt: float) -> tuple[Array, Array, Array]:
         """Of the first estimate, of what a period adds to it, and of the readings; states in their sizes."""
         setting = self.setting
         first = np.maximum(strength * setting.noise_std / setting.sizes, _FINEST) ** 2
-        process = (setting.gust * setting.dt / setting.sizes) ** 2 + (_DRIFT / setting.steps) ** 2
+        process = (setting.gust * dt / setting.sizes) ** 2 + (_DRIFT * (dt / setting.dt) / setting.steps) ** 2
         finest = _FINEST * np.linalg.norm(self._scaled_slopes(sensors), axis=1)
         readings = (1 + _ROUNDING_VARIANCE) * np.maximum(strength * sensors.std, finest) ** 2
         return np.diag(first), np.diag(process), np.diag(np.where(readings > 0, readings, _FINEST**2))
 
-    def error_bound(self, strength: float, gust: Array) -> Array:
+    def error_bound(self, strength: float, gust: float | Array, dt: float) -> Array:
         """3σ of the settled filter plus the bias from a steady gust, or 3σ of the first estimate."""
         sizes = self.setting.sizes
-        covariance, response = self._settled(self.sensors, strength)
+        covariance, response = self._settled(self.sensors, strength, dt)
         settled = NOISE_CLIP * np.sqrt(np.diag(covariance)) + np.abs(response) @ (gust / sizes)
         return np.asarray(np.maximum(sizes * settled, NOISE_CLIP * strength * self.setting.noise_std))
 
-    def _settled(self, sensors: Sensors, strength: float) -> tuple[Array, Array]:
+    def _settled(self, sensors: Sensors, strength: float, dt: float) -> tuple[Array, Array]:
         """The filter's covariance, and its error under a unit steady push on each state's rate."""
-        P, Q, R = self.covariances(sensors, strength)
-        C, F, eye = self._scaled_slopes(sensors), transition(self._slopes), np.eye(len(P))
+        P, Q, R = self.covariances(sensors, strength, dt)
+        C, F, eye = (
+            self._scaled_slopes(sensors),
+            transition(self._slopes * (dt / self.setting.dt)),
+            np.eye(len(P)),
+        )
         response = np.zeros_like(P)
         for _ in range(min(self.setting.steps, _SETTLING_STEPS)):
             gain, P = corrected(F @ P @ F.T + Q, C, R)
-            response = (eye - gain @ C) @ (F @ response + self.setting.dt * eye)
+            response = (eye - gain @ C) @ (F @ response + dt * eye)
             if np.diag(P).max() > 1 / _FINEST:
                 break  # an unstable mode that the sensors do not see
         return P, response

@@ -18,7 +18,7 @@ _NOISE = 0.002  # of each state's size: a good sensor, whose 3σ is well inside 
 
 
 @dataclass(frozen=True)
-class Stress:
+class Severity:
     random_start: Callable[[np.random.Generator], ArrayLike] | tuple[Array, Array] | None
     noise_std: float | Array
     gain_error: float
@@ -27,7 +27,7 @@ class Stress:
 
 def derive_stress(
     scales: Scales, limits: tuple[Array, Array], random_start: Any, noise_std: Any, gain_error: float
-) -> Stress:
+) -> Severity:
     nx = len(scales.state)
     if random_start is not None and not callable(random_start):
         random_start = checked_box("random_start", checks.array("random_start", random_start), nx)
@@ -36,7 +36,7 @@ def derive_stress(
     bound = checks.positive("gain_error", gain_error, or_zero=True)
     if bound >= 1:
         raise ValueError(f"gain_error must be below 1, not {gain_error!r}")
-    return Stress(random_start, per_state if np.ndim(std) else float(per_state[0]), bound, _origin(*limits))
+    return Severity(random_start, per_state if np.ndim(std) else float(per_state[0]), bound, _origin(*limits))
 
 
 def _origin(low: Array, high: Array) -> Array:

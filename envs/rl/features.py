@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from envs.copying import Copyable
 from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
 from envs.scenario import Scenario
 from envs.symbolic.native import Compiled
@@ -57,7 +58,7 @@ def features(scenario: Scenario, scaling: Scaling, obs: Expression, last_input: 
     return ca.fmin(ca.fmax(ca.vertcat(*parts), -_FEATURE_LIMIT), _FEATURE_LIMIT)
 
 
-class Encoder:
+class Encoder(Copyable):
     """The features of one observation, or of a stack of `count`.
 
     Under rate limits they include the last input, which is not observed. It is worked out from `begin` and
@@ -65,7 +66,7 @@ class Encoder:
     """
 
     def __init__(self, scenario: Scenario, scaling: Scaling, count: int | None = None) -> None:
-        self.scaling, self._scenario, self._count = scaling, scenario, count
+        self.scaling, self._scenario = scaling, scenario
         obs, last_input = ca.SX.sym("obs", scenario.nx + scenario.nv), ca.SX.sym("last_input", scenario.nu)
         seen = features(scenario, scaling, obs, last_input)
         compiled = Compiled({"obs": obs, "last_input": last_input}, {"features": seen})
@@ -76,12 +77,6 @@ class Encoder:
         self.size: int = self._features.shape[-1]
         #: How many of the features, from the first, follow from the observation alone.
         self.observed = self.size - scenario.nu * self._remembers
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Encoder, (self._scenario, self.scaling, self._count), {"last_input": self._last_input}
-
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        self._last_input[...] = state["last_input"]
 
     def begin(self, obs: Array, rows: Any = ...) -> None:
         """Episodes begin at `obs`, in all rows of a stack or in the given ones."""

@@ -20,7 +20,7 @@ _KEPT_MARGIN = 0.1  # of a margin's typical size, so that a start beside a const
 
 class Task:
     def __init__(self, scenario: Scenario, penalty: float, episode_steps: int | None) -> None:
-        self.scenario = suites.under(scenario, "starts") if scenario.suite == "paper" else scenario
+        self.scenario = scenario.under("starts") if scenario.suite == "paper" else scenario
         self.penalty = penalty
         self.episode_steps = scenario.steps
         if episode_steps is not None:

@@ -1,1 +1,5 @@
-"""The true plant: `integrator` builds the kernel of one period, and `simulator` runs and scores it."""
+"""The true plant, and its score.
+
+`simulator` runs any `TruePlant`. `period` is what every plant's period has in common: the input's way to it,
+and the score. `integrator` is the plant that equations describe, and `observers` are what a controller sees.
+"""

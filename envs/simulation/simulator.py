@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from envs import suites
+from envs.copying import Copyable
+from envs.draws import Draw, numbered_draw, training_draw
 from envs.scenario import Scenario
 from envs.simulation.chance import Stream
-from envs.simulation.estimator import Estimator
-from envs.simulation.integrator import period_kernel
+from envs.simulation.integrator import Integrated
+from envs.symbolic.native import Layout
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -33,89 +34,79 @@ class Metrics:
     diverged: bool
 
 
-class Simulator:
+class TruePlant(Protocol):
+    """What is simulated, in as many copies as it has `records`. Their fields are those of `period.record`."""
+
+    layout: Layout
+    records: Array
+
+    def restart(self, index: int, draw: Draw) -> None:
+        """Begin an episode in one copy, whose record is already set."""
+
+    def advance(self) -> None:
+        """Move each record on by one period under its `command`, and add to its score."""
+
+
+class Observer(Protocol):
+    observed: Array  # a row for each copy
+
+    def restart(self, index: int) -> None: ...
+
+    def update(self) -> None: ...
+
+
+class Simulator(Copyable):
     """`count` records that `advance()` moves on by one period, from the inputs in `field("command")`.
 
     `observed` then holds what each copy's controller may see.
     """
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        self.scenario, bounds = scenario, scenario.uncertainty
-        self.records = np.zeros((count, period_kernel(scenario)[0].size))
-        self._lateness = Stream(scenario, count, suites.lateness) if bounds.jitter else None
-        self._estimator = Estimator(scenario, count) if np.any(bounds.estimate) else None
-        sampler = suites.reading_errors if self._estimator else suites.sensor_noise
-        self._noise = Stream(scenario, count, sampler) if np.any(bounds.noise + bounds.estimate) else None
-        self._inexact = np.zeros((count, scenario.nx + scenario.nv))
-        self._bind()
-
-    def _bind(self) -> None:
-        self._layout, kernel = period_kernel(self.scenario)
-        self._period = kernel.bind(self.records[0] if len(self.records) == 1 else self.records)
-        self._state = self.field("state")
-        self.observed = self._inexact if self._noise else self._state
-        self.advance = self._advance_by_chance if self._noise or self._lateness else self._period
-
-    def __getstate__(self) -> dict[str, Any]:
-        bound = ("_layout", "_period", "_state", "observed", "advance")
-        return {name: value for name, value in vars(self).items() if name not in bound}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._bind()
+        self.scenario, stresses = scenario, scenario.stresses
+        self._plant: TruePlant = Integrated(scenario, count)
+        self.records, self._slices = self._plant.records, self._plant.layout.slices
+        self._streams = [Stream(scenario, each, self.field(each.stream)) for each in stresses if each.stream]
+        self._observers: list[Observer] = [each.observer(self) for each in stresses if each.observes]
+        self.observed = self._observers[0].observed if self._observers else self.field("state")
+        self.advance = self._advance_by_chance if self._streams else self._plant.advance
+        # A single environment's views, made once because each would cost a tenth of its step.
+        self.first = self.field("command")[0], self.records[0, :3], self.observed[0], self.field("state")[0]
 
     def field(self, name: str) -> Array:
         """A view with one row per copy."""
-        return self.records[:, self._layout.slices[name]]
+        return self.records[:, self._slices[name]]
 
     def _advance_by_chance(self) -> None:
-        nx = self.scenario.nx
-        if self._lateness:
-            self.field("lateness")[:] = self._lateness.now
-            self._lateness.move_on()
-        self._period()
-        if self._noise is None:
-            return
-        self._noise.move_on()
-        if self._estimator:
-            v_before = self.observed[:, nx:]
-            self._estimator.update(v_before, self.field("last_input"), self._state[:, :nx], self._noise.now)
-        self._observe(slice(None), self._noise)
+        self._plant.advance()
+        for stream in self._streams:
+            stream.update()
+        for observer in self._observers:
+            observer.update()
 
-    def _observe(self, copies: int | slice, noise: Stream) -> None:
-        self.observed[copies] = self._state[copies]
-        if self._estimator:
-            self.observed[copies, : self.scenario.nx] = self._estimator.estimate[copies]
-        else:
-            self.observed[copies, : self.scenario.nx] += noise.now[copies]
-
-    def restart(self, index: int, draw: suites.Draw) -> None:
+    def restart(self, index: int, draw: Draw) -> None:
         scenario, model = self.scenario, self.scenario.model
-        record, at = self.records[index], self._layout.slices
+        record, at = self.records[index], self._slices
         record[:] = 0.0
         record[at["state"]] = np.concatenate([draw.x0, draw.v0])
-        record[at["gain"]] = draw.gain
-        if scenario.uncertainty.parameters:
-            nominal = [scenario.parameters[name].nominal for name in model.varied]
-            record[at["parameters"]] = nominal if draw.parameters is None else draw.parameters
+        for name, values in draw.hidden.items():
+            if name in at and isinstance(values, np.ndarray):
+                record[at[name]] = values.ravel()
+        if "parameters" in at:
             margins = model.varied_margins(draw.x0, draw.v0, record[at["parameters"]])
         else:
             margins = model.margins(draw.x0, draw.v0)
-        if draw.gust is not None:
-            record[at["gust"]] = draw.gust.ravel()
         record[at["min_margin"]] = record[at["margin"]] = margins.min(initial=np.inf)
         record[at["error_norm"]] = np.linalg.norm(model.error(draw.x0, draw.v0))
-        record[at["last_input"]] = record[at["arrived"]] = idle = scenario.idle_input(draw.x0)
-        record[at["queue"]].reshape(-1, scenario.nu)[:] = idle
+        idle = scenario.idle_input(draw.x0)
+        for name in ("last_input", *(name for stress in scenario.stresses for name in stress.held())):
+            record[at[name]].reshape(-1, scenario.nu)[:] = idle
         if model.clock is not None:
             record[at["first_time"]] = draw.v0[model.clock]
-        if self._lateness:
-            self._lateness.restart(index, draw.lateness)
-        if self._noise:
-            self._noise.restart(index, draw.noise)
-            if self._estimator:
-                self._estimator.restart(index, draw.x0, self._noise.now[index])
-            self._observe(index, self._noise)
+        self._plant.restart(index, draw)
+        for stream in self._streams:
+            stream.restart(index, draw.hidden)
+        for observer in self._observers:
+            observer.restart(index)
 
     def metrics(self, index: int) -> Metrics:
         def value(name: str) -> float:
@@ -143,7 +134,7 @@ class Simulator:
 
 def choose_draw(
     scenario: Scenario, rng: np.random.Generator, seed: int, options: Mapping[str, Any] | None
-) -> suites.Draw:
+) -> Draw:
     """The episode that `reset` was asked for."""
     options = options or {}
     for name in options:
@@ -154,9 +145,9 @@ def choose_draw(
     if "x0" in options:
         overrides["x0"] = scenario.check_start(options["x0"], overrides.get("v0"))
     if "episode" in options:
-        draw = suites.numbered_draw(scenario, seed, options["episode"], options.get("purpose", "evaluation"))
+        draw = numbered_draw(scenario, seed, options["episode"], options.get("purpose", "evaluation"))
     elif "purpose" in options:
         raise ValueError("the reset option 'purpose' needs an 'episode'")
     else:
-        draw = suites.training_draw(scenario, rng)
+        draw = training_draw(scenario, rng)
     return dataclasses.replace(draw, **overrides)

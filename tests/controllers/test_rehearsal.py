@@ -44,7 +44,7 @@ def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
     assert (choice.settings, choice.safe) == ({"goal": 0.9}, True)
     played = [play(scenario, Spring(scenario, [], 0.9), episode=k, purpose="tuning") for k in range(3)]
     assert choice.J_e == pytest.approx(np.mean([p.metrics.J_e for p in played]))
-    assert choice.trials[2].error == "no goal"
+    assert choice.showings[2].error == "no goal"
 
 
 @pytest.mark.parametrize("suite", ["mismatch", "gusts"])

@@ -37,7 +37,7 @@ def test_parameters_fill_their_ranges(cart, suite, low, high):
         dynamics=lambda x, u, p: [x[1], u[0] / p["mass"]],
     ).under(suite)
     assert (scenario.uncertainty.parameters, scenario.uncertainty.gain) == ({"mass": (low, high)}, 0)
-    masses = [suites.numbered_draw(scenario, 0, k).parameters[0] for k in range(400)]
+    masses = [suites.numbered_draw(scenario, 0, k).hidden["parameters"][0] for k in range(400)]
     assert np.quantile(masses, [0, 0.5, 1]) == pytest.approx([low, (low + high) / 2, high], abs=0.2)
 
 
@@ -49,7 +49,7 @@ def test_the_plant_and_its_constraints_have_the_true_parameters(cart):
     ).under("parameters")
     env = envs.make(scenario).unwrapped
     for episode in range(10):
-        mass, wall = (draw := suites.numbered_draw(scenario, 0, episode)).parameters
+        mass, wall = (draw := suites.numbered_draw(scenario, 0, episode)).hidden["parameters"]
         assert env.reset(seed=0, options={"episode": episode})[1]["margin"] == wall - draw.x0[0] > 0
         obs, *_, info = env.step([6.0])
         assert obs[1] == pytest.approx(draw.x0[1] + 0.06 / mass)
@@ -72,7 +72,7 @@ def test_a_gust_is_bounded_smooth_and_partly_steady(integrator, episode):
 def test_a_gust_against_scipy(cart):
     scenario = cart.replace(dynamics=lambda x, u: [x[1], u[0] - ca.sin(x[0])], gust=[0.1, 2]).under("gusts")
     draw = suites.numbered_draw(scenario, 0, 1)
-    steady, cycles, phases = np.split(draw.gust, [1, 1 + gusts.WAVES], axis=1)
+    steady, cycles, phases = np.split(draw.hidden["gust"], [1, 1 + gusts.WAVES], axis=1)
 
     def rate(t, x):
         push = steady[:, 0] + np.sin(2 * np.pi * cycles * t / 4 + phases).sum(axis=1) / 6
@@ -96,7 +96,7 @@ def test_late_inputs_act_in_order_and_the_last_one_holds(integrator):
 @pytest.mark.parametrize(("suite", "most", "share"), [("jitter", 3, 1), ("rough", 2, 0.5)])
 def test_lateness_and_losses(integrator, suite, most, share):
     scenario = integrator.under(suite)
-    late = suites.lateness(scenario, np.random.default_rng(0), 40_000)
+    late = scenario.stresses[0].sample(scenario, np.random.default_rng(0), 40_000)
     assert late[late < np.inf].max() == scenario.uncertainty.jitter == most
     assert (np.mean(late == np.inf), late[late < np.inf].mean()) == pytest.approx(
         (0.05 * share, 1.5 * share), rel=0.1

@@ -43,7 +43,7 @@ def test_an_episode_depends_on_its_seed_and_number_alone():
 def test_published_draws_never_change():
     # Stored results name their episodes by seed and number.
     draw = suites.numbered_draw(in_force("mechanical", "mismatch"), 0, 1)
-    assert [*draw.x0, *draw.gain] == pytest.approx(
+    assert [*draw.x0, *draw.hidden["gain"]] == pytest.approx(
         [-0.083445, 0.574047, -4.722562, -2.234223, 1.101438, 1.084305], abs=1e-6
     )
 

@@ -1,0 +1,265 @@
+"""The stresses that suites are made of. To add one, subclass `Stress` here."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from envs.definition import gusts
+from envs.definition.sensing import NOISE_CLIP
+from envs.definition.suite import Sampler, Stress, Suite
+from envs.draws import MAX_SEED, TRIES
+from envs.scenario import Scenario
+from envs.simulation.observers import Estimator, Noisy
+from envs.simulation.simulator import Observer, Simulator
+from envs.symbolic.native import Layout
+from envs.utils.types import Array, Expression
+
+_MOST_LATE = 3  # periods: a loop closed over a busy wireless link
+_LOSS = 0.05
+_FEWEST_SLOW_STEPS = 10  # with fewer, rounding to whole periods would change the episode's length by over 5%
+
+
+@dataclass(frozen=True)
+class Noise(Stress):
+    name, words = "noise", "noise on the observed state"
+    observes, stream = True, "noise"
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        return self if np.any(scenario.stress.noise_std) else None
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"noise": self.level * NOISE_CLIP * scenario.stress.noise_std}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        return {"noise": _generator}
+
+    def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
+        return self.level * scenario.stress.noise_std * _clipped_normal(rng, count, scenario.nx)
+
+    def observer(self, simulator: Simulator) -> Observer:
+        return Noisy(simulator)
+
+
+@dataclass(frozen=True)
+class Delay(Stress):
+    name, words = "delay", "inputs that arrive {periods} periods late"
+
+    periods: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fold_level("periods")
+        if not isinstance(self.periods, int):
+            raise ValueError(f"periods of delay, times level, must be a whole number, not {self.periods}")
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        return self if self.periods else None
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"delay": self.periods}
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return {"delayed": self.periods * scenario.nu}
+
+    def held(self) -> tuple[str, ...]:
+        return ("delayed",)
+
+    def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
+        arrived, queue = _deliver(now["delayed"], u, ca.SX(self.periods))
+        return {"applied": arrived, "delayed": queue}
+
+
+@dataclass(frozen=True)
+class Slow(Stress):
+    name, words = "slow", "a period {factor} times as long"
+
+    factor: float = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.factor < 1:
+            raise ValueError(f"factor of slow must be at least 1, not {self.factor}")
+        self.fold_level("factor", none=1)
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        most = max(Slow.factor, scenario.duration / scenario.keywords["dt"] / _FEWEST_SLOW_STEPS)
+        if self.factor > most:
+            raise ValueError(
+                f"factor of slow may be at most {most:g} on {scenario.name}, whose episodes would otherwise "
+                f"have fewer than {_FEWEST_SLOW_STEPS} periods"
+            )
+        return self if self.factor > 1 else None
+
+    def period(self, dt: float) -> float:
+        return dt * self.factor
+
+
+@dataclass(frozen=True)
+class Jitter(Stress):
+    name, words = "jitter", f"inputs that arrive 0 to {_MOST_LATE} periods late, or never"
+    stream = "lateness"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.level * _LOSS >= 1:
+            raise ValueError(f"level of jitter must be below {1 / _LOSS:g}, at which every input is lost")
+
+    @property
+    def _most(self) -> int:
+        return math.ceil(self.level * _MOST_LATE)
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"jitter": self._most, "loss": self.level * _LOSS}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        return {"lateness": _generator}
+
+    def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
+        """The periods by which each input is late: infinite if it is lost."""
+        late, rounding, loss = rng.random((count, 3)).T
+        # Rounding at random keeps the mean in proportion to the level.
+        periods = np.floor(self.level * np.floor(late * (_MOST_LATE + 1)) + rounding)
+        return np.where(loss < self.level * _LOSS, np.inf, periods)[:, None]
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return {"under_way": self._most * scenario.nu, "arrived": scenario.nu}
+
+    def held(self) -> tuple[str, ...]:
+        return "under_way", "arrived"
+
+    def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
+        newest, queue = _deliver(now["under_way"], u, now["lateness"])
+        # Commands that were skipped do not let the actuator move any faster.
+        arrived = scenario.limit_input(newest, now["arrived"])
+        return {"applied": arrived, "arrived": arrived, "under_way": queue}
+
+
+@dataclass(frozen=True)
+class Mismatch(Stress):
+    name, words = "mismatch", "a hidden gain on each input"
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        if self.level * (error := scenario.stress.gain_error) >= 1:
+            raise ValueError(
+                f"level {self.level} would let a gain of {scenario.name} reach zero: its gain_error is "
+                f"{error:g}, so the level must be below {1 / error:g}"
+            )
+        return self if error else None
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"gain": self.level * scenario.stress.gain_error}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        error = self.level * scenario.stress.gain_error
+        return {"gain": lambda rng: rng.uniform(1 - error, 1 + error, scenario.nu)}
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return {"gain": scenario.nu}
+
+    def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
+        origin = scenario.stress.gain_origin
+        return {"applied": origin + (u - origin) * now["gain"]}
+
+
+@dataclass(frozen=True)
+class WrongParameters(Stress):
+    name, words = "parameters", "true parameters anywhere in their ranges"
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        for name, (low, high) in self._ranges(scenario).items():
+            declared = scenario.parameters[name]
+            # A mass below zero is no harder plant, but none at all.
+            if low <= 0 < declared.low or declared.high < 0 <= high or declared.low == 0 > low:
+                raise ValueError(
+                    f"level {self.level} of parameters would take {name!r} of {scenario.name} through zero, "
+                    f"from {low:.4g} to {high:.4g}. Choose a lower level"
+                )
+        return self if scenario.model.varied else Mismatch(self.level, self.told).acting(scenario)
+
+    def _ranges(self, scenario: Scenario) -> dict[str, tuple[float, float]]:
+        return {name: scenario.parameters[name].narrowed(self.level) for name in scenario.model.varied}
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"parameters": self._ranges(scenario)}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        def safe_at_the_start(rng: np.random.Generator) -> Array:
+            low, high = np.array(list(self._ranges(scenario).values())).T
+            for _ in range(TRIES):
+                values = np.asarray(rng.uniform(low, high))
+                if (scenario.model.varied_margins(x0, scenario.v0, values) > 0).all():
+                    return values
+            raise ValueError(
+                f"the start {x0.tolist()} of {scenario.name} is unsafe for nearly all of its parameters"
+            )
+
+        return {"parameters": safe_at_the_start}
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return {"parameters": len(scenario.model.varied)}
+
+
+@dataclass(frozen=True)
+class Gusts(Stress):
+    name, words = "gusts", "an unmeasured push"
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        return self if scenario.gust.any() else None
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"gust": self.level * scenario.gust}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        return {"gust": lambda rng: gusts.draw_gust(rng, scenario.nx)}
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return {"gust": scenario.nx * gusts.SHAPE, "push": scenario.nx, "push_change": scenario.nx}
+
+    def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
+        bound = self.level * scenario.gust
+        first, last = (gusts.push(bound, now["gust"], now["steps"] + k, scenario.steps) for k in (0, 1))
+        return {"push": first, "push_change": last - first}
+
+    def push(self, scenario: Scenario, now: Layout, elapsed: Expression) -> Expression:
+        return now["push"] + now["push_change"] * (elapsed / scenario.dt)
+
+
+@dataclass(frozen=True)
+class Sensors(Stress):
+    name, words = "sensors", "a state that is estimated from a few noisy sensors"
+    observes, stream = True, "noise"
+
+    def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
+        return {"estimate": scenario.sensing.error_bound(self.level, earlier.get("gust", 0.0), scenario.dt)}
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        return {"noise": _generator}
+
+    def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
+        """The readings' errors, in standard deviations. The first reading is of the whole state."""
+        return _clipped_normal(rng, count, max(scenario.nx, scenario.sensing.sensors.measure.size))
+
+    def observer(self, simulator: Simulator) -> Observer:
+        scenario = simulator.scenario
+        known = [s for s in scenario.stresses if isinstance(s, Slow) or (isinstance(s, Delay) and s.told)]
+        return Estimator(simulator, scenario.under(str(Suite(tuple(known)))), self.level)
+
+
+def _generator(rng: np.random.Generator) -> np.random.Generator:
+    return np.random.default_rng(rng.integers(MAX_SEED))
+
+
+def _clipped_normal(rng: np.random.Generator, *shape: int) -> Array:
+    return rng.standard_normal(shape).clip(-NOISE_CLIP, NOISE_CLIP)
+
+
+def _deliver(queue: Expression, u: Expression, lateness: Expression) -> tuple[Expression, Expression]:
+    """The input that acts in this period, and those that will in the next few unless newer ones arrive."""
+    planned = ca.vertsplit(queue, u.numel())
+    arrived, *later = (ca.if_else(lateness <= k, u, old) for k, old in enumerate([*planned, planned[-1]]))
+    return arrived, ca.vertcat(*later)
