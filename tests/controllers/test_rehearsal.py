@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmark.episode import play
 from controllers import Controller, Unsupported, _cache
 from controllers.rehearsal import BUDGET, STEPS, rehearse
+from controllers.rollout import Rollout
 from envs import suites
 
 
@@ -39,11 +39,17 @@ def choose(scenario, goals, method="spring", **given):
     return rehearse(method, scenario, candidates, lambda c: Spring(scenario, seen, **c), given), seen
 
 
+def scored(scenario, goal):
+    draws = [suites.numbered_draw(scenario, 0, k, "tuning", name="") for k in range(3)]
+    return np.mean(
+        [Rollout(scenario, draw=draw).run(Spring(scenario, [], goal)).metrics.J_e for draw in draws]
+    )
+
+
 def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
     choice, _ = choose(scenario, [2.0, 0.5, None, 0.9, 1.5, np.nan])
     assert (choice.settings, choice.safe) == ({"goal": 0.9}, True)
-    played = [play(scenario, Spring(scenario, [], 0.9), episode=k, purpose="tuning") for k in range(3)]
-    assert choice.J_e == pytest.approx(np.mean([p.metrics.J_e for p in played]))
+    assert choice.J_e == pytest.approx(scored(scenario, 0.9))
     assert choice.showings[2].error == "no goal"
 
 
@@ -51,9 +57,13 @@ def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
 def test_it_meets_the_suites_disturbances(scenario, suite):
     disturbed = scenario.under(suite)
     calm, (choice, _) = choose(scenario, [0.5])[0], choose(disturbed, [0.5])
-    played = [play(disturbed, Spring(disturbed, [], 0.5), episode=k, purpose="tuning") for k in range(3)]
-    assert choice.J_e == pytest.approx(np.mean([run.metrics.J_e for run in played]))
+    assert choice.J_e == pytest.approx(scored(disturbed, 0.5))
     assert choice.J_e != pytest.approx(calm.J_e)
+
+
+def test_it_knows_neither_the_name_nor_what_is_not_told(scenario):
+    hidden = scenario.replace(name="other").under("gusts[told=false]")
+    assert choose(hidden, [0.5], method="other")[0].J_e == choose(scenario, [0.5])[0].J_e
 
 
 def test_partial_candidates_are_laid_over_the_best_so_far(scenario):

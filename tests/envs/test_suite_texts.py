@@ -53,7 +53,7 @@ def test_groups_are_expanded_and_each_suite_comes_once():
         "mismatch",
     ]
     texts = ["paper", "rough", "delay[periods=4]", "delay[periods=10]", "noise+delay"]
-    assert sorted(texts[::-1], key=lambda text: Suite.parse(text).order) == texts
+    assert sorted([*texts[2:], *texts[:2]], key=lambda text: Suite.parse(text).order) == texts
 
 
 @pytest.mark.parametrize(
