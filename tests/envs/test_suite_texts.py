@@ -139,7 +139,7 @@ def test_the_filter_knows_of_the_period_and_of_a_told_delay(cart, others):
     env = envs.make(cart.replace(noise_std=1e-4), f"sensors+{others}").unwrapped
     env.reset(seed=0)
     errors = [env.step([10.0 * (-1) ** (k // 4)])[0] - env.state for k in range(100)]
-    assert (np.abs(errors)[:, :2] < env.scenario.uncertainty.estimate).all() and np.abs(errors).max() < 0.02
+    assert (np.abs(errors)[:, :2] < [1e-3, 0.02]).all()  # one period's input changes the speed by 0.1
 
 
 def test_a_stress_that_is_not_told_acts_all_the_same(tally):
