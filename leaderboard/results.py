@@ -21,9 +21,10 @@ from leaderboard.format.columns import (
     FORMAT_VERSION,
     KEY,
     OPTIONAL,
-    ROW_SUITES,
     STATUSES,
     TYPES,
+    spelled_suite,
+    suite_summary,
 )
 from leaderboard.format.files import PathLike, write_atomically
 from leaderboard.format.style import BUILT_IN_CONTROLLERS
@@ -63,7 +64,7 @@ def as_frame(rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
             columns[name] = values.astype("int64" if name in KEY else "Int64")
         else:
             columns[name] = values.where(values.notna(), np.nan).astype("float64")
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"suite": _each(columns["suite"], spelled_suite)})
 
 
 def _each(text: pd.Series, change: Callable[[str], str]) -> pd.Series:
@@ -153,7 +154,6 @@ def _restore_case(frame: pd.DataFrame) -> None:
         frame[name] = frame[name].mask(lower.isin(list(own)) & where, lower)
 
     restore("status", STATUSES)
-    restore("suite", ROW_SUITES)
     restore("controller", BUILT_IN_CONTROLLERS)
     restore("scenario", BUILT_IN_NAMES, frame.env_id.str.lower().str.startswith("safetrack/"))
 
@@ -165,10 +165,13 @@ def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
 
     for name in KEY:
         refuse(frame[name] == "" if TYPES[name] is str else frame[name].isna(), f"{name} is empty")
-    for name, valid in (("status", STATUSES), ("suite", ROW_SUITES)):
-        unknown = ~frame[name].isin(list(valid))
-        if unknown.any():
-            refuse(unknown, checks.unknown(name, frame[name][unknown].iloc[0], valid))
+    for status in frame.status[~frame.status.isin(STATUSES)][:1]:
+        refuse(frame.status == status, checks.unknown("status", status, STATUSES))
+    for suite in frame.suite.unique():
+        try:
+            suite_summary(spelled_suite(suite))
+        except ValueError as error:
+            refuse(frame.suite == suite, str(error))
     ok = frame.status == "ok"
     refuse(ok & ~np.isfinite(frame.J_e), "the status is ok, but J_e is not a finite number")
     refuse(ok & frame.violations.isna(), "the status is ok, but violations is empty")

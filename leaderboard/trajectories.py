@@ -17,6 +17,7 @@ from envs import Scenario
 from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
 from envs.suites import Draw, true_margins
 from envs.utils.types import Array
+from leaderboard.format.columns import spelled_suite
 from leaderboard.format.files import PathLike, slug, write_atomically
 
 __all__ = ["Trajectory", "build", "file_name", "load", "save"]
@@ -100,7 +101,8 @@ def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw |
 
 def file_name(row: Mapping[str, Any]) -> str:
     """Where the trajectory of a row with this key lies, relative to the results folder."""
-    names = "_".join(slug(str(row[name]).strip()) for name in ("scenario", "controller", "suite"))
+    scenario, controller, suite = (str(row[name]).strip() for name in ("scenario", "controller", "suite"))
+    names = "_".join(map(slug, (scenario, controller, spelled_suite(suite))))
     return f"{FOLDER}/{names}_{int(row['episode'])}_{int(row['seed'])}.npz"
 
 

@@ -41,8 +41,8 @@ def timed_in_turns(scenario: Scenario, controllers: list[Controller]) -> list[Ti
 
 def at_horizon(scenario: Scenario, horizon: int) -> tuple[Timed, Timed | None]:
     """`nmpc[horizon=…]`, and acados on the same problem if it is installed and can state it."""
-    controllers: list[Controller] = [NMPC(scenario, horizon=horizon)]
+    controllers: list[Controller] = [NMPC(scenario.as_told(), horizon=horizon)]
     if acados_peer.installed() and not scenario.rate_limited:
-        controllers.append(acados_peer.Acados(design(Plant(scenario), {"horizon": horizon})[0]))
+        controllers.append(acados_peer.Acados(design(Plant(scenario.as_told()), {"horizon": horizon})[0]))
     ours, *peer = timed_in_turns(scenario, controllers)
     return ours, peer[0] if peer else None

@@ -95,7 +95,7 @@ def env_steps(scenario: Scenario, inputs: Array, *, vector: bool) -> list[float]
 
 
 def episode_timing(scenario: Scenario) -> Callable[[], float]:
-    controller = SSDRE(scenario)
+    controller = SSDRE(scenario.as_told())
     return lambda: median_call(lambda: Rollout(scenario).run(controller), [()])
 
 

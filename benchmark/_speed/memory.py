@@ -58,7 +58,7 @@ def _episode(text: str, masses: int) -> tuple[float, float]:
 
     scenario = chain(masses)
     with threadpool_limits(1):
-        played = Rollout(scenario).run(controllers.make(text, scenario))
+        played = Rollout(scenario).run(controllers.make(text, scenario.as_told()))
     return peak_megabytes(), float(np.median(played.step_seconds))
 
 

@@ -35,7 +35,7 @@ def episodes_share(scenario: str = "mechanical", controller: str = "ssdre", epis
 
 def _bare_seconds(name: str, text: str, episodes: int) -> float:
     scenario = in_force(name, _SUITE)
-    controller, began = controllers.make(text, scenario), time.process_time()
+    controller, began = controllers.make(text, scenario.as_told()), time.process_time()
     for episode in range(episodes):
         Rollout(scenario, episode=episode).run(controller)
     return time.process_time() - began

@@ -90,14 +90,14 @@ def _score(played: Played, ours: Played) -> str:
 
 
 def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
-    recorder = _Recorder(controllers.make(text, scenario))
-    Rollout(scenario).run(Shielded(recorder, scenario))
-    return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario))
+    recorder = _Recorder(controllers.make(text, scenario.as_told()))
+    Rollout(scenario).run(Shielded(recorder, scenario.as_told()))
+    return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario.as_told()))
 
 
 def _cbfpy(scenario: Scenario) -> str:
     """It is asked to pass `cbf-qp`'s own inputs, at the states of that episode."""
-    controller = controllers.make("cbf-qp", scenario)
+    controller = controllers.make("cbf-qp", scenario.as_told())
     played = Rollout(scenario).run(controller)
     try:
         peer = cbfpy_peer.safety_filter(scenario)
@@ -110,12 +110,12 @@ def _cbfpy(scenario: Scenario) -> str:
 
 def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     def episode(text: str) -> Played:
-        return Rollout(scenario).run(controllers.make(text, scenario))
+        return Rollout(scenario).run(controllers.make(text, scenario.as_told()))
 
     def timing(text: str) -> Callable[[], float]:
-        return step_timing(scenario, controllers.make(text, scenario))
+        return step_timing(scenario, controllers.make(text, scenario.as_told()))
 
-    ssdre = SSDRE(scenario)
+    ssdre = SSDRE(scenario.as_told())
     riccati = Rollout(scenario).run(ssdre)
     problems = measure.riccati_problems(ssdre, riccati)
     solvers = {"SciPy's CARE": solve_continuous_are}
@@ -145,7 +145,7 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "IPOPT's J_e", _score(ipopt, nmpc)
     if peers.has_do_mpc():
         with warnings.catch_warnings(action="ignore"):  # about its own extras, and its use of CasADi
-            peer = Rollout(scenario).run(peers.DoMpc(scenario))
+            peer = Rollout(scenario).run(peers.DoMpc(scenario.as_told()))
         yield "do-mpc", _against(median_step(nmpc), median_step(peer))
         yield "do-mpc's J_e", _score(peer, nmpc)
 
@@ -163,7 +163,7 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
 def _swarm_row(robots: int) -> list[str]:
     """SSDRE's whole step against one SciPy solve of its whole equation."""
     scenario = measure.swarm(robots)
-    ssdre = SSDRE(scenario)
+    ssdre = SSDRE(scenario.as_told())
     played = Rollout(scenario).run(ssdre)
     problems = measure.riccati_problems(ssdre, played, count=3)
     solve = functools.partial(measure.median_call, solve_continuous_are, problems)

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-controllers", action="store_true", help="only the scenario, without waiting for any design"
     )
     parser.add_argument(
-        "--suite", default="paper", metavar="NAME", help="the suite in force (default: paper)"
+        "--suite", default="paper", metavar="TEXT", help="the suite in force (default: paper)"
     )
 
 
@@ -73,7 +73,7 @@ def _print_controller(text: str, scenario: Scenario) -> bool:
     print(printable(text), flush=True)
     built = True
     try:
-        facts: dict[str, str] = getattr(controllers.make(text, scenario), "describe", dict)()
+        facts: dict[str, str] = getattr(controllers.make(text, scenario.as_told()), "describe", dict)()
         lines = [f"{name}: {value}" for name, value in facts.items()] or ["It does not describe itself."]
     except controllers.Unsupported as reason:
         lines = [f"declines the scenario: {reason}"]

@@ -15,13 +15,14 @@ from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL
 from leaderboard.drawing import plots
 from leaderboard.drawing._layout import BOTTOM, LEFT, TOP, chart, look_of, short_names, small_multiples
 from leaderboard.drawing._layout import CONTROLLER_GID as CONTROLLER_GID
-from leaderboard.format.text import one_line
+from leaderboard.format.text import one_line, wrapped
 from leaderboard.statistics import words
 from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, Board, DrawnEpisode
 from leaderboard.statistics.ranking import Ranking, Summary
 from leaderboard.tables.contents import share_cell
 
 _PANEL = 1.75  # inches
+_HEADING_LENGTH = 12  # characters that fit over a column of the map of safety
 _MAX_LINES = 4  # over each other; with more, each gets a panel
 _LARGEST = 1e30  # that a logarithmic axis is asked to show
 _ALL_SAFE = (0.81, 0.9, 0.96, 1.0)
@@ -230,9 +231,10 @@ def safety_figure(board: Board) -> Figure:
     counts, suites, names = board.safety(), board.suites, short_names(board)
     controllers = board.controllers[: 2 * MAX_DRAWN_CONTROLLERS]
     left = 0.25 + 0.075 * max(len(names[controller]) for controller in controllers)
+    headings = [wrapped(suite, _HEADING_LENGTH) for suite in suites]
     gaps = any(tally.not_run for tally in counts.values())
     box = (left, 0.26 if gaps else 0.08, 0.78 * len(suites), 0.27 * len(controllers))
-    size = (max(left + box[2] + 0.08, 3.0), box[1] + box[3] + 0.58)
+    size = (max(left + box[2] + 0.08, 3.0), box[1] + box[3] + 0.44 + 0.14 * max(map(len, headings)))
     figure = Figure(size)
     figure.text(
         0.08 / size[0], 1 - 0.2 / size[1], "Safe episodes, over all scenarios", weight="bold", size=9.5
@@ -252,8 +254,8 @@ def safety_figure(board: Board) -> Figure:
             if tally:
                 colours[line, column] = _ALL_SAFE if cell.tone == "good" else _SHARE_COLOURS(cell.value)
             axes.text(column + 0.5, line + 0.5, text, ha="center", va="center", size=8, color=INK)
-    for column, suite in enumerate(suites):
-        axes.text(column + 0.5, -0.25, suite, ha="center", size=8.5)
+    for column, lines in enumerate(headings):
+        axes.text(column + 0.5, -0.25, "\n".join(lines), ha="center", size=8.5)
     axes.pcolormesh(colours, edgecolors="white", linewidth=1.5)
     axes.invert_yaxis()
     axes.set_axis_off()

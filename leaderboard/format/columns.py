@@ -1,12 +1,13 @@
 """The columns of episodes.csv. docs/results.md defines each one."""
 
-from envs.suites import EVERY_SUITE
+import functools
+from typing import Any
+
+from envs.suites import Suite
 
 FORMAT_VERSION = 1
 
 LOG_SUITE = "log"
-#: What a row's suite may be, in the order of the tables.
-ROW_SUITES = EVERY_SUITE | {LOG_SUITE: "logs of experiments or of other simulators"}
 #: The episodes of these are no random sample, so they support no interval or test.
 UNSAMPLED = ("paper", LOG_SUITE)
 
@@ -55,3 +56,25 @@ OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerp
 
 #: Scores this close are one result: enough for a spreadsheet's rounding, and too little to hide another.
 SAME_SCORE = 1e-6
+
+
+@functools.lru_cache(maxsize=1024)
+def spelled_suite(text: str) -> str:
+    """The one spelling of a row's suite. A text that names none, as a DataFrame's may, is left as it is."""
+    try:
+        return str(Suite.parse(text.lower()))
+    except ValueError:
+        return LOG_SUITE if text.lower() == LOG_SUITE else text
+
+
+def suite_order(suite: str) -> tuple[Any, ...]:
+    """The order of the tables, in which logs come last."""
+    try:
+        return 0, Suite.parse(suite).order
+    except ValueError:
+        return 1, suite
+
+
+def suite_summary(suite: str) -> str:
+    """What it is, in words. A ValueError says why the text names no suite."""
+    return "logs of experiments or of other simulators" if suite == LOG_SUITE else Suite.parse(suite).summary

@@ -14,7 +14,7 @@ from envs.utils.digests import digest_of
 from leaderboard.drawing import figures
 from leaderboard.drawing.gallery import Pictures
 from leaderboard.drawing.svg import marker_path
-from leaderboard.format.columns import ROW_SUITES
+from leaderboard.format.columns import suite_summary
 from leaderboard.format.text import one_line, pieces
 from leaderboard.statistics import words
 from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, MAX_DRAWN_SCENARIOS, Board
@@ -46,7 +46,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         number_of={controller: number for number, controller in enumerate(board.controllers)},
         markers={name: marker_path(style) for name, style in board.styles.items()},
         short=board.short_names(40),
-        suites=ROW_SUITES,
+        suites={suite: suite_summary(suite) for suite in board.suites},
         contents=contents,
         words=words,
         caption=figures.caption,

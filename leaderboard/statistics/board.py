@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Iterable, Mapping
@@ -11,7 +12,7 @@ from typing import Any
 from envs.scenarios import NAMES
 from envs.suites import SUITES
 from leaderboard import best_known, trajectories
-from leaderboard.format.columns import LOG_SUITE, ROW_SUITES
+from leaderboard.format.columns import LOG_SUITE, suite_order
 from leaderboard.format.style import Style, styles
 from leaderboard.format.text import short_names
 from leaderboard.statistics import consistency
@@ -65,9 +66,9 @@ class Board:
     def simulated(self) -> list[Ranking]:
         return simulated(self.rankings)
 
-    @property
+    @functools.cached_property
     def suites(self) -> list[str]:
-        return [suite for suite in ROW_SUITES if any(ranking.suite == suite for ranking in self.rankings)]
+        return sorted({ranking.suite for ranking in self.rankings}, key=suite_order)
 
     @property
     def leading(self) -> dict[str, Ranking]:

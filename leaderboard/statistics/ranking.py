@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any, TypeAlias, TypeVar
 
@@ -18,7 +18,7 @@ import pandas as pd
 from envs.scenarios import BUILT_IN_NAMES, in_force
 from leaderboard.best_known import BestKnown
 from leaderboard.format import advice
-from leaderboard.format.columns import LOG_SUITE, ROW_SUITES, SAME_SCORE, TYPES, UNSAMPLED
+from leaderboard.format.columns import LOG_SUITE, SAME_SCORE, TYPES, UNSAMPLED, suite_order
 from leaderboard.results import as_frame
 from leaderboard.statistics import consistency
 from leaderboard.statistics._draws import draw_numbers
@@ -139,7 +139,8 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
         ["scenario", "suite", "controller"]
     ).indices.items():
         tables[scenario, suite][controller] = {name: values[rows] for name, values in columns.items()}
-    order = sorted(tables, key=lambda key: (_place(key[0], BUILT_IN_NAMES), _place(key[1], list(ROW_SUITES))))
+    places = {name: place for place, name in enumerate(BUILT_IN_NAMES)}
+    order = sorted(tables, key=lambda key: (places.get(key[0], len(places)), key[0], suite_order(key[1])))
     return {key: tables[key] for key in order}
 
 
@@ -153,10 +154,6 @@ def rankings(frame: pd.DataFrame, best_known: BestKnown) -> list[Ranking]:
         rows = [dataclasses.replace(row, edited=row.controller in edited) for row in table.rows]
         tables.append(dataclasses.replace(table, rows=rows, definition_checked=scenario not in unchecked))
     return tables
-
-
-def _place(name: str, known: Sequence[str]) -> tuple[int, str]:
-    return (known.index(name) if name in known else len(known), name)
 
 
 def _ranking(scenario: str, suite: str, entries: dict[str, Episodes], best_known: BestKnown) -> Ranking:

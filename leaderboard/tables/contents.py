@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from leaderboard.format.columns import ROW_SUITES, UNSAMPLED
+from leaderboard.format.columns import UNSAMPLED, suite_summary
 from leaderboard.format.files import slug
 from leaderboard.format.text import one_line
 from leaderboard.statistics import words
@@ -171,8 +171,8 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
     ]
     warnings = [f"{one_line(row.controller)}: {line}" for row in ranking.rows for line in words.warned(row)]
     caveats = [CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
-    title = f"{one_line(ranking.scenario)}, suite {ranking.suite}: {ROW_SUITES[ranking.suite]}"
-    name = f"{slug(ranking.scenario)}_{ranking.suite}"
+    title = f"{one_line(ranking.scenario)}, suite {ranking.suite}: {suite_summary(ranking.suite)}"
+    name = f"{slug(ranking.scenario)}_{slug(ranking.suite)}"
     table = _build(name, title, fields, ranking.rows, caveats)
     return _flagged(dataclasses.replace(table, notes=notes, warnings=warnings), [ranking])
 
@@ -233,7 +233,7 @@ def safety_table(board: Board, scenario: str | None = None) -> Table:
         for controller in board.controllers
         if controller in present
     ]
-    columns = [_NAME[0], *(Column(suite, ROW_SUITES[suite], True) for suite in board.suites)]
+    columns = [_NAME[0], *(Column(suite, suite_summary(suite), True) for suite in board.suites)]
     where = "all scenarios" if scenario is None else one_line(scenario)
     chosen = [ranking for ranking in board.rankings if scenario in (None, ranking.scenario)]
     return _flagged(Table("safety", f"Safe episodes by suite, on {where}", columns, rows), chosen)

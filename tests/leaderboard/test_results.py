@@ -156,6 +156,8 @@ def test_a_legacy_code_page_may_garble_a_message_but_never_a_name(tmp_path):
         ("seed", "1.23457E+18", "cut off"),
         ("status", "okay", "Did you mean 'ok'"),
         ("suite", "nosie", "Did you mean 'noise'"),
+        ("suite", "noise+delay[period=4]", "Did you mean 'periods'"),
+        ("suite", "all", "group of suites"),
         ("controller", "sdre+shield", "duplicate of line 6"),
     ],
 )

@@ -27,6 +27,7 @@ from leaderboard.tables.latex import latex
 def hostile(tmp_path_factory, row, folder, hostile_names):
     rows = [row(controller=name, J_e=1.0 + i, violations=i % 2) for i, name in enumerate(hostile_names)]
     rows += [row(scenario=name, status="error", message=name) for name in hostile_names[::2]]
+    rows.append(row(suite="noise+gusts[level=2,told=false]", controller=hostile_names[0]))
     base = tmp_path_factory.mktemp("hostile")
     site.build([folder(base / "in", rows, drawn=True)], base / "deep" / "out", pdf=True)
     return base / "deep" / "out"
