@@ -30,8 +30,7 @@ class Filter:
         inputs: dict[str, Expression],
         chains: list[list[Expression]],
         margins: list[Guarded] | None,
-        *,
-        nudged: bool,
+        nudge: float,
     ) -> None:
         scenario, barriers, metric = plant.scenario, Barriers(plant), plant.timing.input_metric
         ahead = Prediction(plant, ca.SX(scenario.dt), 1) if margins else None
@@ -51,7 +50,7 @@ class Filter:
         if ahead:
             outputs["met"] = ca.mmin(rows @ ahead.about - lower) > -_MET
         settings = {name: getattr(barriers, name) for name in ("alpha", "backoff", "braking", "previous")}
-        step = Step(plant, inputs | settings, outputs, ahead, nudged=nudged)
+        step = Step(plant, inputs | settings, outputs, ahead, nudge)
         self.fields, self._run, self._finite = step.fields, step.run, step.fields["finite"]
         views = {name: self.fields[name] for name in ("nominal", "linear_cost", "stacked", "lower", "upper")}
         views["rows"] = self.fields["rows"].reshape(-1, scenario.nu)

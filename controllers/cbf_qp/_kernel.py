@@ -53,8 +53,7 @@ class Step:
         inputs: Mapping[str, Expression],
         outputs: Mapping[str, Expression],
         prediction: Prediction | None,
-        *,
-        nudged: bool = True,
+        nudge: float = 1.0,
     ) -> None:
         symbols = {"obs": plant.obs, **inputs}
         if prediction:
@@ -62,8 +61,7 @@ class Step:
             symbols["steps_left"] = left = ca.SX.sym("steps_left")
         layout = Layout(**{name: ca.SX(value).numel() for name, value in {**symbols, **outputs}.items()})
         stored = [layout[name] for name in symbols]
-        if nudged:
-            stored[0] = stored[0] + np.concatenate([plant.nudge, np.zeros(plant.scenario.nv)])
+        stored[0] = stored[0] + plant.obs_nudge(nudge)
 
         def stage(updates: Mapping[str, Expression], again: Expression = 0) -> str:
             values = [ca.densify(ca.SX(value)) for value in (again, *updates.values())]

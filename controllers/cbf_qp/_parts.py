@@ -30,8 +30,9 @@ def usual_bandwidth(plant: Plant) -> float:
 class Parts:
     """Trackers and filters for one plant. Each is compiled once, and serves for any numbers."""
 
-    def __init__(self, plant: Plant, nominal: Any, *, nudged: bool) -> None:
-        self.plant, self.has_nominal, self._nudged = plant, nominal is not None, nudged
+    def __init__(self, plant: Plant, nominal: Any, nudge: float, design: str | None) -> None:
+        self.plant, self.has_nominal, self._nudge = plant, nominal is not None, nudge
+        self._design = design
         self.chains = exact_chains(plant)
         self._inputs = {"bandwidth": ca.SX.sym("bandwidth"), "given": ca.SX.sym("given", plant.scenario.nu)}
         self._nominal = None
@@ -83,16 +84,13 @@ class Parts:
             self._pursuit.tune(bandwidth)
         else:
             if bandwidth not in self._riccati:
-                self._riccati[bandwidth] = riccati_tracker(
-                    self.plant, bandwidth / usual_bandwidth(self.plant)
-                )
+                speed_up = bandwidth / usual_bandwidth(self.plant)
+                self._riccati[bandwidth] = riccati_tracker(self.plant, speed_up, self._design)
             tracker = self._riccati[bandwidth]
         kind = (tracker is None, settings["barrier"])
         if kind not in self._filters:
             margins = self.margins if settings["barrier"] == "sampled" else None
-            self._filters[kind] = Filter(
-                self.plant, wanted, self._inputs, self.chains, margins, nudged=self._nudged
-            )
+            self._filters[kind] = Filter(self.plant, wanted, self._inputs, self.chains, margins, self._nudge)
         fields = self._filters[kind].fields
         fields["alpha"][:] = self.rates(settings)
         for name in ("bandwidth", "backoff", "braking"):

@@ -6,28 +6,44 @@ from collections.abc import Mapping
 from typing import Any
 
 from controllers.cbf_qp._parts import Parts, usual_bandwidth
+from controllers.cbf_qp._solvers import SOLVERS
 from controllers.plant.analysis import Plant
-from envs.scenarios import published_name
+from envs.scenarios import NAMES
 from envs.utils import checks
 
-TRACKERS = ("linearising", "pursuit", "sdre")
-BARRIERS = ("sampled", "continuous")
+_OPTIONS = {
+    "tracker": ("linearising", "pursuit", "sdre"),
+    "barrier": ("sampled", "continuous"),
+    "solver": tuple(SOLVERS),
+}
 _BACKOFF = 2e-3
 _BRAKING = 0.5  # leaves half of the brakes for other limits, and for what the model misses
 
+_TEXTBOOK = {
+    "tracker": "linearising",
+    "barrier": "continuous",
+    "alpha": lambda plant: min(5 / plant.timing.response_time, 0.5 / plant.scenario.dt),
+    "solver": "osqp",
+    "nudge": 0.0,
+    "rehearsal": False,
+}
+PAPER = dict.fromkeys(NAMES, _TEXTBOOK)
+PAPER["two-robots"] = _TEXTBOOK | {"bandwidth": 1.0, "alpha": 2.0, "backoff": 0.0}
 
-def checked(plant: Plant, **parameters: Any) -> dict[str, Any]:
-    """The parameters that were given."""
-    given = {name: value for name, value in parameters.items() if value is not None}
+
+def checked(plant: Plant, given: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that were given, with the barrier that they call for."""
+    if "nominal" in given and "tracker" in given:
+        raise ValueError("nominal takes the place of the tracker: give only one of them")
     for name, value in given.items():
-        if name in ("tracker", "barrier"):
-            checks.choice(name, value, TRACKERS if name == "tracker" else BARRIERS)
+        if name in _OPTIONS:
+            checks.choice(name, value, _OPTIONS[name])
         elif name == "alpha":
             given[name] = checks.per_item(name, value, len(plant.limit_names)).tolist()
             if not all(given[name]):
                 raise ValueError("alpha must be positive")
-        else:
-            given[name] = checks.positive(name, value, or_zero=name == "backoff")
+        elif name not in ("nominal", "rehearsal", "design"):
+            given[name] = checks.positive(name, value, or_zero=name in ("backoff", "nudge"))
     if given.get("braking", 0) > 1:
         raise ValueError(
             f"braking is a share of what the inputs can do, so at most 1, not {given['braking']}"
@@ -41,23 +57,15 @@ def checked(plant: Plant, **parameters: Any) -> dict[str, Any]:
     return given
 
 
-def published(plant: Plant) -> dict[str, Any]:
-    """The design for one of the paper's scenarios."""
-    design = {"tracker": "linearising", "barrier": "continuous", "braking": _BRAKING}
-    if published_name(plant.scenario) == "two-robots":
-        return design | {"bandwidth": 1.0, "alpha": 2.0, "backoff": 0.0}
-    alpha = min(5 / plant.timing.response_time, 0.5 / plant.scenario.dt)
-    return design | {"bandwidth": usual_bandwidth(plant), "alpha": alpha, "backoff": _BACKOFF}
+def in_force(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that have no effect, so that the rest can be given again."""
+    idle = {"alpha_scale": "alpha" in settings, "braking": settings["barrier"] == "continuous"}
+    return {name: value for name, value in settings.items() if not idle.get(name)}
 
 
 def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A first guess, and then changes, each of which is made to the best settings so far."""
     plant = parts.plant
-    if published_name(plant.scenario):
-        design = published(plant)
-        if "alpha_scale" in given:
-            del design["alpha"]
-        return [design | dict(given)]
     usual, fastest = usual_bandwidth(plant), 2 / plant.scenario.dt
 
     def speed(factor: float, **others: Any) -> dict[str, Any]:

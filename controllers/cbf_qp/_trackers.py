@@ -69,9 +69,9 @@ class Pursuit(Controller):
         return self._middle + self._half * fields["about"]
 
 
-def riccati_tracker(plant: Plant, speed_up: float) -> Controller:
+def riccati_tracker(plant: Plant, speed_up: float, design: str | None) -> Controller:
     """SDRE, which pushes `speed_up` times as hard as its own first guess."""
     from controllers.ssdre import SDRE
 
     # The input that a large error asks for grows with the root of q_scale.
-    return SDRE(plant.scenario, q_scale=speed_up**2, rehearsal=False)
+    return SDRE(plant.scenario, q_scale=speed_up**2, rehearsal=False, design=design)

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
-from controllers import rehearsal
 from controllers.base import Controller, Range
 from controllers.cbf_qp import _settings
 from controllers.cbf_qp._parts import Parts
-from controllers.cbf_qp._solvers import SOLVERS
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import DelayLine
+from controllers.presets import preset, stated, worked_out
+from controllers.rehearsal import rehearse
 from envs import Scenario
 from envs.copying import Copyable
-from envs.scenarios import published_name
-from envs.utils import checks
 from envs.utils.types import Array
+
+# The keywords that all candidates share, with their defaults.
+_STRUCTURE: dict[str, Any] = {"nominal": None, "nudge": 1.0, "design": None}
 
 
 class _Loop(Controller):
@@ -69,7 +71,7 @@ class _Loop(Controller):
 class CBFQP(Copyable, _Loop):
     """The input nearest to a nominal one that meets a control barrier condition for each constraint.
 
-    A keyword left at None takes a fixed value on the paper's scenarios. On any other it is derived from the
+    A keyword left at None takes the value that `design` gives it, or else is derived from the
     model and rehearsed; docs/cbf-qp.md lists them. `nominal` is a function of `(x, v)`. When the QP has no
     solution, the step counts in `solver_failures` and gives the input that violates the conditions least.
     """
@@ -87,45 +89,40 @@ class CBFQP(Copyable, _Loop):
         barrier: str | None = None,
         alpha_scale: float | None = None,
         braking: float | None = None,
+        nudge: float | None = None,
+        rehearsal: bool | None = None,
+        design: str | None = None,
     ) -> None:
-        papers = published_name(scenario) is not None
-        if solver is None:
-            solver = "osqp" if papers else "daqp"
-        checks.choice("solver", solver, tuple(SOLVERS))
-        if nominal is not None and tracker is not None:
-            raise ValueError("nominal takes the place of the tracker: give only one of them")
+        given = stated(locals())
         plant = Plant(scenario)
         plant.affine.require("CBF-QP")
-        given = _settings.checked(
-            plant, alpha=alpha, bandwidth=bandwidth, backoff=backoff, tracker=tracker, barrier=barrier,
-            alpha_scale=alpha_scale, braking=braking,
-        )  # fmt: skip
-        parts = Parts(plant, nominal, nudged=not papers)
-        candidates = _settings.candidates(parts, given)
-        choice = None
-        if len(candidates) > 1:
+        values = worked_out(preset(design, scenario, _settings.PAPER), plant)
+        if "alpha_scale" in given:
+            values.pop("alpha", None)  # they are two ways to state the rates
+        values |= _settings.checked(plant, given)
+        solver, rehearsal = values.pop("solver", "daqp"), values.pop("rehearsal", True)
+        fixed = {name: values.pop(name, usual) for name, usual in _STRUCTURE.items()}
+        parts = Parts(plant, **fixed)
+        candidates, choice = _settings.candidates(parts, values), None
+        if rehearsal and len(candidates) > 1:
             # The solvers agree, so all rehearse with the quickest and choose alike.
-            choice = rehearsal.rehearse(
-                "cbf-qp",
-                scenario,
-                candidates,
-                lambda tried: _Loop(parts, tried, "daqp"),
-                {"nominal": nominal},
-            )
+            build = functools.partial(_Loop, parts, solver="daqp")
+            choice = rehearse("cbf-qp", scenario, candidates, build, fixed)
+        chosen = choice.settings if choice else candidates[0]
+        super().__init__(parts, chosen, solver)
         #: The parameters in force, given or chosen.
-        self.settings = choice.settings if choice else candidates[0]
-        super().__init__(parts, self.settings, solver)
-        self._description = _describe(parts, self.settings) | ({"rehearsal": str(choice)} if choice else {})
+        self.settings = _settings.in_force(chosen)
+        self._description = _describe(parts, chosen) | ({"rehearsal": str(choice)} if choice else {})
 
     def describe(self) -> dict[str, str]:
         """What was derived or chosen for this scenario."""
         return dict(self._description)
 
     @classmethod
-    def search_space(cls, scenario: Scenario) -> dict[str, Any]:
+    def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
         fastest, backoff = 1 / scenario.dt, Range(1e-4, 3e-2, log=True)
-        chosen = cls(scenario).settings
-        if published_name(scenario):
+        chosen = cls(scenario, design=design).settings
+        if "alpha" in chosen:
             return {
                 "bandwidth": Range(chosen["bandwidth"] / 3, fastest, log=True),
                 "alpha": Range(chosen["alpha"] / 3, fastest, log=True),

@@ -9,12 +9,10 @@ import numpy as np
 from controllers.base import Controller
 from controllers.nmpc.problem import Problem
 from controllers.plant.prediction import DelayLine
-from envs.scenarios import published_name
 from envs.utils.types import Array
 
 SOLVERS = ("sqp", "condensed", "riccati", "ipopt")
 MAX_CONDENSED = 2000  # inputs in a plan
-_SMALL = 60  # inputs in a plan, up to which one dense matrix is no more work than a recursion
 
 
 class Solver(Protocol):
@@ -41,12 +39,6 @@ def _solver(name: str, problem: Problem) -> Solver:
     return CondensedSQP(problem)
 
 
-def _suitable(problem: Problem) -> str:
-    """Condensing simulates a whole plan without feedback, which only the paper's plants are known to bear."""
-    small = len(problem.lengths) * problem.u.numel() <= _SMALL
-    return "condensed" if small and published_name(problem.plant.scenario) else "riccati"
-
-
 def shift_matrix(lengths: Array) -> Array:
     """Averages a plan over stages that begin one period later; its last input carries on."""
     edges = np.concatenate([[0.0], np.cumsum(lengths)])
@@ -57,12 +49,10 @@ def shift_matrix(lengths: Array) -> Array:
 
 
 class Planner(Controller):
-    def __init__(self, problem: Problem, solver: str) -> None:
+    def __init__(self, problem: Problem) -> None:
         plant = problem.plant
         super().__init__(plant.scenario)
-        self.settings = problem.settings
-        self.solver_name = _suitable(problem) if solver == "sqp" else solver
-        self._solver = _solver(self.solver_name, problem)
+        self._solver = _solver(problem.settings.solver, problem)
         self._shift = shift_matrix(problem.lengths)
         self._first_plan = np.tile(problem.rest_input, (len(problem.lengths), 1))
         self._middle, self._half, self._limited = plant.middle_input, plant.scales.input, problem.limited
@@ -78,7 +68,7 @@ class Planner(Controller):
         self._delay.reset()
 
     def act(self, obs: Array) -> Array:
-        self._begin_at(obs)
+        self._begin_at(self.check_observation(obs))
         self._plan = self._shift @ self._plan
         found = self._solver.solve(self._start, self._plan.ravel())
         if found is not None:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from controllers._projection import UNBOUNDED
 from controllers.nmpc._condensing import condense, simulate
 from controllers.nmpc.problem import SLACK_PRICE, Problem
-from envs.symbolic.native import Layout
 from envs.utils.types import Array
 
 _WARM_ITERATIONS = 5
@@ -26,25 +25,15 @@ class CondensedSQP:
         variables = ca.vertcat(problem.state, problem.u)
         margins = problem.margins()
         gradient, hessian = problem.quadratic_model(variables)
-        inputs = {"start": problem.start, "u": problem.u, "schedule": problem.stage}
-        values = {
-            "end": problem.end,
-            "cost": problem.cost(),
-            "clearance": problem.clearance,
-            "margins": margins,
-        }
         derivatives = {
             "dynamics": ca.jacobian(problem.end[:nx], variables),
             "gradient": gradient,
             "hessian": hessian,
             "slopes": ca.jacobian(margins, variables),
         }
-        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
-        self._simulate, self._linearise = (
-            layout.kernel(inputs, outputs) for outputs in (values, derivatives)
+        layout, self._stages, self._simulate, self._linearise = problem.compiled(
+            {"margins": margins}, derivatives
         )
-        self._stages = np.zeros((horizon, layout.size))
-        layout.view(self._stages, "schedule")[:] = problem.schedule
         self._offset, self._nx = layout.slices["dynamics"].start, nx
         self._margins = np.zeros((horizon, margins.numel()))
         self._H, self._g = np.zeros((horizon * nu, horizon * nu)), np.zeros(horizon * nu)

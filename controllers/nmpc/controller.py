@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from controllers.base import Controller, Range
-from controllers.nmpc._planner import SOLVERS, Planner
+from controllers.base import Range
+from controllers.nmpc._planner import MAX_CONDENSED, SOLVERS, Planner
 from controllers.nmpc.problem import Problem
-from controllers.nmpc.settings import MAX_PERIODS, candidates, settings_for, stage_lengths, time_scale
+from controllers.nmpc.settings import MAX_PERIODS, PAPER, Settings, candidates, time_scale
 from controllers.plant.analysis import Plant
-from controllers.rehearsal import Choice, rehearse
+from controllers.presets import origin, preset, stated, worked_out
+from controllers.rehearsal import rehearse
 from envs import Scenario
 from envs.copying import Copyable
-from envs.scenarios import published_name
 from envs.utils import checks
-from envs.utils.types import Array
 
 # The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
 _REHEARSAL_WORK = 5e9
@@ -30,6 +29,9 @@ _SOLVER_WORDS = {
     "riccati": "SQP by multiple shooting, with a Riccati recursion",
     "ipopt": "IPOPT, to convergence",
 }
+# What `tune` searches around the paper's designs, whose plans are short.
+_SHORT_SEARCH = {"most_stages": 20, "reach": 4, "backoff": 1e-2}
+_LONG_SEARCH = {"most_stages": 40, "reach": 8, "backoff": 3e-2}
 
 
 def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
@@ -41,24 +43,31 @@ def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
     return int(work / (stage * horizon))
 
 
-def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, Choice | None]:
-    """The problem with the `given` keywords and the best of the rest, and the rehearsal if there was one."""
-
-    def problem(values: Mapping[str, Any]) -> Problem:
-        return Problem(plant, settings_for(plant, values))
+def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, str]:
+    """The problem for the `given` keywords of `NMPC`, and where its other settings came from."""
 
     def planner(values: Mapping[str, Any]) -> Planner:
-        return Planner(problem(values), "sqp")
+        return Planner(Problem(plant, Settings(**values)))
 
-    scenario, found = plant.scenario, candidates(plant, given)
-    steps = _affordable_steps(scenario, found)
-    if len(found) == 1 or steps < len(found) * min(_LEAST_SHARE * scenario.steps, _ENOUGH_STEPS):
-        return problem(found[0]), None
-    choice = rehearse("nmpc", scenario, found, planner, {}, most_steps=steps)
-    return problem(choice.settings), choice
+    scenario, choice = plant.scenario, None
+    fixed = worked_out(preset(given.get("design"), scenario, PAPER), plant)
+    values = {"solver": "sqp", "condense": 0, "rehearsal": True} | fixed | dict(given)
+    solver = checks.choice("solver", values["solver"], SOLVERS)
+    condense = checks.integer("condense", values["condense"], 0, MAX_CONDENSED)
+    found = candidates(plant, values)
+    steps, least = _affordable_steps(scenario, found), min(_LEAST_SHARE * scenario.steps, _ENOUGH_STEPS)
+    if values["rehearsal"] and len(found) > 1 and steps >= len(found) * least:
+        choice = rehearse("nmpc", scenario, found, planner, {}, most_steps=steps)
+    chosen = choice.settings if choice else found[0]
+    if solver == "sqp":
+        solver = "condensed" if chosen["horizon"] * scenario.nu <= condense else "riccati"
+    return Problem(plant, Settings(**chosen, solver=solver)), origin(fixed, choice)
 
 
-class NMPC(Copyable, Controller):
+_design = design  # within `NMPC`, the name is a keyword's
+
+
+class NMPC(Copyable, Planner):
     """Plans `horizon` inputs that span the time `lookahead`, under the state, input and rate constraints.
 
     docs/nmpc.md states the problem and the defaults. A step counts in `solver_failures` when the
@@ -79,62 +88,56 @@ class NMPC(Copyable, Controller):
         smoothing: float | None = None,
         backoff: float | None = None,
         reserve: float | None = None,
-        solver: str = "sqp",
+        checks: int | None = None,
+        dips: bool | None = None,
+        substep: float | None = None,
+        nudge: float | None = None,
+        solver: str | None = None,
+        condense: int | None = None,
+        rehearsal: bool | None = None,
+        design: str | None = None,
     ) -> None:
-        super().__init__(scenario)
-        checks.choice("solver", solver, SOLVERS)
-        keywords = {
-            "horizon": horizon, "lookahead": lookahead, "cost": cost, "effort": effort, "terminal": terminal,
-            "lead": lead, "smoothing": smoothing, "backoff": backoff, "reserve": reserve,
-        }  # fmt: skip
-        given = {name: value for name, value in keywords.items() if value is not None}
-        problem, self._choice = design(Plant(scenario), given)
-        self._planner = Planner(problem, solver)
-
-    def reset(self, seed: int | None = None) -> None:
-        super().reset(seed)
-        self._planner.reset(seed)
-
-    def act(self, obs: Array) -> Array:
-        planner = self._planner
-        before = planner.solver_failures
-        u = planner.act(self.check_observation(obs))
-        self.solver_failures += planner.solver_failures - before
-        return u
+        problem, source = _design(Plant(scenario), stated(locals()))
+        super().__init__(problem)
+        #: The parameters in force, given or chosen.
+        self.settings = dict(vars(problem.settings))
+        self._description = _describe(problem) | {"choice": source}
 
     def describe(self) -> dict[str, str]:
-        settings = self._planner.settings
-        lengths = stage_lengths(self.scenario.dt, settings.horizon, settings.lookahead)
-        error = "the error's norm, as in J_e" if settings.cost == "norm" else "the squared error"
-        implicit, substeps = settings.stepping.implicit, settings.stepping.substeps
-        steps = f"{max(substeps, settings.checks)} implicit" if implicit else f"{substeps} Runge–Kutta"
-        unrehearsed = "the paper's design" if published_name(self.scenario) else "not rehearsed"
-        return {
-            "lookahead": f"{lengths.sum():.3g}",
-            "horizon": f"{len(lengths)} stages, from {lengths[0]:.3g} to {lengths[-1]:.3g} long",
-            "integration": f"{steps} steps a stage",
-            "cost": f"{error}, plus {settings.effort:g} times the squared input",
-            "backoff": f"{settings.backoff:g} of each constraint's typical size",
-            "reserve": f"up to {settings.reserve:g} more, far ahead" if settings.reserve else "none",
-            "solver": _SOLVER_WORDS[self._planner.solver_name],
-            "choice": str(self._choice or unrehearsed),
-        }
+        """What was derived or chosen for this scenario."""
+        return dict(self._description)
 
     @classmethod
-    def search_space(cls, scenario: Scenario) -> dict[str, Any]:
+    def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
         plant = Plant(scenario)
+        search = preset(design, scenario, dict.fromkeys(PAPER, _SHORT_SEARCH)) or _LONG_SEARCH
         response, scale = plant.timing.response_time, time_scale(plant)
-        most_stages, reach = (20, 4) if published_name(scenario) else (40, 8)
-        longest = min(reach * scale, MAX_PERIODS * scenario.dt)
+        longest = min(search["reach"] * scale, MAX_PERIODS * scenario.dt)
         space = {
-            "horizon": Range(6, most_stages),
+            "horizon": Range(6, search["most_stages"]),
             "lookahead": Range(min(scale / 3, longest / 2), longest, log=True),
             "cost": ["quadratic", "norm"],
             "effort": Range(1e-6, 1e-2, log=True),
             "terminal": Range(response / 30, response * 3, log=True),
             "lead": Range(response / 30, response, log=True),
-            "backoff": Range(1e-4, 1e-2 if published_name(scenario) else 3e-2, log=True),
+            "backoff": Range(1e-4, search["backoff"], log=True),
         }
         if scenario.uncertainty.random:
             space |= {"effort": Range(1e-6, 1.0, log=True), "reserve": Range(1e-3, 1.0, log=True)}
         return space
+
+
+def _describe(problem: Problem) -> dict[str, str]:
+    settings, lengths, stepping = problem.settings, problem.lengths, problem.stepping
+    error = "the error's norm, as in J_e" if settings.cost == "norm" else "the squared error"
+    implicit, substeps = stepping.implicit, stepping.substeps
+    steps = f"{max(substeps, settings.checks)} implicit" if implicit else f"{substeps} Runge–Kutta"
+    return {
+        "lookahead": f"{lengths.sum():.3g}",
+        "horizon": f"{len(lengths)} stages, from {lengths[0]:.3g} to {lengths[-1]:.3g} long",
+        "integration": f"{steps} steps a stage",
+        "cost": f"{error}, plus {settings.effort:g} times the squared input",
+        "backoff": f"{settings.backoff:g} of each constraint's typical size",
+        "reserve": f"up to {settings.reserve:g} more, far ahead" if settings.reserve else "none",
+        "solver": _SOLVER_WORDS[settings.solver],
+    }

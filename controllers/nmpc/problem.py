@@ -7,9 +7,10 @@ import math
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc.settings import Settings, stage_lengths, time_scale
+from controllers.nmpc.settings import Settings, stage_lengths, stepping, time_scale
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
+from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
@@ -67,8 +68,8 @@ class Problem:
         self.start = ca.vertcat(self.state, plant.v)
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
-        nudged = plant.obs + np.concatenate([settings.nudge, np.zeros(scenario.nv)])
-        points = settings.stepping.states(rate, nudged, h, settings.checks)
+        self.stepping = stepping(plant, vars(settings))
+        points = self.stepping.states(rate, plant.obs + plant.obs_nudge(settings.nudge), h, settings.checks)
         states = [scenario.split(point) for point in points]
         self.end = ca.vertcat(states[-1][0], held, states[-1][1])
         share = scenario.dt / h
@@ -95,7 +96,7 @@ class Problem:
         if settings.reserve:
             tightened -= reserve * ca.DM(np.arange(limits.numel()) < len(scenario.constraint_names))
         rounding = max(settings.backoff, _LEAST_ROUNDING)
-        dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.between_checks else 0
+        dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.dips else 0
         self.path_margins = ca.vertcat(ca.vec(along(tightened) - dips), rate_margins)
         # The plan may not end heading for a boundary faster than it could stop.
         self.final_margins = ahead(limits - settings.backoff)
@@ -115,6 +116,17 @@ class Problem:
         final = ca.if_else(self._last, self.final_margins, _INACTIVE)
         margins = ca.vertcat(self.path_margins, final) if final.numel() else self.path_margins
         return margins if margins.numel() else ca.SX(_INACTIVE)
+
+    def compiled(
+        self, values: dict[str, Expression], derivatives: dict[str, Expression]
+    ) -> tuple[Layout, Array, Kernel, Kernel]:
+        """A record for each stage, a kernel for its end, cost, clearance and `values`, and one for slopes."""
+        inputs = {"start": self.start, "u": self.u, "schedule": self.stage}
+        values = {"end": self.end, "cost": self.cost(), "clearance": self.clearance} | values
+        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
+        records = np.zeros((len(self.lengths), layout.size))
+        layout.view(records, "schedule")[:] = self.schedule
+        return layout, records, layout.kernel(inputs, values), layout.kernel(inputs, derivatives)
 
     def _smooth_norm(self, residual: Expression) -> Expression:
         return ca.sqrt(ca.sumsqr(residual) + self.settings.smoothing**2)

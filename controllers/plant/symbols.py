@@ -33,6 +33,11 @@ class Symbols:
         self.nudge = nudge * np.cos(np.arange(1, scenario.nx + 1))
         self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
 
+    def obs_nudge(self, most: float) -> Array:
+        """`nudge` for a whole observation, and at most that share of each state's start, or of 1."""
+        bound = most * np.maximum(np.abs(self.scenario.x0), 1.0)
+        return np.pad(self.nudge * np.minimum(1.0, bound / np.abs(self.nudge)), (0, self.scenario.nv))
+
     def limits(self, x: Expression, v: Expression | None = None) -> Expression:
         """The constraints and then the workspace, each divided by its typical size. By default `v` is ours.
 

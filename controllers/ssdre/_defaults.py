@@ -10,10 +10,10 @@ import numpy as np
 
 from controllers.base import Unsupported
 from controllers.riccati.schur import describe_mode, hidden_modes
-from controllers.ssdre._frozen import FrozenModel, Task
+from controllers.ssdre._frozen import Analyses, FrozenModel
 from controllers.ssdre._reference import Exosystem
 from controllers.ssdre._sampling import most_weight
-from controllers.ssdre.choices import ANCHORS, Choices
+from controllers.ssdre.choices import OPTIONS, Choices
 from controllers.ssdre.design import Weights, has_weights
 from envs.utils import checks
 
@@ -23,11 +23,11 @@ _BARRIER_COST = 1e-3  # of a full-range error's, at one typical size from the bo
 class Defaults:
     """`first` has a value for each number that matters here and that `choices` leaves open."""
 
-    def __init__(self, task: Task, choices: Choices) -> None:
-        self.task, self.choices, plant = task, _checked(choices), task.plant
+    def __init__(self, analyses: Analyses, choices: Choices) -> None:
+        self.analyses, self.choices, plant = analyses, _checked(choices), analyses.plant
         choices, scenario = self.choices, plant.scenario
         self.guarded = not _is_zero(choices.q_z)
-        self._frozen = FrozenModel(task, dataclasses.replace(choices, anchor="state"))
+        self._frozen = FrozenModel(analyses, dataclasses.replace(choices, anchor="state"))
         self.growth = self._growth()
         self.least_gamma = 1.2 * self.growth + 0.5 / scenario.duration
         if choices.gamma is not None and choices.gamma <= self.growth * 1.001:
@@ -38,14 +38,14 @@ class Defaults:
         self._gamma = choices.gamma or self.least_gamma
         self._check_stabilisable()
         first: dict[str, Any] = {"gamma": self._gamma, "q_scale": 1.0}
-        if not has_weights(task, choices):
+        if not has_weights(analyses, choices):
             first["q_max"] = choices.q_max or most_weight(self._frozen, self._gamma)
         elif choices.q_max is not None:
             raise ValueError("q_max bounds the derived Q, but here Q or R is given: use q_scale instead")
-        if choices.A is None and not choices.published and not self._frozen.A.is_constant():
+        if choices.A is None and not self._frozen.A.is_constant():
             first["anchor"] = "state"
-        if scenario.constraint_names and not choices.published and self.guarded:
-            weights = Weights(task, dataclasses.replace(choices, **_open(first, choices)))
+        if scenario.constraint_names and self.guarded:
+            weights = Weights(analyses, dataclasses.replace(choices, **_open(first, choices)))
             first["q_z"] = _BARRIER_COST * float(weights.full_cost)
             if choices.p is None and not callable(choices.q_z):
                 first["foresight"] = max(plant.timing.response_time, plant.stopping.longest)
@@ -56,7 +56,7 @@ class Defaults:
 
     def _growth(self) -> float:
         """The largest real part of an eigenvalue of A_d, which γ must exceed (29). The constant's is 0."""
-        plant, A_d, scenario = self.task.plant, self._frozen.A_d, self.task.plant.scenario
+        plant, A_d, scenario = self.analyses.plant, self._frozen.A_d, self.analyses.plant.scenario
         if not isinstance(self._frozen.reference, Exosystem):
             return 0.0
         path = scenario.reference_path if ca.depends_on(A_d, plant.v) else scenario.v0[None]
@@ -66,7 +66,8 @@ class Defaults:
     def _check_stabilisable(self) -> None:
         """The paper's Assumption 1, at the start."""
         A, g = (
-            self.task.at_first_step(m, self.task.plant.scenario.x0) for m in (self._frozen.A, self._frozen.g)
+            self.analyses.at_first_step(m, self.analyses.plant.scenario.x0)
+            for m in (self._frozen.A, self._frozen.g)
         )
         if not np.isfinite(np.hstack([A, g])).all():
             raise Unsupported("A(x) or g(x) is not finite at the start")
@@ -95,6 +96,9 @@ def _checked(choices: Choices) -> Choices:
         if checks.array("gamma", choices.gamma).ndim:
             raise ValueError(f"gamma must be one number, not {choices.gamma!r}")
         numbers["gamma"] = float(choices.gamma)
-    if choices.anchor is not None:
-        checks.choice("anchor", choices.anchor, ANCHORS)
+    for name, options in OPTIONS.items():
+        if getattr(choices, name) is not None:
+            checks.choice(name, getattr(choices, name), options)
+    if choices.form == "reduced" and choices.gives_rates and not _is_zero(choices.q_z):
+        raise ValueError("form=reduced takes no alpha, alpha_d or beta, and you or the design gave one")
     return dataclasses.replace(choices, **numbers)

@@ -21,8 +21,8 @@ _ROUNDING = 1e-12
 _TIP = 3e-3  # of each state's size: it tips a robot off the saddle where its target is right behind it
 
 
-class Task:
-    """The analyses of a plant that no choice changes. Each is worked out when it is first used."""
+class Analyses:
+    """What is known of a plant that no choice changes. Each is worked out when it is first used."""
 
     def __init__(self, plant: Plant) -> None:
         plant.affine.require("SDRE")
@@ -51,15 +51,15 @@ class FrozenModel:
         ξ̇ = A·ξ + g·δu + C·w    (9)          e = H·ξ + E·w    (17, 19)          ẇ = A_w·w    (18)
 
     C and E take up whatever A and H leave over, so the form is exact at the observation,
-    whichever A and H are chosen. The paper's origin is 0. A derived design's is the state itself.
+    whichever A and H are chosen. The origin is 0 in the augmented form, and else the state itself.
     """
 
-    def __init__(self, task: Task, choices: Choices) -> None:
-        self.task, self.plant, self._choices = task, task.plant, choices
-        plant = task.plant
+    def __init__(self, analyses: Analyses, choices: Choices) -> None:
+        self.analyses, self.plant, self._choices = analyses, analyses.plant, choices
+        plant = analyses.plant
         scenario, model, x, v = plant.scenario, plant.model, plant.x, plant.v
         given = None if choices.trim is None else checks.vector("trim", choices.trim, scenario.nu)
-        self.trim = task.target.input if given is None else ca.SX(given)
+        self.trim = analyses.target.input if given is None else ca.SX(given)
         self.xi = x if choices.keeps_barrier_states else ca.SX(scenario.nx, 1)
         self.rate = ca.substitute(plant.rate, plant.u, self.trim)
         self.g = plant.affine.g
@@ -84,20 +84,22 @@ class FrozenModel:
         self.C = ca.substitute(self.reference.coefficients(plant.rate, drift, order=1), plant.u, self.trim)
 
     def _derived_A(self) -> Expression:
-        task, plant, anchor = self.task, self.plant, self._choices.anchor
+        analyses, plant, anchor = self.analyses, self.plant, self._choices.anchor
         scenario, nx = plant.scenario, plant.scenario.nx
         jacobian = slope(plant.rate, plant.x)
-        if self._choices.published or jacobian.is_constant():
+        if jacobian.is_constant():
             return ca.sparsify(ca.substitute(slope(self.rate, plant.x), plant.u, self.trim))
         point = ca.vertcat(plant.x, self.trim)
         latest = ca.vertcat(
-            plant.x, ca.fmin(ca.fmax(task.last_input(self.trim), scenario.u_min), scenario.u_max)
+            plant.x, ca.fmin(ca.fmax(analyses.last_input(self.trim), scenario.u_min), scenario.u_max)
         )
-        for speed in task.speeds:
+        for speed in analyses.speeds:
             point[speed.entry] = speed.kept_moving(latest[speed.entry])
-        end = point[:nx] + (_TIP * plant.scales.state * np.cos(np.arange(1, nx + 1)) if task.speeds else 0)
+        end = point[:nx] + (
+            _TIP * plant.scales.state * np.cos(np.arange(1, nx + 1)) if analyses.speeds else 0
+        )
         share = anchor if isinstance(anchor, ca.SX) else float(anchor == "target")
-        start = end + share * (task.target.state - plant.x)
+        start = end + share * (analyses.target.state - plant.x)
         return ca.substitute(mean_along(jacobian, plant.x, start, end), plant.u, point[nx:])
 
     def _given(self, name: str, value: Expression, state: Expression) -> Expression:
@@ -117,5 +119,7 @@ class FrozenModel:
         return ca.sparsify(ca.SX(np.where(np.abs(constant) > _ROUNDING * size, constant, 0.0)))
 
     def _left_over(self, value: Expression, matrix: Expression, state: Expression) -> Expression:
-        constant = self._constant_rest(value, matrix, state) if self._choices.published else None
+        constant = (
+            self._constant_rest(value, matrix, state) if self._choices.remainder == "constant" else None
+        )
         return value - matrix @ state if constant is None else constant

@@ -21,19 +21,17 @@ _WORK = rehearsal.STEPS * 27**3
 
 def candidates(defaults: Defaults) -> list[dict[str, Any]]:
     """The first guess and then changes, the likeliest first. Each is made to the best settings so far."""
-    first, task = defaults.first, defaults.task
-    if defaults.choices.published:
-        return [first]
+    first, analyses = defaults.first, defaults.analyses
 
     def times(**factors: float) -> dict[str, Any]:
         return {name: first[name] * factor for name, factor in factors.items() if name in first}
 
     def discount(share: float) -> dict[str, Any]:
-        gamma = max(defaults.least_gamma, share / task.plant.timing.response_time)
+        gamma = max(defaults.least_gamma, share / analyses.plant.timing.response_time)
         return {"gamma": gamma} if "gamma" in first else {}
 
     def effort(factor: float) -> dict[str, Any]:
-        return {} if has_weights(task, defaults.choices) else times(q_scale=factor)
+        return {} if has_weights(analyses, defaults.choices) else times(q_scale=factor)
 
     other = {"anchor": "target"} if "anchor" in first else {}
     gentle = effort(0.03) | times(q_max=1 / 256)  # for a plant that saturation topples, as it does a pole
@@ -55,11 +53,11 @@ def candidates(defaults: Defaults) -> list[dict[str, Any]]:
 
 def rehearse(defaults: Defaults) -> rehearsal.Choice | None:
     """The best of the candidates; None if there is only one, or the plant is too large to try a second."""
-    scenario = defaults.task.plant.scenario
+    scenario = defaults.analyses.plant.scenario
     most_steps = _WORK // scenario.nx**3
     affordable = most_steps // min(scenario.steps, rehearsal.STEPS // rehearsal.BUDGET)
     tried = candidates(defaults)[:affordable]
-    if len(tried) < 2:
+    if len(tried) < 2 or not defaults.choices.rehearsal:
         return None
     controller = _Retunable(defaults)
     given = vars(defaults.choices)
@@ -78,14 +76,14 @@ class _Retunable(Controller):
     """One compiled law for all candidates, which reads their settings from the end of the observation."""
 
     def __init__(self, defaults: Defaults) -> None:
-        super().__init__(defaults.task.plant.scenario)
-        self._defaults, self._size = defaults, defaults.task.plant.obs.numel()
+        super().__init__(defaults.analyses.plant.scenario)
+        self._defaults, self._size = defaults, defaults.analyses.plant.obs.numel()
         self._obs = np.zeros(self._size + len(defaults.first))
 
     @functools.cached_property
     def _stepper(self) -> Stepper:
         symbols = {name: ca.SX.sym(name) for name in self._defaults.first}
-        law = Design(self._defaults.task, self._defaults.settled(symbols)).law()
+        law = Design(self._defaults.analyses, self._defaults.settled(symbols)).law()
         return Stepper(law._replace(obs=ca.vertcat(law.obs, *symbols.values())))
 
     def retuned(self, settings: dict[str, Any]) -> Controller:

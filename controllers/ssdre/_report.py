@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from controllers.rehearsal import Choice
 from controllers.ssdre._reference import Exosystem
 from controllers.ssdre.design import Design, has_weights
 
 
-def describe(design: Design, choice: Choice | None) -> dict[str, str]:
-    choices, task, scenario = design.choices, design.task, design.plant.scenario
+def describe(design: Design, origin: str) -> dict[str, str]:
+    choices, analyses, scenario = design.choices, design.analyses, design.plant.scenario
     labels = [label.name for label in (*scenario.state_labels, *scenario.input_labels)]
-    if choices.published:
-        origin = "the paper's"
-    else:
-        origin = f"rehearsed, {choice}" if choice else "derived from the model, and not rehearsed"
     trim = design.plant.evaluate(design.frozen.trim, scenario.x0).ravel()
     exact = isinstance(design.frozen.reference, Exosystem)
     facts = {
@@ -25,11 +20,11 @@ def describe(design: Design, choice: Choice | None) -> dict[str, str]:
         "trim": ", ".join(f"{name} = {u:.4g}" for name, u in zip(labels[scenario.nx :], trim, strict=True)),
         "gamma": f"{choices.gamma:.3g}",
         "Q": f"{choices.q_scale:.3g} times the given weight"
-        if has_weights(task, choices)
+        if has_weights(analyses, choices)
         else f"falls as 1/‖e‖², with q_scale {choices.q_scale:.3g} and q_max {choices.q_max:.3g}",
     }
-    if not choices.published and task.speeds:
-        names = ", ".join(labels[speed.entry] for speed in task.speeds)
+    if choices.A is None and analyses.speeds:
+        names = ", ".join(labels[speed.entry] for speed in analyses.speeds)
         facts["steering"] = f"needs motion, so A is taken as if {names} were at a crawl or more"
     if design.slow_inputs:
         names = ", ".join(labels[scenario.nx + i] for i in design.slow_inputs)

@@ -18,11 +18,11 @@ _STRIDE, _STRIDES, _BISECTIONS = 64.0, 8, 5
 
 def most_weight(frozen: FrozenModel, gamma: float) -> float:
     """The largest Q = q·I that leaves the sampled loop its gain margin, at the start and the target."""
-    task, scales, scenario = frozen.task, frozen.plant.scales, frozen.plant.scenario
+    analyses, scales, scenario = frozen.analyses, frozen.plant.scales, frozen.plant.scenario
     period = scenario.dt * (1 + 2 * scenario.uncertainty.delay)
     slow, loops = slow_inputs(scenario), []
-    for x in (scenario.x0, task.target.points[0][0]):
-        A, B, H = (np.nan_to_num(task.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))
+    for x in (scenario.x0, analyses.target.points[0][0]):
+        A, B, H = (np.nan_to_num(analyses.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))
         A, B = A * scales.state / scales.state[:, None], B * scales.input / scales.state[:, None]
         # As in `with_input_states`, with each quantity in units of its size.
         A = np.block([[A, B[:, slow]], [np.zeros((len(slow), len(A) + len(slow)))]])

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from envs.symbolic.tracing import trace
+from controllers.plant.analysis import Plant
+from envs.symbolic.tracing import trace, trace_vector
 from envs.utils import checks
 from envs.utils.types import Expression
 
 Piece = Callable[..., Any] | None
 ANCHORS = ("target", "state")
+OPTIONS = {"anchor": ANCHORS, "form": ("reduced", "augmented"), "remainder": ("exact", "constant")}
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,32 @@ class Choices:
     alpha: Piece = None
     alpha_d: Piece = None
     beta: Piece = None
-    published: bool = False  # one of the paper's designs, whose arithmetic is kept as it is
+    form: str | None = None
+    remainder: str | None = None
+    rehearsal: bool = True
+
+    @classmethod
+    def over(cls, preset: Mapping[str, Any], given: Mapping[str, Any], plant: Plant) -> Choices:
+        """The given keywords, and the preset's for the rest."""
+        barriers = given.get("barriers", preset.get("barriers"))
+        values = {
+            name: value.get(str(barriers)) if isinstance(value, dict) else value
+            for name, value in preset.items()
+        }
+        if values.get("alpha") and "p" in given:
+            ours, theirs = (trace_vector("p", p, plant.x, plant.v) for p in (given["p"], values["p"]))
+            if not np.allclose(plant.sample(ours), plant.sample(theirs), rtol=1e-9, atol=0):
+                del values["alpha"]  # it factorises the rate of another z
+        return cls(**values | dict(given))
+
+    @property
+    def gives_rates(self) -> bool:
+        return any(piece is not None for piece in (self.alpha, self.alpha_d, self.beta))
 
     @property
     def keeps_barrier_states(self) -> bool:
-        """Whether z needs rows of its own in the Riccati equation. By the chain rule it does not."""
-        return self.published or any(p is not None for p in (self.alpha, self.alpha_d, self.beta))
+        """Whether z has rows of its own in the Riccati equation. By the chain rule it needs none."""
+        return self.form == "augmented" if self.form else self.gives_rates
 
 
 def matrix_piece(name: str, piece: Any, shape: tuple[int, int], *symbols: Expression) -> Expression:

@@ -9,16 +9,17 @@ import numpy as np
 
 from controllers.base import Controller, Range, Unsupported
 from controllers.plant.analysis import Plant
+from controllers.presets import origin, preset, stated
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
 from controllers.ssdre._defaults import Defaults
-from controllers.ssdre._frozen import Task
+from controllers.ssdre._frozen import Analyses
 from controllers.ssdre._reference import Exosystem
 from controllers.ssdre._rehearsing import rehearse
 from controllers.ssdre._report import describe
-from controllers.ssdre.choices import ANCHORS, Piece
+from controllers.ssdre.choices import ANCHORS, Choices, Piece
 from controllers.ssdre.design import Design
-from controllers.ssdre.published import with_defaults
+from controllers.ssdre.published import PAPER
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils import checks
@@ -28,8 +29,8 @@ from envs.utils.types import Array
 class SSDRE(Copyable, Controller):
     """u = −(K₁x + K₂v + K₃z) (28), from a Riccati equation (27) that is solved again at every sample.
 
-    A keyword left at None takes the paper's value on the paper's scenarios and is derived from the
-    model on any other; docs/ssdre.md lists them. Without `rehearsal`, the first guesses stand.
+    A keyword left at None takes the value that `design` gives it, or else is derived from the
+    model; docs/ssdre.md lists them. Without `rehearsal`, the first guesses stand.
     Where a barrier state is undefined or the solve fails, the step counts in `solver_failures` and gives
     SDRE's input or, failing that, the last input.
     """
@@ -56,20 +57,18 @@ class SSDRE(Copyable, Controller):
         alpha: Piece = None,
         alpha_d: Piece = None,
         beta: Piece = None,
-        rehearsal: bool = True,
+        form: str | None = None,
+        remainder: str | None = None,
+        rehearsal: bool | None = None,
+        design: str | None = None,
     ) -> None:
+        given = stated(locals())
         super().__init__(scenario)
-        choices = with_defaults(
-            scenario, barriers=barriers, q_z=q_z, foresight=foresight, gamma=gamma, Q=Q, R=R, q_scale=q_scale,
-            q_max=q_max, anchor=anchor, trim=trim, A=A, H=H, A_d=A_d, H_d=H_d, p=p, alpha=alpha,
-            alpha_d=alpha_d, beta=beta,
-        )  # fmt: skip
-        task = Task(Plant(scenario))
-        self._defaults = defaults = Defaults(task, choices)
-        self._choice = rehearse(defaults) if rehearsal else None
-        self.design = Design(
-            task, defaults.settled(self._choice.settings if self._choice else defaults.first)
-        )
+        analyses, values = Analyses(Plant(scenario)), preset(given.pop("design", None), scenario, PAPER)
+        self._defaults = defaults = Defaults(analyses, Choices.over(values, given, analyses.plant))
+        choice = rehearse(defaults)
+        self.design = Design(analyses, defaults.settled(choice.settings if choice else defaults.first))
+        self._origin = origin(values, choice)
         self.gamma: float = self.design.choices.gamma
         #: A whole step as expressions. `act` runs exactly this.
         self.law = self.design.law()
@@ -115,13 +114,16 @@ class SSDRE(Copyable, Controller):
 
     def describe(self) -> dict[str, str]:
         """What was derived or chosen for this scenario, in plain words."""
-        return describe(self.design, self._choice)
+        return describe(self.design, self._origin)
 
     @classmethod
-    def search_space(cls, scenario: Scenario) -> dict[str, Any]:
-        controller = cls(scenario)
-        design, defaults = controller.design, controller._defaults
-        chosen = design.choices
+    def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
+        controller = cls(scenario, design=design)
+        chosen, barriers, defaults = (
+            controller.design.choices,
+            controller.design.barriers,
+            controller._defaults,
+        )
         space: dict[str, Any] = {
             "q_scale": Range(chosen.q_scale / 100, chosen.q_scale * 1e4, log=True),
             "gamma": Range(defaults.growth * 1.02 + chosen.gamma / 100, chosen.gamma * 10, log=True),
@@ -134,8 +136,8 @@ class SSDRE(Copyable, Controller):
         if "foresight" in defaults.first:
             space["q_z"] = Range(chosen.q_z / 1e3, chosen.q_z * 1e3, log=True)
             space["foresight"] = Range(chosen.foresight / 10, chosen.foresight * 10, log=True)
-        elif design.barriers.active:
-            q_z = float(design.plant.evaluate(design.barriers.q_z, scenario.x0).max())
+        elif barriers.active:
+            q_z = float(controller.design.plant.evaluate(barriers.q_z, scenario.x0).max())
             space |= {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
         return space
 
@@ -158,12 +160,12 @@ class SDRE(SSDRE):
         H: Piece = None,
         A_d: Piece = None,
         H_d: Piece = None,
-        rehearsal: bool = True,
+        form: str | None = None,
+        remainder: str | None = None,
+        rehearsal: bool | None = None,
+        design: str | None = None,
     ) -> None:
-        super().__init__(
-            scenario, q_z=0.0, gamma=gamma, Q=Q, R=R, q_scale=q_scale, q_max=q_max, anchor=anchor, trim=trim,
-            A=A, H=H, A_d=A_d, H_d=H_d, rehearsal=rehearsal,
-        )  # fmt: skip
+        super().__init__(scenario, q_z=0.0, **stated(locals()))
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
         """As for SSDRE, but K₃ has no columns."""

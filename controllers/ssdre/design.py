@@ -11,7 +11,7 @@ from controllers.plant.analysis import Plant
 from controllers.riccati.law import Law, TrackingProblem
 from controllers.ssdre._barriers import Barriers
 from controllers.ssdre._factorise import slope
-from controllers.ssdre._frozen import FrozenModel, Task
+from controllers.ssdre._frozen import Analyses, FrozenModel
 from controllers.ssdre._rate_limits import slow_inputs, with_input_states
 from controllers.ssdre.choices import Choices
 from envs.symbolic.tracing import trace
@@ -22,9 +22,9 @@ _COAST = 0.5  # of the response time
 _HOLD_COST = 0.1  # of full input's, for a state that no output sees when it is off by its typical size
 
 
-def has_weights(task: Task, choices: Choices) -> bool:
+def has_weights(analyses: Analyses, choices: Choices) -> bool:
     """Whether the user or the scenario chose Q or R. Both are then used as they are."""
-    chosen = (choices.Q, choices.R, *map(task.plant.scenario.keywords.get, "QR"))
+    chosen = (choices.Q, choices.R, *map(analyses.plant.scenario.keywords.get, "QR"))
     return any(weight is not None for weight in chosen)
 
 
@@ -40,12 +40,12 @@ def _coasting(plant: Plant) -> Expression:
 class Weights:
     """Q and R of the cost (5), as expressions of the observation."""
 
-    def __init__(self, task: Task, choices: Choices) -> None:
-        self._plant = plant = task.plant
+    def __init__(self, analyses: Analyses, choices: Choices) -> None:
+        self._plant = plant = analyses.plant
         scenario, scales = plant.scenario, plant.scales
         self.R = self._weight("R", scenario.R if choices.R is None else choices.R, plant.x, scenario.nu)
         full_input = scales.input @ plant.evaluate(self.R, scenario.x0) @ scales.input / scenario.nu
-        if has_weights(task, choices):
+        if has_weights(analyses, choices):
             Q = self._weight("Q", scenario.Q if choices.Q is None else choices.Q, plant.error, scenario.ny)
             self.Q = Q * choices.q_scale
             full_error = choices.q_scale * (scales.output @ plant.evaluate(Q, scenario.x0) @ scales.output)
@@ -70,16 +70,16 @@ class Weights:
 class Design:
     """The pieces of the method, for choices in which every number is settled."""
 
-    def __init__(self, task: Task, choices: Choices) -> None:
-        self.task, self.plant, self.choices = task, task.plant, choices
-        self.frozen = FrozenModel(task, choices)
-        weights = Weights(task, choices)
+    def __init__(self, analyses: Analyses, choices: Choices) -> None:
+        self.analyses, self.plant, self.choices = analyses, analyses.plant, choices
+        self.frozen = FrozenModel(analyses, choices)
+        weights = Weights(analyses, choices)
         self.Q, self.R, self.H_d = weights.Q, weights.R, self.frozen.H_d
         self.barriers = Barriers(self.frozen, choices, weights.full_cost)
         # A heading is unseen only at rest, and must stay free to turn.
-        self.held_states = [] if has_weights(task, choices) or task.speeds else task.target.unseen
-        self.slow_inputs = [] if has_weights(task, choices) else slow_inputs(self.plant.scenario)
-        self.last_input = task.last_input(self._input_at_rest())
+        self.held_states = [] if has_weights(analyses, choices) or analyses.speeds else analyses.target.unseen
+        self.slow_inputs = [] if has_weights(analyses, choices) else slow_inputs(self.plant.scenario)
+        self.last_input = analyses.last_input(self._input_at_rest())
 
     def _input_at_rest(self) -> Expression:
         """What stands for the last input at the first step. An actuator's rate counts from the idle input."""
@@ -114,7 +114,7 @@ class Design:
         )
         for i in self.held_states:
             weight = _HOLD_COST / self.plant.scales.state[i] ** 2
-            away = self.plant.x[i] - self.task.target.state[i] - frozen.xi[i]
+            away = self.plant.x[i] - self.analyses.target.state[i] - frozen.xi[i]
             problem.Q[i, i] += weight
             problem.Q_cross[i, :] += weight * frozen.reference.coefficients(ca.SX(1, 1), away)
         above_trim = self.last_input - frozen.trim
@@ -147,4 +147,4 @@ class Design:
             low, high = (scenario.limit_input(u, self.last_input) for u in (scenario.u_min, scenario.u_max))
         for i in self.slow_inputs:
             trim[i] = self.last_input[i]
-        return Law(self.plant.obs, self.task.memory, tuple(problems), trim, low, high, self.last_input)
+        return Law(self.plant.obs, self.analyses.memory, tuple(problems), trim, low, high, self.last_input)

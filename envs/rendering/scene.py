@@ -13,7 +13,7 @@ import numpy as np
 from envs.definition.labels import Label
 from envs.rendering import _regions
 from envs.scenario import Scenario
-from envs.scenarios import built_in_name, cable_robot, mechanical, published_name, two_robots
+from envs.scenarios import FIELD_NAMES, NAMES, built_in_name, cable_robot, mechanical, two_robots
 from envs.utils.types import Array
 
 TIME = -1  # in place of an output's index: this axis is the time
@@ -103,17 +103,15 @@ _scenes: dict[Any, tuple[Scene, _regions.Regions | None]] = {}
 
 
 def _cached(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
-    key = (scenario.name, scenario.model, scenario.duration, scenario.starts.tobytes(), scenario.v0.tobytes())
-    labels = (scenario.state_labels, scenario.output_labels)
-    if (key, labels) not in _scenes:
+    task = (scenario.model, scenario.duration, scenario.starts.tobytes(), scenario.v0.tobytes())
+    key = (task, scenario.state_labels, scenario.output_labels)
+    if key not in _scenes:
         if len(_scenes) >= 16:
             _scenes.clear()
-        name = published_name(scenario)
-        scene, regions = _derived(scenario) if name is None else (_built_in(name), None)
-        if name is None and (plant := built_in_name(scenario)):
-            scene = _of_field_plant(scene, plant)
-        _scenes[key, labels] = scene, regions
-    return _scenes[key, labels]
+        plant = built_in_name(scenario)
+        scene, regions = (_built_in(plant), None) if plant in NAMES else _derived(scenario)
+        _scenes[key] = _of_field_plant(scene, plant) if plant in FIELD_NAMES else scene, regions
+    return _scenes[key]
 
 
 def scene_of(scenario: Scenario) -> Scene:

@@ -7,7 +7,6 @@ import numpy as np
 
 from controllers.nmpc._stagewise import _qp, _stages
 from controllers.nmpc.problem import SLACK_PRICE, Problem
-from envs.symbolic.native import Layout
 from envs.utils.types import Array
 
 # A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
@@ -34,20 +33,10 @@ class StagewiseSQP:
         z = ca.vertcat(problem.state, problem.u)
         margins = ca.vertcat(1 - problem.u, 1 + problem.u, problem.path_margins, problem.final_margins)
         residuals, curvatures = problem.least_squares()
-        inputs = {"start": problem.start, "u": problem.u, "schedule": problem.stage}
-        values = {
-            "end": problem.end,
-            "cost": problem.cost(),
-            "clearance": problem.clearance,
-            "margins": margins,
-            "next_start": problem.next_start,
-        }
+        values = {"margins": margins, "next_start": problem.next_start}
         jacobian = ca.jacobian(ca.vertcat(problem.end[:nx], margins, residuals), z)
         derivatives = {"jacobian": jacobian, "residuals": residuals, "curvatures": curvatures}
-        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
-        self._evaluate, self._linearise = (layout.kernel(inputs, part) for part in (values, derivatives))
-        self._records = np.zeros((horizon, layout.size))
-        layout.view(self._records, "schedule")[:] = problem.schedule
+        layout, self._records, self._evaluate, self._linearise = problem.compiled(values, derivatives)
         self._end, self._jacobian = (layout.slices[name].start for name in ("end", "jacobian"))
         self._next_starts = layout.view(self._records, "next_start")
         self._residuals, self._nx = residuals.numel(), nx
