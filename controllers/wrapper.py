@@ -42,13 +42,27 @@ def _as_one_period(act: Callable[..., Array]) -> Callable[..., Array]:
     return period
 
 
+class _PassedOn:
+    """The attribute of this name of what is wrapped, unless the wrapper sets its own."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, wrapper: Wrapper | None, owner: type) -> Any:
+        return self if wrapper is None else getattr(wrapper.controller, self._name)
+
+
 class Wrapper(Copyable, Controller):
     """A controller around another, which needs only `act`. A subclass states only what it changes.
 
-    Public attributes that it lacks, such as counters, are those of `controller`. A step counts once in
-    `solver_failures`, whether the wrapper or `controller` counts it. `act` may ask `controller` once, or not.
+    `act` may ask `controller` once, or not at all. A step counts once in `solver_failures`, whether the
+    wrapper or `controller` counts it.
     """
 
+    interventions: Any = _PassedOn()
+    intervention_effort: Any = _PassedOn()
+    shield_failures: Any = _PassedOn()
+    estimates: Any = _PassedOn()
     _acting = False
     _awaited = False  # the wrapper outside is in its `act`, and has not asked this one yet
 
@@ -59,11 +73,6 @@ class Wrapper(Copyable, Controller):
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls.act = _as_one_period(cls.act)  # type: ignore[method-assign]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "controller" or not hasattr(self.controller, name):
-            return object.__getattribute__(self, name)  # its error names this class
-        return getattr(self.controller, name)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)

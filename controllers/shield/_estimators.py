@@ -152,7 +152,9 @@ class ParameterEstimator:
 def estimator_for(plant: Plant, ahead: Lookahead) -> BoxEstimator | GainEstimator | ParameterEstimator | None:
     bounds = plant.scenario.uncertainty
     # Each explains a surprise by one cause, and any other cause would lead it astray.
-    if np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter:
+    if np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.loss:
+        return None
+    if bounds.parameters and (np.any(bounds.noise) or bounds.gain):
         return None
     if np.any(bounds.noise):
         return BoxEstimator(plant)

@@ -48,7 +48,7 @@ class SafetyFilter(Copyable):
         self.reset()
 
     def reset(self) -> None:
-        self.last_input: Any = None
+        self.sent = b""  # the latest input: bytes are the quickest copy that no caller can write to
         #: In this period: how far the input was changed, if it was, and whether none was safe.
         self.change: float | None = None
         self.failed = False
@@ -66,18 +66,19 @@ class SafetyFilter(Copyable):
     def observe(self, obs: Array) -> None:
         if not math.isfinite(sum(obs.tolist())):
             raise ValueError(f"the shield needs a finite observation, not {obs.tolist()}")
-        x, first = obs[: self._scenario.nx], self.last_input is None
+        x, first = obs[: self._scenario.nx], not self.sent
         if first:
-            self.last_input = self._scenario.idle_input(x)
-        self._previous, self.change, self.failed = self.last_input, None, False
+            self.sent = self._scenario.idle_input(x).tobytes()
+        self._previous, self.change, self.failed = self.sent, None, False
         if self._chooser is None:
             return
         ahead = self._ahead
         if first:
-            ahead.begin((self._previous - self._middle) / self._half)
-        ahead.advance(obs[-1])
+            ahead.begin((np.frombuffer(self.sent) - self._middle) / self._half)
+        ahead.queue.advance()
+        ahead.acting[...], ahead.time[0] = ahead.oldest, obs[-1]  # the clock, if there is one
         if self._estimator is None:
-            ahead.state[0] = x
+            ahead.believed[...] = x
         else:
             self._estimator.update(ahead, None if first else self._middle + self._half * ahead.acting, obs)
 
@@ -89,20 +90,20 @@ class SafetyFilter(Copyable):
             if chosen.u is not self._wanted:
                 proposed, u = u, self._middle + self._half * chosen.u
                 self.change = math.dist(u.tolist(), proposed.tolist())
-        self.last_input = u.copy()
+        self.sent = u.tobytes()
         return u
 
     def send(self, u: Any) -> None:
-        if self.last_input is None or (type(u) is np.ndarray and u.tobytes() == self.last_input.tobytes()):
+        if not self.sent or (type(u) is np.ndarray and u.tobytes() == self.sent):
             return
-        self.last_input = self._limited(checked_action(u, self._scenario.nu))
+        self.sent = self._limited(checked_action(u, self._scenario.nu)).tobytes()
         if self._chooser is not None:
             self._ahead.queue.newest[...] = self._wanted
 
     def _limited(self, u: Array) -> Array:
         """What the actuator makes of `u`. This sets `_wanted`."""
         if self._scenario.rate_limited:
-            u = self._scenario.limit_input(u, self._previous)
+            u = self._scenario.limit_input(u, np.frombuffer(self._previous))
         u = u.astype(np.float64)
         _clip_and_scale(u, self._ranges, self._wanted)
         return u

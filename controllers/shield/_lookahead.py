@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
     @property
     def safe(self) -> bool:
-        return self.ends_well and self.least > 0
+        return self.ends_well and self.first > 0 and self.later > 0
 
     def keeps(self, first: float, later: float) -> bool:
         return self.ends_well and self.later >= later and self.first >= first
@@ -67,15 +67,15 @@ class Lookahead:
         self._bounds = bounds = scenario.uncertainty
         self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
         self.parameters[0] = self._nominal
-        self._jitter = bool(bounds.jitter or bounds.loss)
+        self._jitter = bounds.jitter + (bounds.loss > 0)  # the most inputs that a newer one may overtake
         self.doubtful = bounds.random
         self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0
-        self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
+        self.queue = InputQueue(bounds.delay + self._jitter + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
         self.inputs = self.queue.inputs[1:]
-        self._oldest = self.queue.inputs[0]
+        self.oldest, self.believed = self.queue.inputs[0], self.state[0]
         #: As an input, this stands for the backup's own.
         self.at_once = np.full(self.nu, np.nan)
         room = periods + _rollout.EXTRA_PERIODS
@@ -90,14 +90,10 @@ class Lookahead:
         """Know no more than the declared bounds, with the input `idle` acting."""
         bounds = self._bounds
         self.acting[:] = self.queue.inputs[:] = idle
-        self.state[1], self.gain[1], self._gust[1] = bounds.estimate, -bounds.gain, bounds.gust
+        self.state[1] = bounds.estimate + bounds.noise
+        self.gain[1], self._gust[1] = -bounds.gain, bounds.gust
         ends = np.reshape(list(bounds.parameters.values()), (-1, 2)) - self._nominal[:, None]
         self.parameters[:] = self._nominal, np.where(-ends[:, 0] > ends[:, 1], *ends.T)
-
-    def advance(self, time: float) -> None:
-        """Begin a period. `time` is the observation's last entry, which is the clock if there is one."""
-        self.queue.advance()
-        self.acting[...], self.time[0] = self._oldest, time
 
     def judge(
         self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True
@@ -120,7 +116,7 @@ class Lookahead:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
         count = _rollout.linearise(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled) * self._jitter,
+            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled), self._jitter,
             first_goal, later_goal, self._rows, self._lower,
         )  # fmt: skip
         return self._rows[:count], self._lower[:count]

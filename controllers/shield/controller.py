@@ -49,7 +49,10 @@ class Shielded(Wrapper):
             integrator=integrator,
         )  # fmt: skip
         self._filter = SafetyFilter(scenario, settings)
-        self.safety_filters: list[SafetyFilter] = [*getattr(controller, "safety_filters", []), self._filter]
+        self._filters = [self._filter]  # and those inside
+        while isinstance(controller, Wrapper):
+            self._filters += [controller._filter] if isinstance(controller, Shielded) else []  # noqa: SLF001
+            controller = controller.controller
         self.interventions, self.intervention_effort, self.shield_failures = 0, 0.0, 0
 
     def reset(self, seed: int | None = None) -> None:
@@ -66,7 +69,7 @@ class Shielded(Wrapper):
         proposed = checked_action(proposed, self.scenario.nu)
         shield.observe(obs)
         u, changed, failed = shield.filter(proposed), False, False
-        for each in self.safety_filters:
+        for each in self._filters:
             failed |= each.failed
             if each.change is not None:
                 changed = True
@@ -87,7 +90,7 @@ class Shielded(Wrapper):
 
     def describe(self) -> dict[str, str]:
         """What the controller says of itself, and then what the shield derived."""
-        name = "shield" if len(self.safety_filters) == 1 else f"shield {len(self.safety_filters)}"
+        name = "shield" if len(self._filters) == 1 else f"shield {len(self._filters)}"
         return super().describe() | {f"{name}: {key}": text for key, text in self._filter.describe().items()}
 
     def columns(self) -> dict[str, Any]:
@@ -147,7 +150,7 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         shield, action = self._filter, checked_action(action, self._nu)
         shield.observe(self._obs)
         obs, reward, terminated, truncated, info = self.env.step(shield.filter(action))
-        self._inner.check(obs, shield.last_input)
+        self._inner.check(obs, np.frombuffer(shield.sent))
         self._obs = None if terminated or truncated else obs.copy()
         info["intervention"], info["shield_failure"] = shield.change or 0.0, shield.failed
         return obs, reward, terminated, truncated, info

@@ -108,8 +108,9 @@ def test_a_failed_step_counts_once_whoever_counts_it(late):
 def test_a_controller_needs_only_act(late):
     outer = stack(late, Push(), Filter)
     assert (drive(late, outer)[-1], outer.describe(), outer.columns()) == (5, {}, {})
-    with pytest.raises(AttributeError, match="'Filter' object has no attribute 'interventions'"):
-        _ = outer.interventions
+    assert not hasattr(outer, "interventions")
+    outer.interventions = 3  # a user's own filter may keep the count
+    assert Filter(outer, late).interventions == 3
 
 
 def test_an_error_leaves_the_stack_usable(late):
