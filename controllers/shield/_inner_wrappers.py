@@ -41,8 +41,9 @@ class InnerWrappers:
         raw, scenario = self._raw, self._raw.scenario
         self._steps = 0 if sent is None else self._steps + 1
         x, seen = raw.state[: scenario.nx], obs[: scenario.nx]
-        # An estimate has no hard bound to be held to.
-        noise = np.inf if np.any(scenario.uncertainty.estimate) else scenario.uncertainty.noise
+        # Neither an estimate nor what is not told has a hard bound to be held to.
+        untold = any(stress.observes and not stress.told for stress in scenario.stresses)
+        noise = np.inf if untold or np.any(scenario.uncertainty.estimate) else scenario.uncertainty.noise
         if raw.steps_taken != self._steps:
             changed = "the number of steps"
         elif sent is not None and _differs(raw.last_input, sent, 0.0, scenario.scales.input):

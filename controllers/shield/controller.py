@@ -129,8 +129,8 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
                 "ShieldWrapper needs physical units: apply it first, as in for_rl(ShieldWrapper(env))"
             )
         self._inner = InnerWrappers(env)
-        self._filter = SafetyFilter(raw.scenario, Settings.checked(raw.scenario, **keywords))
-        self._nu = raw.scenario.nu
+        told = raw.scenario.as_told()
+        self._filter, self._nu = SafetyFilter(told, Settings.checked(told, **keywords)), told.nu
         self._obs: Array | None = None
 
     def reset(
