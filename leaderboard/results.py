@@ -78,15 +78,19 @@ def episodes_text(frame: pd.DataFrame) -> str:
     added = frame[list(ADDED)]
     if len(frame) and (added.isna() | (added == "")).all(axis=None):
         frame = frame.drop(columns=list(ADDED))  # an older file is written back as it was
+    return csv_text(frame)
+
+
+def csv_text(frame: pd.DataFrame) -> str:
     columns = []
     for name in frame.columns:
-        kind, values = TYPES.get(name, str), frame[name].tolist()
-        if kind is str:
-            cells = {text: text_cell(text[:MAX_TEXT]) for text in set(values)}
-            columns.append([cells[text] for text in values])
-        else:
+        values = frame[name].tolist()
+        if pd.api.types.is_numeric_dtype(frame[name]):
             # repr is the shortest spelling that reads back as the same float.
             columns.append(["" if value is pd.NA or value != value else repr(value) for value in values])
+        else:
+            cells = {text: text_cell(text[:MAX_TEXT]) for text in set(values)}
+            columns.append([cells[text] for text in values])
     header = [text_cell(str(name)) for name in frame.columns]
     return "".join(",".join(cells) + "\n" for cells in (header, *zip(*columns, strict=True)))
 

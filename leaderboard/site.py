@@ -12,8 +12,7 @@ from leaderboard import best_known, results, trajectories
 from leaderboard.drawing.gallery import Gallery
 from leaderboard.format.columns import LOG_SUITE
 from leaderboard.format.files import PathLike, write_atomically
-from leaderboard.format.text import one_line
-from leaderboard.page.index import describe, render
+from leaderboard.page.index import render
 from leaderboard.statistics import consistency, logs, selection, words
 from leaderboard.statistics.board import Board, gather
 from leaderboard.statistics.merge import Merged, find_files, merge
@@ -58,14 +57,9 @@ def build(
 
 
 def _write_tables(board: Board, out: Path) -> None:
-    overall = contents.overall_table(board)
-    summaries = (
-        contents.headline_table(board) if board.standings else None,
-        contents.paper_five_table(board),
-        overall if board.standings else None,
-        contents.safety_table(board),
-    )
-    everything = [table for table in summaries if table]
+    headline = [contents.headline_table, contents.paper_five_table, contents.overall_table]
+    everything = [table for make in headline if board.standings and (table := make(board))]
+    everything.append(contents.safety_table(board))
     everything += [contents.ranking_table(board, ranking) for ranking in board.rankings]
     parts = [f"# SafeTrack leaderboard\n\nFrom {words.plural(board.episodes, 'episode')}. {contents.RULE}\n"]
     for table in everything:
@@ -73,19 +67,10 @@ def _write_tables(board: Board, out: Path) -> None:
         write_atomically(out / "tables" / f"{table.name}.md", text)
         write_atomically(out / "tables" / f"{table.name}.tex", latex(table))
         write_atomically(out / "tables" / "wide" / f"{table.name}.tex", latex(table, wide=True))
-        rule = f"{contents.OVERALL_RULE}\n\n" if table is overall else ""
+        rule = f"{contents.OVERALL_RULE}\n\n" if table.name == "overall" else ""
         parts.append(f"## {markdown_text(table.title)}\n\n{rule}{text}")
-    about = [f"Command: {one_line(command, 1000)}" for command in board.record["commands"]]
-    about += [f"Label: {label} is {one_line(name)}" for name, label in board.labels.items()]
-    for machine, label in board.machines.items():
-        about.append(
-            f"Machine {label}: {describe(board.record['machines'].get(machine, machine or 'unknown'))}"
-        )
-    if board.record["packages"]:
-        about.append(f"Packages: {describe(board.record['packages'])}")
-    parts.append(
-        "## How these results were made\n\n" + "".join(f"- {markdown_text(item)}\n" for item in about)
-    )
+    about = "".join(f"- {term}: {markdown_text(text)}\n" for term, text in contents.provenance(board))
+    parts.append(f"## How these results were made\n\n{about}")
     write_atomically(out / "leaderboard.md", "\n".join(parts))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from benchmark._paper.claims import EVEN, FIRST, HIGH, LOW, SECOND, Episodes
 from envs.rendering.drawing import ALARM
 from leaderboard.drawing import plots
+from leaderboard.drawing.svg import file_content
 from leaderboard.format.files import write_atomically
 from leaderboard.format.style import Style
 from leaderboard.trajectories import Trajectory
@@ -134,6 +134,4 @@ def draw_all(runs: Episodes, folder: Path) -> None:
         for name, draw in FIGURES.items():
             figure = draw(runs)
             for kind in ("png", "pdf"):
-                content = io.BytesIO()
-                figure.savefig(content, format=kind, dpi=150)
-                write_atomically(folder / f"{name}.{kind}", content.getvalue())
+                write_atomically(folder / f"{name}.{kind}", file_content(figure, kind))

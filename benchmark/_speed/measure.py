@@ -36,9 +36,9 @@ def median_call(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) 
     return float(np.median(seconds))
 
 
-def in_turns(*timings: Callable[[], float], rounds: int = _ROUNDS) -> list[float]:
+def in_turns(*timings: Callable[[], float], rounds: int | None = None) -> list[float]:
     """Each timing's median over rounds that take them all, so that a machine's slow spell hits all alike."""
-    return np.median([[timing() for timing in timings] for _ in range(rounds)], axis=0).tolist()
+    return np.median([[timing() for timing in timings] for _ in range(rounds or _ROUNDS)], axis=0).tolist()
 
 
 def median_step(played: Played) -> float:

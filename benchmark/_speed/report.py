@@ -44,26 +44,19 @@ _SWARM_HEADINGS = (
 
 
 class _Replay(controllers.Controller):
-    """Proposes recorded inputs at next to no cost, so that a step's time is the filter's own."""
+    """After one episode it repeats the controller's inputs, so that a step's time is the filter's own."""
 
-    def __init__(self, inputs: Array) -> None:
-        self._inputs = inputs
-
-    def reset(self, seed: int | None = None) -> None:
-        self._remaining = iter(self._inputs)
-
-    def act(self, obs: Array) -> Array:
-        return next(self._remaining)
-
-
-class _Recorder(controllers.Controller):
     def __init__(self, controller: controllers.Controller) -> None:
         self._controller = controller
-        self.inputs: list[Array] = []
+        self._inputs: list[Array] = []
+
+    def reset(self, seed: int | None = None) -> None:
+        self._remaining = iter(self._inputs.copy())
 
     def act(self, obs: Array) -> Array:
-        self.inputs.append(self._controller.act(obs))
-        return self.inputs[-1]
+        if (u := next(self._remaining, None)) is None:
+            self._inputs.append(u := self._controller.act(obs))
+        return u
 
 
 def _time(seconds: float) -> str:
@@ -90,9 +83,9 @@ def _score(played: Played, ours: Played) -> str:
 
 
 def _filter_timing(scenario: Scenario, text: str) -> Callable[[], float]:
-    recorder = _Recorder(controllers.make(text, scenario.as_told()))
-    Rollout(scenario).run(Shielded(recorder, scenario.as_told()))
-    return step_timing(scenario, Shielded(_Replay(np.array(recorder.inputs)), scenario.as_told()))
+    shielded = Shielded(_Replay(controllers.make(text, scenario.as_told())), scenario.as_told())
+    Rollout(scenario).run(shielded)
+    return step_timing(scenario, shielded)
 
 
 def _cbfpy(scenario: Scenario) -> str:
@@ -100,7 +93,7 @@ def _cbfpy(scenario: Scenario) -> str:
     controller = controllers.make("cbf-qp", scenario.as_told())
     played = Rollout(scenario).run(controller)
     try:
-        peer = cbfpy_peer.safety_filter(scenario)
+        peer = cbfpy_peer.safety_filter(scenario.as_told())
     except controllers.Unsupported as reason:
         return f"not run: {reason}"
     calls = list(zip(played.states, played.inputs, strict=False))
@@ -212,9 +205,9 @@ def report(
     yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}"
     if sys.platform != "win32":
         peak = measure.peak_megabytes(scenarios)
-        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB (limit 600)"
+        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB"
         if masses:
-            header = [f"a chain of {2 * masses} states", "memory (limit 1,000 MB)", "step"]
+            header = [f"a chain of {2 * masses} states", "memory", "step"]
             yield Table.of(header, [_chain_row(text, masses) for text in memory.METHODS])
     if episodes:
         share = overhead.episodes_share(episodes=episodes)

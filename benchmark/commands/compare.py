@@ -15,9 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from envs.sheets.reader import text_cell
     from leaderboard import compare
     from leaderboard.format.files import write_atomically
+    from leaderboard.results import csv_text
     from leaderboard.statistics.merge import find_files, merge
     from leaderboard.tables.reports import print_comparison
 
@@ -28,11 +28,6 @@ def run(args: argparse.Namespace) -> int:
     table = compare(rows, args.a, args.b)
     print_comparison(table, rows, args.a, args.b)
     if args.csv:
-        cells = table.astype(object).where(table.notna(), "").to_numpy().tolist()
-        lines = [
-            ",".join(text_cell(cell) if isinstance(cell, str) else repr(cell) for cell in line) + "\n"
-            for line in (table.columns, *cells)
-        ]
-        write_atomically(args.csv, "".join(lines))
+        write_atomically(args.csv, csv_text(table))
         print(f"Wrote {args.csv}")
     return 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from controllers.registry import BUILT_IN, WRAPPERS, plug_ins
+    from envs.definition.suite import STRESSES, Stress
     from envs.registration import env_id
     from envs.scenarios import BUILT_IN_NAMES, SCENARIO_GROUPS, in_force
     from envs.suites import EVERY_SUITE, SUITE_GROUPS
@@ -25,6 +27,15 @@ def run(args: argparse.Namespace) -> int:
     scenarios |= {name: ", ".join(group) for name, group in SCENARIO_GROUPS.items()}
     controllers = {name: summary for name, (_, summary) in BUILT_IN.items()}
     controllers |= {name: f"a plug-in, {point.value}" for name, point in plug_ins().items()}
+    suites = EVERY_SUITE | {name: ", ".join(group) for name, group in SUITE_GROUPS.items()}
+    for name, stress in STRESSES.items():
+        own = dataclasses.fields(stress)[len(dataclasses.fields(Stress)) :]
+        suites[name] += "".join(f" [{field.name}={str(field.default).lower()}]" for field in own)
+    suites |= {
+        "NAME[level=2]": "any stress at a multiple of its strength",
+        "NAME[told=false]": "any stress, with controllers not told of it",
+        "NAME+NAME": "several stresses at once, as in noise+delay[periods=4]",
+    }
     sections = {
         "Scenarios (-s)": scenarios | {"path/file.py:name": "your own"},
         "Controllers (-c)": controllers
@@ -35,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             "NAME[key=value,...]": "any of these with parameters",
         }
         | {f"NAME+{name}": wrapper.summary for name, wrapper in WRAPPERS.items()},
-        "Suites (--suite)": EVERY_SUITE | {name: ", ".join(group) for name, group in SUITE_GROUPS.items()},
+        "Suites (--suite)": suites,
     }
     for title, entries in sections.items():
         print(title)

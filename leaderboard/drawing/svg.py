@@ -1,4 +1,4 @@
-"""Matplotlib figures as SVG and PDF files, and as SVG that can share a page with others."""
+"""Matplotlib figures as files, and as SVG that can share a page with others."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NO_METADATA = {"svg": dict.fromkeys(("Creator", "Date", "Format", "Type")), "pd
 
 def file_content(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, metadata=_NO_METADATA[kind])
+    figure.savefig(buffer, format=kind, metadata=_NO_METADATA.get(kind), dpi=150 if kind == "png" else None)
     return buffer.getvalue()
 
 

@@ -30,12 +30,7 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {
-        "symbols": _symbols,
-        "line": one_line,
-        "breakable": _breakable,
-        "describe": describe,
-    }
+    environment.filters |= {"symbols": _symbols, "line": one_line, "breakable": _breakable}
     environment.tests["finite"] = math.isfinite
     script = _asset("page.js")
     return environment.get_template("index.html.j2").render(
@@ -68,14 +63,6 @@ def _symbols(text: str) -> Markup:
 def _breakable(name: str) -> Markup:
     """A long name that wraps at its punctuation."""
     return Markup("<wbr>").join(pieces(one_line(name)))
-
-
-def describe(about: Any) -> str:
-    """A machine's entry in run.json, or the packages, on one line."""
-    text = (
-        ", ".join(f"{key} {value}" for key, value in about.items()) if isinstance(about, dict) else str(about)
-    )
-    return one_line(text, 1000)
 
 
 def _answer(ranking: Ranking) -> dict[str, Any]:

@@ -9,12 +9,8 @@ import pandas as pd
 from leaderboard.results import describe_key
 
 
-def mixed_definitions(frame: pd.DataFrame) -> tuple[int, int] | None:
-    """The labels of two rows that ran different definitions of one scenario, if there are any."""
-    return _mixed(frame, "env_id") or _mixed(frame, "definition")
-
-
 def _mixed(frame: pd.DataFrame, column: str) -> tuple[int, int] | None:
+    """The labels of two rows of one scenario that differ in this column, if there are any."""
     values = pd.DataFrame({"scenario": frame.scenario, "value": frame[column].str.lower()})
     seen: dict[str, int] = {}
     for row, scenario in values[values.value != ""].drop_duplicates().scenario.items():
@@ -25,7 +21,7 @@ def _mixed(frame: pd.DataFrame, column: str) -> tuple[int, int] | None:
 
 def require_one_definition(frame: pd.DataFrame, place: Callable[[int], str] | None = None) -> None:
     """Refuse rows of one scenario that ran different tasks. `place` says where a row is stored."""
-    if (mixed := mixed_definitions(frame)) is None:
+    if (mixed := _mixed(frame, "env_id") or _mixed(frame, "definition")) is None:
         return
     one, other = mixed
     here, there = (place(row) if place else describe_key(frame.loc[row]) for row in (other, one))

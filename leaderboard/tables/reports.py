@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -17,7 +17,7 @@ from leaderboard.format.text import one_line
 from leaderboard.results import as_frame
 from leaderboard.statistics import consistency, words
 from leaderboard.statistics.ranking import Ranking, Summary, rankings
-from leaderboard.tables.table import Cell, Column, Table
+from leaderboard.tables.table import Cell, Column, Row, Table
 from leaderboard.tables.terminal import print_note, print_table
 
 
@@ -64,11 +64,6 @@ def _paired_lines(row: Any) -> list[str]:
 
 def _table(ranking: Ranking) -> Table:
     """Shorter than the page's, with a star for every flag."""
-    rows = [_cells(ranking, row) for row in ranking.rows]
-    # An interval that no row has gets no column.
-    columns = [column for column in rows[0] if any(row[column].text for row in rows)]
-    cells = [[row[column] for column in columns] for row in rows]
-    table = Table("", f"{ranking.scenario}, suite {ranking.suite}", columns, cells, words.caveats(ranking))
     notes: list[str] = []
     starred: list[str] = []
     for row in ranking.rows:
@@ -76,32 +71,31 @@ def _table(ranking: Ranking) -> Table:
         failures = words.failures(row) + (f": {one_line(row.message, 400)}" if row.message else "")
         notes += [f"{name}: {note}" for note in (failures, words.shield(row)) if note]
         flagged = [words.late(row), *(f"warning: {warning}" for warning in words.warned(row))]
-        starred += [f"* {name}: {note}" for note in flagged if note] + [
-            f"* {words.edited(name)}"
-        ] * row.edited
-    return dataclasses.replace(table, notes=notes, warnings=starred)
+        starred += [f"* {name}: {note}" for note in flagged if note]
+        starred += [f"* {words.edited(name)}"] if row.edited else []
+    table = Table.of_rows([_cells(ranking, row) for row in ranking.rows])
+    title = f"{ranking.scenario}, suite {ranking.suite}"
+    return replace(table, title=title, notes=notes, warnings=starred, caveats=words.caveats(ranking))
 
 
-def _cells(ranking: Ranking, row: Summary) -> dict[Column, Cell]:
+def _cells(ranking: Ranking, row: Summary) -> Row:
     paper, sampled = ranking.suite == "paper", ranking.suite not in UNSAMPLED
+    star, interval = "*" if words.flags([row]) else "", words.interval(row.J_e_interval)
+    fallbacks = Cell(words.count(row.solver_failures), tone="warn" if row.solver_failures > 0 else "")
     return {
         Column("#"): Cell(str(row.rank)),
-        Column("controller", words=True): Cell(
-            one_line(row.controller), flags="*" * bool(words.flags([row]))
-        ),
+        Column("controller", words=True): Cell(one_line(row.controller), flags=star),
         Column("safe"): Cell(_safety(row), tone="good" if row.all_safe else "bad"),
-        Column("95%", "of safe"): Cell(words.share_interval(row.safe_interval) if sampled else ""),
+        Column("95%", "of safe"): Cell(words.share_interval(row.safe_interval)) if sampled else None,
         Column("J_e"): Cell(words.number(row.J_e)),
-        Column("95%", "of J_e"): Cell(words.interval(row.J_e_interval)),
-        Column("×best"): Cell(words.number(row.multiple, 3) if paper and ranking.has_reference else ""),
+        Column("95%", "of J_e"): Cell(interval) if interval else None,
+        Column("×best"): Cell(words.number(row.multiple, 3)) if paper and ranking.has_reference else None,
         Column("viol."): Cell(words.count(row.violations)),
         Column("J"): Cell(words.number(row.J)),
         Column("compute", minor=not paper): Cell(words.duration(1e6 * row.compute_s)),
         Column("step", minor=paper): Cell(words.duration(row.step_us_p50)),
         Column("p99", minor=True): Cell(words.duration(row.step_us_p99)),
-        Column("solver fails"): Cell(
-            words.count(row.solver_failures), tone="warn" * (row.solver_failures > 0)
-        ),
+        Column("solver fails"): fallbacks,
     }
 
 

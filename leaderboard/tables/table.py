@@ -31,6 +31,9 @@ class Column:
     words: bool = False  # set flush left and may wrap, as a number never does
 
 
+Row = Mapping[Column, Cell | None]
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     name: str  # of its files
@@ -47,6 +50,12 @@ class Table:
         """A table with no title. Its first `words` columns hold words, and the others numbers."""
         columns = [Column(title, words=place < words) for place, title in enumerate(headings)]
         return cls("", "", columns, [[Cell(c) if isinstance(c, str) else c for c in row] for row in rows])
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Row]) -> Table:
+        """A table with no title, of the columns in which some row has a cell."""
+        columns = [column for column in rows[0] if any(row[column] for row in rows)]
+        return cls("", "", columns, [[row[column] or Cell("") for column in columns] for row in rows])
 
     def blocks(self, places: Sequence[int], widths: Sequence[float], limit: float) -> list[list[int]]:
         """These columns in groups that each fit `limit`, and each repeat the rows' names."""

@@ -7,7 +7,8 @@ import textwrap
 import rich.table
 from rich.box import Box
 from rich.cells import cell_len
-from rich.console import Console
+from rich.console import Console, JustifyMethod
+from rich.padding import Padding
 from rich.text import Text
 
 from leaderboard.format.text import one_line, wrapped
@@ -66,19 +67,12 @@ def _print_block(console: Console, table: Table, widths: dict[int, int], indent:
     grid.show_header = any(column.title for column in table.columns)
     for place, width in widths.items():
         column = table.columns[place]
+        side: JustifyMethod = "left" if column.words else "right"
         heading = _cell(console, Cell(column.title), width)
-        grid.add_column(
-            heading, justify="left" if column.words else "right", overflow="fold", max_width=width
-        )
+        grid.add_column(heading, justify=side, overflow="fold", max_width=width)
     for row in table.rows:
         grid.add_row(*(_cell(console, row[place], width) for place, width in widths.items()))
-    # Rich would squeeze the numbers into a very narrow terminal, and end every line in spaces.
-    for segments in console.render_lines(
-        grid, console.options.update_width(2 * console.width + 80), pad=False
-    ):
-        line = Text.assemble(" " * indent, *((segment.text, segment.style or "") for segment in segments))
-        line.rstrip()
-        console.print(line, soft_wrap=True)
+    console.print(Padding(grid, (0, 0, 0, indent), expand=False))
 
 
 def _cell_text(console: Console, cell: Cell) -> str:

@@ -6,6 +6,8 @@ from rich.console import Console
 from leaderboard.results import as_frame
 from leaderboard.statistics import words
 from leaderboard.tables.reports import print_ranking
+from leaderboard.tables.table import Table
+from leaderboard.tables.terminal import print_table
 
 
 def printed(rows, encoding="utf-8", folders=()):
@@ -79,3 +81,14 @@ def test_the_best_known_of_an_edited_scenario_gives_no_multiple(tmp_path, row):
     assert " 2.50 " in printed([row(scenario="own", definition="df1")], folders=[tmp_path])
     with pytest.warns(UserWarning, match="another version of own"):
         assert "best" not in printed([row(scenario="own", definition="df2")], folders=[tmp_path])
+
+
+def test_a_wide_table_goes_on_below_under_the_same_names():
+    numbers = [f"{n}.123456789" for n in range(10, 22)]
+    file = io.StringIO()
+    print_table(
+        Table.of(["name", *"abcdefghijkl"], [["[red]x[/red]", *numbers]]), Console(file=file, width=80)
+    )
+    rows = [line.split() for line in file.getvalue().splitlines() if "123" in line]
+    assert [row[0] for row in rows] == ["[red]x[/red]"] * 3
+    assert [number for row in rows for number in row[1:]] == numbers

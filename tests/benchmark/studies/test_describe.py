@@ -66,7 +66,7 @@ def test_it_prints_each_value_with_its_name_and_unit(command, repo):
     assert code == 0
     assert re.search(r"concentration \[mol/L\] +0.8 +0.1 +\S+ +±0.01 +0.0002 ", output)
     assert re.search(r"coolant \[K\] +290 +310 +- +300 +0.01 +±20% about 300\n", output)
-    assert re.search(r"tolerance +0.002 mol/L\n", output)
+    assert re.search(r"tolerance +0.002 mol/L *\n", output)
     assert "Nothing looks wrong" in output
 
 
@@ -97,6 +97,24 @@ def test_controllers_describe_themselves_decline_or_fail(command, tmp_path):
     code, output = command("describe -s problems.py:cart -c mine.py:Broken -c problems.py:PD")
     assert code == 1
     assert "ZeroDivisionError" in output and "It does not describe itself" in output
+
+
+def test_a_controller_is_described_as_it_is_told_the_suite(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from controllers import Controller\n"
+        "class Telling(Controller):\n"
+        "    def describe(self): return {'knows': self.scenario.suite}\n"
+    )
+    suite = "delay[periods=4]+noise[told=false]"
+    code, output = command(f"describe -s problems.py:cart --suite {suite} -c mine.py:Telling")
+    assert code == 0
+    assert "in the suite noise[told=false]+delay[periods=4]." in output
+    assert "knows: delay[periods=4]\n" in output
+
+
+def test_the_list_has_each_suites_parameters(command):
+    listing = " ".join(command("list")[1].split())
+    assert all(text in listing for text in ("late [periods=2]", "[factor=5]", "[level=2]", "[told=false]"))
 
 
 def test_the_example_on_the_page_of_defaults_runs(doc_blocks):

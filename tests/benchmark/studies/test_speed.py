@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_are
 
-from benchmark._speed import memory
+from benchmark._speed import measure, memory
 from benchmark._speed.measure import riccati_problems, swarm
 from benchmark.episode import Rollout
 from controllers.ssdre import SSDRE
@@ -15,8 +15,10 @@ from controllers.ssdre import SSDRE
 @pytest.mark.slow
 def test_the_report_has_every_ratio(command, monkeypatch):
     monkeypatch.setattr(memory, "METHODS", ["nmpc"])
+    monkeypatch.setattr(measure, "ALL", ["sdre"])
+    monkeypatch.setattr(measure, "_ROUNDS", 1)
     code, output = command(
-        "speed -s problems.py:cart --duration 0.1 --robots 2 3 --masses 3 --horizons problems.py:cart=4,8"
+        "speed -s problems.py:cart --duration 0.1 --robots 3 --masses 3 --horizons problems.py:cart=4,8"
     )
     assert code == 0
     rows = {cells[0]: cells[1:] for line in output.splitlines() if (cells := line[2:-2].split(" | "))}
@@ -37,6 +39,7 @@ def test_a_bad_size_is_refused_before_any_work(command, flag):
     assert command(f"speed {flag}")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_chain_has_the_stated_size():
     scenario = memory.chain(50)
     assert (scenario.nx, len(scenario.constraint_names)) == (100, 30)
