@@ -4,12 +4,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from benchmark._falsifying.finding import falsify
+    from benchmark._logs.filing import score
     from benchmark._playing.player import Episode, play
     from benchmark._running.job import run
+    from benchmark._search.optimum import optimum
+    from benchmark._search.tuning import tune
+    from benchmark.training.launch import train
 
-__all__ = ["Episode", "play", "run"]
+__all__ = ["Episode", "falsify", "optimum", "play", "run", "score", "train", "tune"]
 
-_HOMES = {"Episode": "_playing.player", "play": "_playing.player", "run": "_running.job"}
+_HOMES = {
+    "Episode": "_playing.player",
+    "falsify": "_falsifying.finding",
+    "optimum": "_search.optimum",
+    "play": "_playing.player",
+    "run": "_running.job",
+    "score": "_logs.filing",
+    "train": "training.launch",
+    "tune": "_search.tuning",
+}
 
 
 def __getattr__(name: str) -> Any:

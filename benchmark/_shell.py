@@ -1,4 +1,4 @@
-"""Commands as a user can paste them."""
+"""What goes to the terminal: reports, and commands as a user can paste them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,17 @@ import os
 import re
 import shlex
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+
+
+def printable(text: str) -> str:
+    """The text with any control characters spelled out, so that it cannot command the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def reporter(show: bool) -> Callable[[str], None]:
+    """What prints a line of a report at once, or else drops it."""
+    return lambda line: print(printable(line), flush=True) if show else None
 
 
 def command_line(words: Iterable[str], *, windows: bool = os.name == "nt") -> str:

@@ -14,6 +14,7 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
+from types import ModuleType
 from typing import Any, NoReturn
 
 from benchmark import commands
@@ -68,7 +69,8 @@ def _listing(summaries: dict[str, str]) -> str:
     return "\n\n".join(blocks)
 
 
-def _parse(argv: Sequence[str]) -> argparse.Namespace:
+def _parse(argv: Sequence[str]) -> tuple[ModuleType, argparse.Namespace]:
+    """The command, and nothing but its own flags."""
     names = [module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"]
     modules = {name: importlib.import_module(f"benchmark.commands.{name}") for name in names}
     summaries = {name: (module.__doc__ or "").strip().partition("\n")[0] for name, module in modules.items()}
@@ -85,20 +87,19 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         prog=program, metavar="COMMAND", dest="command_name", required=True, help=argparse.SUPPRESS
     )
     for name, module in modules.items():
-        subparser = subparsers.add_parser(name, description=summaries[name])
-        module.add_arguments(subparser)
-        subparser.set_defaults(run_command=module.run)
+        module.add_arguments(subparsers.add_parser(name, description=summaries[name]))
     if not argv:
         parser.print_help()
         parser.exit(WRONG_CALL)
     if argv[0] not in names and not argv[0].startswith("-"):
         parser.error(f"unknown command {argv[0]!r}{_nearest(argv[0], names)}")
     args, unknown = parser.parse_known_args(argv)
+    name = vars(args).pop("command_name")
     if unknown:
-        subparser = subparsers.choices[args.command_name]
+        subparser = subparsers.choices[name]
         flags = [flag for action in subparser._actions for flag in action.option_strings]  # noqa: SLF001
         subparser.error(f"unknown argument {unknown[0]!r}{_nearest(unknown[0].partition('=')[0], flags)}")
-    return args
+    return modules[name], args
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -112,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
+        command, args = _parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     if problem := find_shadow():
@@ -121,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            code: int = args.run_command(args)
+            code: int = command.run(args)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt as stop:

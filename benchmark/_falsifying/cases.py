@@ -12,8 +12,8 @@ from typing import Any, cast
 import numpy as np
 
 from benchmark._falsifying import recipes
+from benchmark._falsifying.probes import OUTCOMES, SAFE, Probe, Prober
 from benchmark._falsifying.recipes import EDGE, Recipe
-from benchmark._falsifying.trials import OUTCOMES, SAFE, Trial, Trials
 from envs import Scenario, suites
 from envs.utils import checks
 from leaderboard.format.files import write_atomically
@@ -74,27 +74,27 @@ def _listed(values: Any) -> Any:
     return None if values is None else values.tolist()
 
 
-def save(path: Path, trials: Trials, trial: Trial, texts: tuple[str, str], *, finished: bool) -> None:
+def save(path: Path, prober: Prober, probe: Probe, texts: tuple[str, str], *, finished: bool) -> None:
     """`texts` name the scenario and the controller."""
-    scenario = trials.scenario
-    draw = cast("suites.Draw", recipes.follow(scenario, trial.recipe))
+    scenario = prober.scenario
+    draw = cast("suites.Draw", recipes.follow(scenario, probe.recipe))
     content = {
         "format": FORMAT,
-        "found": trial.outcome != SAFE,
-        "outcome": trial.outcome,
-        "message": trial.message,
-        "min_margin": trial.min_margin if math.isfinite(trial.min_margin) else None,
-        "episodes": trials.episodes,
-        "budget": trials.budget,
+        "found": probe.outcome != SAFE,
+        "outcome": probe.outcome,
+        "message": probe.message,
+        "min_margin": probe.min_margin if math.isfinite(probe.min_margin) else None,
+        "episodes": prober.episodes,
+        "budget": prober.budget,
         "finished": finished,
         "scenario": texts[0],
         "definition": scenario.definition,
         "controller": texts[1],
         "suite": scenario.suite,
-        "seed": trials.seed,
+        "seed": prober.seed,
         **{name: _listed(values) for name, values in _drawn(draw).items()},
         "parameter_names": [] if draw.hidden["parameters"] is None else list(scenario.model.varied),
-        "recipe": {"seed": trial.recipe.seed, "numbers": trial.recipe.numbers.tolist()},
+        "recipe": {"seed": probe.recipe.seed, "numbers": probe.recipe.numbers.tolist()},
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from benchmark._falsifying.cases import Case
-from benchmark._falsifying.trials import ERROR
+from benchmark._falsifying.probes import ERROR
+from benchmark._given import Builder
 from benchmark._playing.player import Episode
 from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line
@@ -33,7 +33,11 @@ def texts(case: Case, scenario: str | None, controllers: list[str] | None) -> tu
     return case.scenario if scenario is None else scenario, controllers or [case.controller]
 
 
-def as_in_the_search(case: Case, build: Callable[[Scenario], Any]) -> Callable[[Scenario], Any]:
+def title(case: Case, scenario: Scenario) -> str:
+    return f"{scenario.name}, suite {case.suite}, {case.path.name}"
+
+
+def as_in_the_search(case: Case, build: Builder) -> Builder:
     """There, the global generators are seeded again between the building and each episode."""
 
     def build_and_seed(scenario: Scenario) -> Any:

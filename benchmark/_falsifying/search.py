@@ -11,8 +11,8 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from benchmark._falsifying import charts, recipes
+from benchmark._falsifying.probes import Finished, Probe, Prober
 from benchmark._falsifying.recipes import Recipe
-from benchmark._falsifying.trials import Finished, Trial, Trials
 from envs.utils.types import Array
 
 _BATCHES = 20  # a batch of random episodes is this part of the budget
@@ -21,26 +21,26 @@ _RECENT = 4_000  # episodes among which leads are sought, so that a long search 
 _DESCENT_BATCHES = 2  # after each batch, the descents get about this many batches' episodes
 _EXTREME_EVERY = 4  # faults favour the ends of ranges, where plain draws are rare
 _REPEATS = 1_000  # draws in a row that were all played before: the suite has no others
-_NEIGHBOURS = 5  # a trial that beats this many nearest ones probably lies in a valley of its own
+_NEIGHBOURS = 5  # a probe that beats this many nearest ones probably lies in a valley of its own
 _SLOPE_STEP = 1e-3  # of each range: well above the noise of a solver's tolerance
 _GRADIENTS, _SIMPLEX_MOVES = 10, 15  # a descent's episodes for each coordinate, by each method
 _SIMPLEX_SIZE = 0.15
 _POOL_PER_EPISODE, _LARGEST_POOL = 30, 200_000
 
 
-def search(trials: Trials) -> None:
+def search(prober: Prober) -> None:
     """Play episodes until one fails, the budget is spent, or the suite has no more."""
     with contextlib.suppress(Finished):
-        _Search(trials).run()
+        _Search(prober).run()
 
 
 class _Search:
-    def __init__(self, trials: Trials) -> None:
-        self._trials, self._scenario = trials, trials.scenario
-        self._rng = np.random.default_rng(trials.seed)
-        self._batch = min(max(_SMALLEST_BATCH, trials.budget // _BATCHES), _LARGEST_BATCH)
-        self._random: list[Trial] = []
-        self._descended: set[tuple[Trial, int]] = set()
+    def __init__(self, prober: Prober) -> None:
+        self._prober, self._scenario = prober, prober.scenario
+        self._rng = np.random.default_rng(prober.seed)
+        self._batch = min(max(_SMALLEST_BATCH, prober.budget // _BATCHES), _LARGEST_BATCH)
+        self._random: list[Probe] = []
+        self._descended: set[tuple[Probe, int]] = set()
         self._turns: Counter[int] = Counter()
 
     def run(self) -> None:
@@ -53,34 +53,34 @@ class _Search:
             )
         while self._explore():
             del self._random[: -_RECENT // (1 + _DESCENT_BATCHES)]
-            until = self._trials.episodes + _DESCENT_BATCHES * self._batch
+            until = self._prober.episodes + _DESCENT_BATCHES * self._batch
             for _ in range(self._batch):
-                if self._trials.episodes >= until or (lead := self._next_lead()) is None:
+                if self._prober.episodes >= until or (lead := self._next_lead()) is None:
                     break
                 self._descend(*lead)
 
     def _explore(self) -> bool:
         """One batch of new random episodes. False if the suite has run out of them."""
         for number in range(1, self._batch + 1):
-            before = self._trials.episodes
+            before = self._prober.episodes
             for _ in range(_REPEATS):
                 drawn = recipes.invent(self._scenario, self._rng, extreme=not number % _EXTREME_EVERY)
-                trial = self._trials(*drawn)
-                if self._trials.episodes > before:
-                    self._random.append(trial)
+                probe = self._prober(*drawn)
+                if self._prober.episodes > before:
+                    self._random.append(probe)
                     break
             else:
                 return False
         return True
 
-    def _next_lead(self) -> tuple[Trial, int] | None:
-        """A random trial and a constraint to press. Each is pressed alone, so that none hides another."""
-        played = list(self._trials.all.values())[-_RECENT:]
-        shares = np.array([trial.shares for trial in self._random])
-        every_share = np.array([trial.shares for trial in played])
-        points = np.array([trial.values for trial in self._random])
+    def _next_lead(self) -> tuple[Probe, int] | None:
+        """A random probe and a constraint to press. Each is pressed alone, so that none hides another."""
+        played = list(self._prober.all.values())[-_RECENT:]
+        shares = np.array([probe.shares for probe in self._random])
+        every_share = np.array([probe.shares for probe in played])
+        points = np.array([probe.values for probe in self._random])
         spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-        tree = KDTree(np.array([trial.values for trial in played]) / spans)
+        tree = KDTree(np.array([probe.values for probe in played]) / spans)
         near = tree.query(points / spans, min(_NEIGHBOURS + 1, len(played)))[1]
 
         # How far zero lies below the best, in units of how much the draws matter. No unit of a margin enters.
@@ -102,26 +102,26 @@ class _Search:
 
     @functools.cached_property
     def _pool(self) -> charts.Pool:
-        size = min(_POOL_PER_EPISODE * self._trials.budget, _LARGEST_POOL)
+        size = min(_POOL_PER_EPISODE * self._prober.budget, _LARGEST_POOL)
         return charts.Pool(self._scenario, self._rng, size)
 
-    def _descend(self, trial: Trial, constraint: int) -> None:
-        scenario, x0 = self._scenario, trial.values[: self._scenario.nx]
-        if not charts.start_is_steered(scenario, trial.recipe, x0):
-            trial = self._minimise(self._pool.around(x0), trial, constraint)
-        trial = self._minimise(charts.steered(scenario, trial.recipe, trial.values), trial, constraint)
+    def _descend(self, probe: Probe, constraint: int) -> None:
+        scenario, x0 = self._scenario, probe.values[: self._scenario.nx]
+        if not charts.start_is_steered(scenario, probe.recipe, x0):
+            probe = self._minimise(self._pool.around(x0), probe, constraint)
+        probe = self._minimise(charts.steered(scenario, probe.recipe, probe.values), probe, constraint)
         for _ in range(self._batch // 2):  # other noise and lateness, on the worst of the rest
-            recipe = Recipe(trial.recipe.numbers, recipes.new_seed(self._rng))
+            recipe = Recipe(probe.recipe.numbers, recipes.new_seed(self._rng))
             if (draw := recipes.follow(scenario, recipe)) and recipes.has_streams(draw):
-                self._trials(recipe, draw)
+                self._prober(recipe, draw)
 
-    def _minimise(self, chart: charts.Chart, first: Trial, constraint: int) -> Trial:
+    def _minimise(self, chart: charts.Chart, first: Probe, constraint: int) -> Probe:
         """L-BFGS-B is quick where the margin is smooth, and Nelder–Mead goes on where it is not."""
         best, at, size = first, chart.origin, len(chart.origin)
         if not size:
             return first
         level = first.shares[constraint]
-        spread = np.ptp([trial.shares[constraint] for trial in self._random])
+        spread = np.ptp([probe.shares[constraint] for probe in self._random])
 
         def objective(point: Array) -> float:
             nonlocal best, at
@@ -129,10 +129,10 @@ class _Search:
             draw = recipes.follow(self._scenario, recipe)
             if draw is None:
                 return 1.0  # worse than where the descent began, and costs no episode
-            trial = self._trials(recipe, draw)
-            if trial.shares[constraint] < best.shares[constraint]:
-                best, at = trial, point.copy()
-            return float((trial.shares[constraint] - level) / min(spread, abs(level) or spread))
+            probe = self._prober(recipe, draw)
+            if probe.shares[constraint] < best.shares[constraint]:
+                best, at = probe, point.copy()
+            return float((probe.shares[constraint] - level) / min(spread, abs(level) or spread))
 
         bounds = [(0.0, 1.0)] * size
         if chart.smooth:

@@ -6,5 +6,6 @@ sampling   whether its times cover the episode
 measuring  the metrics, at the samples and between them
 doubts     signs that it is not a log of this task
 scoring    all of these together, and the samples for a figure
+filing     `benchmark.score`, which writes the rows and figures
 archive    its place in a results folder, and the copy that `verify` reads
 """

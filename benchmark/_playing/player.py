@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
-import inspect
-import os
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from benchmark._given import Builder, find_builder, find_scenario, name_of, new_controller
 from benchmark._playing.recording import Recording, record
 from benchmark._running.workers import failures
-from benchmark._running.workers.scoring import prefer_neighbours
-from benchmark._running.workers.tasks import users_targets
 from benchmark._warning_signs import warning_signs
 from benchmark.episode import Played, Rollout, seed_global_generators
-from benchmark.scenario_text import load_scenario
-from controllers import registry
 from envs import Scenario, suites
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c
@@ -123,41 +117,17 @@ def play(
     """
     rollout = Rollout(find_scenario(scenario, suite), seed, episode)
     title = title_of(rollout.scenario, episode, seed)
-    return play_out(rollout, find_builder(controller), name or _name_of(controller), title)
+    return play_out(rollout, find_builder(controller), name or name_of(controller), title)
 
 
 def title_of(scenario: Scenario, episode: int, seed: int) -> str:
     return f"{scenario.name}, suite {scenario.suite}, episode {episode}, seed {seed}"
 
 
-def find_scenario(given: str | Scenario, suite: str | None) -> Scenario:
-    if isinstance(given, str):
-        prefer_neighbours(given)
-    return load_scenario(given, suite)
-
-
-def find_builder(given: Any) -> Callable[[Scenario], Any]:
-    if isinstance(given, str | os.PathLike):
-        text = os.fspath(given)
-        for target in users_targets(text):
-            prefer_neighbours(target)
-        return registry.builder(text)
-    if hasattr(given, "act") and not inspect.isclass(given):
-        return lambda scenario: given
-    if not callable(given):
-        raise TypeError(
-            f"a controller is a text, a class, a function that builds one or an object with act(obs), not "
-            f"{given!r:.80}. To see several together, play each, and call first.plot(second)"
-        )
-    return given
-
-
-def play_out(rollout: Rollout, build: Callable[[Scenario], Any], name: str, title: str) -> Episode:
+def play_out(rollout: Rollout, build: Builder, name: str, title: str) -> Episode:
     scenario = rollout.scenario
-    with _global_generators_seeded(rollout.controller_seed), watching_for_ctrl_c():
-        controller = build(copy.deepcopy(scenario))
-        if not callable(getattr(controller, "act", None)):
-            raise TypeError(f"{name} gave {controller!r:.80}, which has no act(obs) method")
+    with global_generators_seeded(rollout.controller_seed), watching_for_ctrl_c():
+        controller = new_controller(build, scenario)
         try:
             played = rollout.run(controller)
         except BaseException as error:
@@ -171,18 +141,8 @@ def play_out(rollout: Rollout, build: Callable[[Scenario], Any], name: str, titl
     return Episode(name, scenario, controller, warnings, False, title, played, rollout.draw)
 
 
-def _name_of(given: Any) -> str:
-    if isinstance(given, str | os.PathLike):
-        return os.fspath(given).strip()
-    if isinstance(given, functools.partial):
-        return (
-            f"{_name_of(given.func)}[{','.join(f'{key}={value}' for key, value in given.keywords.items())}]"
-        )
-    return getattr(given, "__name__", type(given).__name__)
-
-
 @contextlib.contextmanager
-def _global_generators_seeded(seed: int) -> Iterator[None]:
+def global_generators_seeded(seed: int) -> Iterator[None]:
     """As they are in a worker. The caller's own random numbers then go on where they were."""
     torch = sys.modules.get("torch")
     python, numpy, tensors = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()

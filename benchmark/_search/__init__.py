@@ -1,1 +1,1 @@
-"""Searches over many runs: `tuning` for parameters, and `optimum` for the best inputs."""
+"""Searches over many episodes: `tuning` for parameters, and `optimum` for the best inputs."""

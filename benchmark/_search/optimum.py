@@ -8,23 +8,32 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import pickle
 import threading
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import controllers
+from benchmark import _defaults as defaults
+from benchmark._given import find_scenarios
+from benchmark._running.planning.sources import scenario_source
 from benchmark._running.workers.worker import Lost, Worker
 from benchmark._search.shooting import Follower, Optimiser
-from benchmark.episode import play
-from benchmark.scenario_text import load_scenario
+from benchmark._shell import reporter
+from benchmark.episode import Rollout
 from controllers.plant.analysis import Plant
 from envs import Scenario
 from envs.scenarios import built_in_name
+from envs.utils import checks
 from envs.utils.types import Array
+from leaderboard import best_known
+from leaderboard.format.files import PathLike
 
 MAX_STEPS = 20_000  # that IPOPT is given; a longer episode has the controllers' own runs only
 _BACKOFFS = (1e-4, 1e-3, 1e-2)  # the next is tried when the replay is not safe
@@ -34,10 +43,40 @@ _SOLVE_SHARE = 0.6  # of the time that is left, for one solve
 _LEAST_SHARE = 0.05  # of all the time: with less left, a run or a solve would not get anywhere
 _WORTH_MORE = 0.99  # a solve that was cut short carries on if it got below this much of its guess
 _QUIET_SECONDS = 15.0
+_MOST_SECONDS = 1e6
+
+
+def optimum(
+    scenario: Any = None,
+    *,
+    out: PathLike = defaults.RESULTS,
+    time: float = defaults.OPTIMUM_SECONDS,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Search for `time` seconds from each published start, carrying on from the inputs saved in `out`.
+
+    Each start gets a row, with the best known `J_e`, or NaN if no run was safe.
+    """
+    if checks.positive("--time", time) > _MOST_SECONDS:
+        raise ValueError(f"--time must be at most {_MOST_SECONDS:,.0f} seconds, not {time:g}")
+    scenarios, say, folder, rows = find_scenarios(scenario, "paper"), reporter(progress), Path(out), []
+    best_known.read(folder)  # a damaged file is refused before any work
+    folder.mkdir(parents=True, exist_ok=True)
+    with contextlib.closing(Worker()) as worker:
+        for _, task in scenarios:
+            source = scenario_source(task)
+            entry = best_known.Entry(folder, source.name, source.env_id, task.definition, source.starts)
+            for episode in range(source.starts):
+                say(f"{task.name}, start {episode}, for at most {time:g} s")
+                search = Search(worker, source.pickled, episode, time, say)
+                J_e = search.improve(task, entry)
+                rows.append((source.name, episode, np.nan if J_e is None else J_e, search.cut_short))
+    say(f"These are the best known values, not proven bounds. Saved in {folder / best_known.FILE}")
+    return pd.DataFrame(rows, columns=["scenario", "episode", "J_e", "cut_short"])
 
 
 @dataclass(frozen=True)
-class Run:
+class Candidate:
     """An episode in the environment."""
 
     label: str
@@ -57,20 +96,38 @@ class Run:
 class Search:
     """`best` is the best safe run so far, also after an interruption."""
 
-    def __init__(self, worker: Worker, text: str, episode: int, seconds: float, note: Callable[[str], None]):
-        self._worker, self._problem, self._seconds = worker, (text, episode), seconds
-        self._began, self._note = time.monotonic(), note
-        self.best: Run | None = None
+    def __init__(
+        self, worker: Worker, pickled: bytes, episode: int, seconds: float, note: Callable[[str], None]
+    ):
+        self._worker, self._pickled, self._episode, self._seconds = worker, pickled, episode, seconds
+        self._began, self._note = monotonic(), note
+        self.best: Candidate | None = None
         self.cut_short = False
 
-    def run(self, scenario: Scenario, saved: Array | None = None) -> None:
+    def improve(self, scenario: Scenario, entry: best_known.Entry) -> float | None:
+        """Search and save. Returns the J_e that the entry then holds."""
+        try:
+            self._search(scenario, entry.inputs(self._episode, (scenario.steps, scenario.nu)))
+        except KeyboardInterrupt as stop:
+            if self.best:
+                stop.add_note(f"The best run so far is saved in {entry.folder}, to carry on from.")
+            raise
+        finally:
+            found = best_known.Best(self.best.J_e, self.best.inputs) if self.best else None
+            J_e = entry.keep(self._episode, found)
+        self._note("  no safe run was found" if J_e is None else f"  best known J_e: {J_e:.4g}")
+        if self.cut_short:
+            self._note("  The time cut the search short. A larger --time, or the same again, may find less.")
+        return J_e
+
+    def _search(self, scenario: Scenario, saved: Array | None) -> None:
         """`saved` are the inputs that an earlier search found."""
         guesses = self._first_runs(scenario, saved)
         if scenario.steps > MAX_STEPS:
             self._say(f"not optimised: the episode has more than {MAX_STEPS:,} steps")
             return
         if self.best is None:
-            guesses.append(_standing_still(scenario, self._problem[1]))
+            guesses.append(_standing_still(scenario, self._episode))
         while guesses and self._left() > _LEAST_SHARE * self._seconds:
             guess = guesses.pop(0)
             what = f"optimising {guess.label}"
@@ -83,7 +140,7 @@ class Search:
                     guesses.insert(0, run)
         self.cut_short |= bool(guesses)
 
-    def _first_runs(self, scenario: Scenario, saved: Array | None) -> list[Run]:
+    def _first_runs(self, scenario: Scenario, saved: Array | None) -> list[Candidate]:
         """Those that reach the end of the episode, the best first."""
         runs = []
         for label in ["the saved inputs"] * (saved is not None) + _controllers(scenario):
@@ -98,7 +155,7 @@ class Search:
                 runs.append(run)
         return sorted((run for run in runs if run.J_e < np.inf), key=lambda run: run.merit)
 
-    def _consider(self, run: Run | None) -> None:
+    def _consider(self, run: Candidate | None) -> None:
         if run and run.safe and (self.best is None or run.J_e < self.best.J_e):
             self.best = run
 
@@ -106,17 +163,19 @@ class Search:
         """The function's answer, or None with a note of why there is none."""
         try:
             with _heartbeat(lambda: self._say(f"{what} …")):
-                return self._worker.call(float(f"{seconds:.2g}"), function, *self._problem, *arguments)
+                return self._worker.call(
+                    float(f"{seconds:.2g}"), function, self._pickled, self._episode, *arguments
+                )
         except (Lost, ValueError, RuntimeError) as error:
             self.cut_short |= isinstance(error, Lost) and error.status == "timeout"
             self._say(f"{what}: {str(error).strip().splitlines()[-1]}")
             return None
 
     def _left(self) -> float:
-        return self._seconds - (time.monotonic() - self._began)
+        return self._seconds - (monotonic() - self._began)
 
     def _say(self, text: str) -> None:
-        self._note(f"{time.monotonic() - self._began:5.0f} s  {text}")
+        self._note(f"{monotonic() - self._began:5.0f} s  {text}")
 
 
 @contextlib.contextmanager
@@ -142,47 +201,47 @@ def _controllers(scenario: Scenario) -> list[str]:
     return ["nmpc", "cbf-qp", *tuned, *looks, "ssdre+shield"]
 
 
-def _standing_still(scenario: Scenario, episode: int) -> Run:
+def _standing_still(scenario: Scenario, episode: int) -> Candidate:
     """A guess for when no controller is safe. Multiple shooting needs none that obeys the dynamics."""
     x0, steps = scenario.starts[episode], scenario.steps
     states, inputs = np.tile(x0, (steps + 1, 1)), np.tile(scenario.idle_input(x0), (steps, 1))
-    return Run("a state that stays at the start", states, inputs, False, np.inf)
+    return Candidate("a state that stays at the start", states, inputs, False, np.inf)
 
 
 # The rest runs in the worker.
 
 
-@functools.lru_cache(maxsize=1)
-def _scenario(text: str) -> Scenario:
-    return load_scenario(text, "paper")
+_scenario = functools.lru_cache(maxsize=1)(pickle.loads)
 
 
 @functools.lru_cache(maxsize=1)
-def _optimiser(text: str) -> Optimiser:
-    return Optimiser(_scenario(text))
+def _optimiser(pickled: bytes) -> Optimiser:
+    return Optimiser(_scenario(pickled))
 
 
-def _played(label: str, scenario: Scenario, controller: controllers.Controller, episode: int) -> Run:
-    played = play(scenario, controller, episode=episode)
+def _played(label: str, scenario: Scenario, controller: controllers.Controller, episode: int) -> Candidate:
+    played = Rollout(scenario, 0, episode).run(controller)
     score = played.metrics
     safe, J_e = not (score.diverged or score.violations), np.inf if score.diverged else score.J_e
-    return Run(label, played.states[:, : scenario.nx], played.inputs, safe, J_e)
+    return Candidate(label, played.states[:, : scenario.nx], played.inputs, safe, J_e)
 
 
-def _first_run(text: str, episode: int, label: str, inputs: Array | None) -> Run:
-    scenario = _scenario(text)
+def _first_run(pickled: bytes, episode: int, label: str, inputs: Array | None) -> Candidate:
+    scenario = _scenario(pickled)
     if inputs is None:
-        return _played(label, scenario, controllers.make(label, scenario), episode)
+        return _played(label, scenario, controllers.make(label, scenario.as_told()), episode)
     states = np.zeros((len(inputs), scenario.nx))
     return _played(label, scenario, Follower(states, inputs, np.zeros((*inputs.shape, scenario.nx))), episode)
 
 
-def _optimise(text: str, episode: int, guess: Run, seconds: float) -> tuple[Run | None, bool, str]:
+def _optimise(
+    pickled: bytes, episode: int, guess: Candidate, seconds: float
+) -> tuple[Candidate | None, bool, str]:
     """The best replay of a plan that is optimised from the guess, whether IPOPT converged, and its status."""
-    deadline, runs = time.monotonic() + seconds, []
+    deadline, runs = monotonic() + seconds, []
     for backoff in _BACKOFFS:
-        solved = _optimiser(text).solve(guess.states, guess.inputs, backoff, deadline)
-        runs += [_played(guess.label, _scenario(text), follower, episode) for follower in solved.followers]
+        solved = _optimiser(pickled).solve(guess.states, guess.inputs, backoff, deadline)
+        runs += [_played(guess.label, _scenario(pickled), follower, episode) for follower in solved.followers]
         if not solved.converged or any(run.safe for run in runs):
             break
     whole = [run for run in runs if run.J_e < np.inf]

@@ -6,14 +6,14 @@ import argparse
 import bdb
 import sys
 import traceback
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from benchmark.commands._shared import printable
+from benchmark._shell import printable
 
 if TYPE_CHECKING:
     from benchmark._falsifying.cases import Case
+    from benchmark._given import Builder
     from benchmark._playing.player import Episode
     from envs import Scenario
 
@@ -29,23 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="such as ssdre or path/mine.py:Mine; repeat it to draw several together",
     )
-    add("--suite", metavar="NAME", help="the suite (default: paper)")
+    add("--suite", help="such as noise or delay[periods=4] (default: paper)")
     add("--episode", type=int, metavar="N", help="the episode's number (default: 0)")
     add("--seed", type=int, metavar="N", help="the seed of all draws (default: 0)")
     add("--case", type=Path, metavar="FILE", help="play the episode that falsify saved, instead")
     add("--pdb", action="store_true", help="open the debugger where an exception is raised")
-    add(
-        "--out",
-        type=Path,
-        metavar="FIGURE",
-        help="write the figure, as .png, .pdf or .svg (default: show it)",
-    )
+    add("--out", type=Path, metavar="FIGURE", help="write it as .png, .pdf or .svg (default: show it)")
     add("--csv", type=Path, metavar="FILE", help="write every sample")
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._playing.figure import MAX_RECORDINGS
-    from benchmark._playing.player import find_builder, find_scenario
+    from benchmark._given import find_builder, find_scenario
+    from benchmark._playing.figure import MAX_RECORDINGS, file_content
     from benchmark._playing.recording import csv_text
     from controllers.user_code import users_frames
     from envs.utils import checks
@@ -67,11 +62,12 @@ def run(args: argparse.Namespace) -> int:
     episodes, code = _play_each(scenario, builders, args, case)
     if not episodes:
         return 1
+    recordings = [episode.recording for episode in episodes]
     if args.csv is not None:
-        write_atomically(args.csv, csv_text([episode.recording for episode in episodes]))
+        write_atomically(args.csv, csv_text(recordings))
         print(f"Samples: {args.csv}")
     if args.out is not None:
-        write_atomically(args.out, _figure(episodes, args.out.suffix[1:].lower()))
+        write_atomically(args.out, file_content(recordings, episodes[0].title, args.out.suffix[1:].lower()))
         print(f"Figure: {args.out}")
     elif args.csv is None and not _show(episodes):
         print("Add --out FIGURE.png for the figure, or --csv FILE for the samples.")
@@ -86,9 +82,11 @@ def _read_case(args: argparse.Namespace) -> Case | None:
         args.episode, args.seed = args.episode or 0, args.seed or 0
         return None
     from benchmark._falsifying import cases, replay
+    from envs.suites import spelled
 
     case = cases.load(args.case)
-    if args.episode is not None or args.suite not in (None, case.suite) or args.seed not in (None, case.seed):
+    other_suite = args.suite is not None and spelled([args.suite]) != [case.suite]
+    if args.episode is not None or other_suite or args.seed not in (None, case.seed):
         raise ValueError(f"{args.case} decides the episode, so leave out --suite, --episode and --seed")
     args.scenario, args.controller = replay.texts(case, args.scenario, args.controller)
     args.suite, args.episode, args.seed = case.suite, 0, case.seed
@@ -96,10 +94,7 @@ def _read_case(args: argparse.Namespace) -> Case | None:
 
 
 def _play_each(
-    scenario: Scenario,
-    builders: dict[str, Callable[[Scenario], Any]],
-    args: argparse.Namespace,
-    case: Case | None,
+    scenario: Scenario, builders: dict[str, Builder], args: argparse.Namespace, case: Case | None
 ) -> tuple[list[Episode], int]:
     """The episodes, a failed one's up to its failure, and the exit code."""
     from benchmark._playing.player import Episode, play_out, title_of
@@ -111,7 +106,7 @@ def _play_each(
     if case is not None:
         from benchmark._falsifying import replay
 
-        title, draw = f"{scenario.name}, suite {case.suite}, {case.path.name}", case.draw(scenario)
+        title, draw = replay.title(case, scenario), case.draw(scenario)
         builders = {text: replay.as_in_the_search(case, build) for text, build in builders.items()}
     episodes, code = [], 0
     for text, build in builders.items():
@@ -160,12 +155,6 @@ def _summarise(episode: Episode) -> None:
     print(printable(f"{episode.name}: {', '.join(parts)}"))
     for warning in episode.warnings:
         print(f"  warning: {warning}. {WHAT_TO_TRY[warning]}")
-
-
-def _figure(episodes: list[Episode], kind: str) -> bytes:
-    from benchmark._playing.figure import file_content
-
-    return file_content([episode.recording for episode in episodes], episodes[0].title, kind)
 
 
 def _show(episodes: list[Episode]) -> bool:

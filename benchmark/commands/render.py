@@ -31,12 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import controllers
-    from benchmark.episode import play
-    from benchmark.scenario_text import load_scenario
-    from controllers.registry import resolve
+    from benchmark._given import find_builder, find_scenario
+    from benchmark._playing.player import play_out
+    from benchmark.episode import Rollout
+    from controllers import Unsupported
     from controllers.user_code import describe_error
-    from envs import suites
     from envs.utils import checks
     from leaderboard import trajectories
     from leaderboard.drawing import animation
@@ -51,27 +50,27 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(
             f"the GIF would have over {animation.MAX_PIXELS:,} pixels: lower --width or --seconds"
         )
-    scenario = load_scenario(args.scenario, args.suite)
-    draw = suites.numbered_draw(scenario, args.seed, args.episode)
+    scenario = find_scenario(args.scenario, args.suite)
     out = args.out
     if out.is_dir() or not out.suffix:
         out /= f"{slug(scenario.name)}.gif"
     elif out.suffix.lower() != ".gif":
         raise ValueError(f"--out must be a .gif file or a folder, not {out}")
-    for text in texts:
-        resolve(text)
+    builders = {text: find_builder(text) for text in texts}
 
     takes, errors = [], 0
-    for text in texts:
+    for text, build in builders.items():
+        rollout = Rollout(scenario, args.seed, args.episode)
         try:
-            played = play(scenario, controllers.make(text, scenario), seed=args.seed, episode=args.episode)
-        except controllers.Unsupported as reason:
+            play_out(rollout, build, text, "")
+        except Unsupported as reason:
             print(f"{text} is left out, as it does not support {scenario.name}: {reason}", file=sys.stderr)
         except Exception as error:
             errors += 1
             print(f"{text} is left out, as it failed: {describe_error(error)}", file=sys.stderr)
         else:
-            trajectory = trajectories.build(scenario, played.states, played.inputs, draw)
+            played = rollout.played()
+            trajectory = trajectories.build(scenario, played.states, played.inputs, rollout.draw)
             takes.append(animation.Take(text, trajectory, played.metrics))
             if played.solver_failures:
                 print(f"{text} fell back on {played.solver_failures} steps", file=sys.stderr)

@@ -1,1 +1,1 @@
-"""Training policies with Stable-Baselines3. Only `settings` can be imported without the `rl` extra."""
+"""Training policies with Stable-Baselines3. Only `settings` and `launch` import without the `rl` extra."""

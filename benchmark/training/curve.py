@@ -1,26 +1,15 @@
-"""The learning curve, as a table and a figure."""
+"""The learning curve, as a figure."""
 
 from __future__ import annotations
 
-import csv
 import io
 from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-Curve = Sequence[Mapping[str, float]]
 
-
-def as_csv(curve: Curve) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(curve[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(curve)
-    return text.getvalue()
-
-
-def as_png(curve: Curve, best: Mapping[str, float], title: str) -> bytes:
+def as_png(curve: Sequence[Mapping[str, float]], best: Mapping[str, float], title: str) -> bytes:
     panels = {"return": "return (−$J_e$)", "cost": "cost (violations)"}
     if any(row["multiplier"] for row in curve):
         panels["multiplier"] = "Lagrange multiplier"

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 
+from benchmark import _defaults as defaults
 from benchmark._shell import command_line
 
+DEFAULT_ALGORITHM = "ppo"
 DEFAULT_STEPS = {"ppo": 4_000_000, "ppo-lag": 4_000_000, "sac": 200_000}
 DEFAULT_COST_LIMIT = 1e-4
 DEFAULT_DISCOUNT = 0.98
@@ -16,13 +18,13 @@ MAX_CHECKPOINTS = 10_000
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The options of `train` that decide its result. `scenario` is the text that `-s` takes."""
+    """The options of `train` that decide its result. `scenario` is a text, or an object's name."""
 
     scenario: str
     algorithm: str
     steps: int
-    seed: int = 0
-    suite: str = "starts"
+    seed: int = defaults.SEED
+    suite: str = defaults.RANDOM_STARTS
     shield: bool = False
     cost_limit: float | None = None
     discount: float = DEFAULT_DISCOUNT
@@ -31,14 +33,8 @@ class Settings:
     def command(self) -> str:
         words = ["train", "-s", self.scenario, "-a", self.algorithm]
         words += ["--steps", str(self.steps), "--seed", str(self.seed)]
-        if self.suite != "starts":
-            words += ["--suite", self.suite]
-        if self.shield:
-            words += ["--shield"]
-        if self.cost_limit is not None:
-            words += ["--cost-limit", repr(self.cost_limit)]
-        if self.discount != DEFAULT_DISCOUNT:
-            words += ["--discount", repr(self.discount)]
-        if self.checkpoints != DEFAULT_CHECKPOINTS:
-            words += ["--checkpoints", str(self.checkpoints)]
+        words += ["--shield"] * self.shield
+        for name in ("suite", "cost_limit", "discount", "checkpoints"):
+            if getattr(self, name) != getattr(Settings, name):
+                words += [f"--{name.replace('_', '-')}", str(getattr(self, name))]
         return command_line(words)

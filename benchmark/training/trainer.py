@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
@@ -52,7 +53,7 @@ class Trainer:
         if found := [name for name in OUTPUTS if (self.out / name).exists()]:
             raise ValueError(f"{self.out} already holds {found[0]}: add --resume, or choose another --out")
         settings = self.settings
-        self.state, self.scaling = Checkpoint(settings), Scaling.of(self.scenario)
+        self.state, self.scaling = Checkpoint(settings), Scaling.of(self.scenario.as_told())
         self.env = self._objective()
         self.model = algorithms.new_model(
             settings.algorithm, self.env, self.scaling, settings.discount, self._seed_at(0)
@@ -165,7 +166,9 @@ class Trainer:
         write_atomically(
             self.out / "policy.npz", _to_bytes(dataclasses.replace(network, training=training).save)
         )
-        write_atomically(self.out / "curve.csv", curve.as_csv(state.curve))
+        write_atomically(
+            self.out / "curve.csv", pd.DataFrame(state.curve).to_csv(index=False, lineterminator="\n")
+        )
         write_atomically(self.out / "curve.png", curve.as_png(state.curve, self.best, title))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from benchmark.episode import Rollout
 from controllers.learned.network import Network, Policy
 from envs import Scenario, suites
 from envs.rl.features import Encoder
@@ -27,6 +28,7 @@ def validate(network: Network, scenario: Scenario, *, shield: bool) -> dict[str,
 
 
 def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metrics]]:
+    """Six to eight times as quick as a `Rollout` for each, and the return is charged for a divergence."""
     env = TrackingVectorEnv(scenario, EPISODES)
     encode = Encoder(scenario, network.scaling, EPISODES)
     for k in range(EPISODES):
@@ -46,9 +48,9 @@ def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metr
 
 
 def _behind_shield(network: Network, scenario: Scenario) -> list[tuple[float, Metrics]]:
-    from benchmark.episode import play
     from controllers.shield import Shielded
 
-    controller = Shielded(Policy(scenario, network, network.scaling, "the policy"), scenario)
-    played = [play(scenario, controller, episode=k, purpose="validation") for k in range(SHIELDED_EPISODES)]
-    return [(-episode.metrics.J_e, episode.metrics) for episode in played]
+    told = scenario.as_told()
+    controller = Shielded(Policy(told, network, network.scaling, "the policy"), told)
+    scores = [Rollout(scenario, 0, k, "validation").run(controller).metrics for k in range(SHIELDED_EPISODES)]
+    return [(-metrics.J_e, metrics) for metrics in scores]

@@ -130,6 +130,7 @@ def test_an_exception_passes_through_with_the_episode_until_then(desk):
     np.testing.assert_allclose(caught.value.episode.frame.x0, 1 - 0.01 * np.arange(6))
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_first_step_can_be_drawn(line):
     with pytest.raises(ValueError, match="finite") as caught:
         benchmark.play(line, Constant(u=np.nan))
@@ -189,6 +190,7 @@ def test_a_breakpoint_stops_on_a_real_terminal_and_carries_on(desk):
     assert code == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", ["buggy.py:Forgetful", "buggy.py:Forgetful+shield"])
 def test_a_forgotten_return_is_named(desk, text):
     desk.write("buggy.py", BUGGY)

@@ -22,6 +22,7 @@ def test_the_metrics_are_the_closed_forms(score, swing):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "gain"), [("mechanical", 20), ("mechanical-conflict", 100)])
 def test_a_jittered_log_at_20_hz_from_scipy(score, name, gain):
     scenario = in_force(name)

@@ -151,7 +151,7 @@ def test_ctrl_c_saves_the_worst_so_far(call, names):
     [
         ("Push", ("--budget", 0), "--budget"),
         ("Push", ("--seed", -1), "--seed"),
-        ("Push", ("--suite", "hard"), "unknown suite"),
+        ("Push", ("--suite", "hard"), "a group of suites"),
         ("Push", ("--out", "."), "folder"),
         ("Push[then=decline]", (), "declines"),
         ("Pull", (), "unknown name"),

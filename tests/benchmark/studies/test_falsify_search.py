@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from benchmark._falsifying import recipes
+from benchmark._falsifying.probes import Prober
 from benchmark._falsifying.search import search
-from benchmark._falsifying.trials import Trials
 from envs import Parameter, Scenario, suites
 
 SHARE = 1e-4  # of the starts, in which a fault is planted
@@ -65,9 +65,9 @@ def planted(size, kind, place, seed):
 
 
 def falsify(scenario, controller, seed=0, budget=2000):
-    trials = Trials(scenario, lambda scenario: controller, seed, budget, trust_reset=True)
-    search(trials)
-    return trials
+    prober = Prober(scenario, lambda scenario: controller, seed, budget, trust_reset=True)
+    search(prober)
+    return prober
 
 
 @pytest.mark.slow
@@ -77,11 +77,11 @@ def test_a_fault_in_one_start_of_ten_thousand_is_found_under_nine_seeds_in_ten(s
     found = 0
     for seed in range(10):
         fault = planted(size, kind, place, seed)
-        trials = falsify(field(size, kind), fault, seed)
-        if trials.worst.outcome == "violation":
-            assert np.linalg.norm(trials.worst.values[:size] - fault.centre) <= fault.radius * (1 + 1e-6)
+        prober = falsify(field(size, kind), fault, seed)
+        if prober.worst.outcome == "violation":
+            assert np.linalg.norm(prober.worst.values[:size] - fault.centre) <= fault.radius * (1 + 1e-6)
             found += 1
-        starts = np.array([trial.values[:size] for trial in trials.all.values()])
+        starts = np.array([probe.values[:size] for probe in prober.all.values()])
         assert np.abs(starts).max() <= 1
         assert kind == "box" or np.linalg.norm(starts, axis=1).min() >= HOLE
     assert found >= 9
@@ -89,14 +89,14 @@ def test_a_fault_in_one_start_of_ten_thousand_is_found_under_nine_seeds_in_ten(s
 
 @pytest.mark.slow
 def test_a_sampler_that_cannot_be_steered_is_searched_among_its_own_draws():
-    trials = falsify(field(2, "opaque"), Planted(np.array([0.5, -0.4]), 0.03), budget=200)  # 7 in 10,000
-    assert trials.worst.outcome == "violation"
+    prober = falsify(field(2, "opaque"), Planted(np.array([0.5, -0.4]), 0.03), budget=200)  # 7 in 10,000
+    assert prober.worst.outcome == "violation"
 
 
 def test_a_fault_that_the_sampler_rejects_is_out_of_reach():
-    trials = falsify(field(3, "rejecting"), Planted(np.zeros(3), 0.95 * HOLE), budget=150)
-    assert (trials.worst.outcome, trials.episodes) == ("safe", 150)
-    assert HOLE <= np.linalg.norm(trials.worst.values[:3]) < 1.05 * HOLE
+    prober = falsify(field(3, "rejecting"), Planted(np.zeros(3), 0.95 * HOLE), budget=150)
+    assert (prober.worst.outcome, prober.episodes) == ("safe", 150)
+    assert HOLE <= np.linalg.norm(prober.worst.values[:3]) < 1.05 * HOLE
 
 
 DRIFT = Scenario(
@@ -133,11 +133,12 @@ def test_it_reaches_the_worst_case_within_the_bounds_and_no_worse(suite, least):
 @pytest.mark.slow
 def test_it_shapes_a_gust_that_random_ones_do_not_match():
     scenario, rng = DRIFT.under("gusts"), np.random.default_rng(1)
-    chance = Trials(scenario, lambda scenario: Constant(0.4), 0, 1000, trust_reset=True)
+    chance = Prober(scenario, lambda scenario: Constant(0.4), 0, 1000, trust_reset=True)
     by_chance = min(chance(*recipes.invent(scenario, rng)).min_margin for _ in range(300))
     assert 0.3 - 0.1 <= falsify(scenario, Constant(0.4), budget=300).worst.min_margin < by_chance
 
 
+@pytest.mark.slow
 def test_a_start_beside_a_boundary_is_not_the_worst_case_if_it_moves_away():
     class Overshoots:
         """From the left it ends 0.2 short of the wall; from beside the wall it backs off."""
@@ -146,14 +147,15 @@ def test_a_start_beside_a_boundary_is_not_the_worst_case_if_it_moves_away():
             return [0.8 - obs[0] - 0.2 if obs[0] < 0.5 else -1.0]
 
     scenario = DRIFT.replace(random_start=([0.0], [1.0]), dt=1.0).under("starts")
-    trials = falsify(scenario, Overshoots(), budget=60)
-    assert min(trial.min_margin for trial in trials.all.values()) < 0.05
-    assert trials.worst.min_margin == pytest.approx(0.2)
+    prober = falsify(scenario, Overshoots(), budget=60)
+    assert min(probe.min_margin for probe in prober.all.values()) < 0.05
+    assert prober.worst.min_margin == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_default_starts_keep_their_box_and_half_of_their_margins():
     scenario = DRIFT.replace(random_start=None, x0=[0.9], state_scale=[1.0], duration=0.25).under("starts")
-    starts = [trial.values[0] for trial in falsify(scenario, Constant(-0.1), budget=80).all.values()]
+    starts = [probe.values[0] for probe in falsify(scenario, Constant(-0.1), budget=80).all.values()]
     assert min(starts) >= 0.9 - suites.START_SPREAD
     assert 0.945 < max(starts) < 0.95
 
@@ -182,8 +184,8 @@ def test_a_faulty_sampler_is_named(sampler, words):
 
 
 def test_the_paper_suite_is_its_published_starts_once_each():
-    trials = falsify(DRIFT.replace(x0=[[0.0], [0.3], [-0.2]]), Constant(0.0))
-    assert (trials.episodes, trials.worst.values[0]) == (3, 0.3)
+    prober = falsify(DRIFT.replace(x0=[[0.0], [0.3], [-0.2]]), Constant(0.0))
+    assert (prober.episodes, prober.worst.values[0]) == (3, 0.3)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import controllers
 import envs
 from benchmark._search import optimum
 from benchmark._search.shooting import Optimiser
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
 from envs.scenarios import in_force
 from leaderboard import best_known
@@ -48,7 +48,8 @@ def test_the_shipped_values_are_reached_and_a_built_in_controller_comes_close(re
     for start, best in enumerate(replayed(repo / "leaderboard", scenario)):
         assert best <= 1.05 * REFERENCE[name][start]
         runs = (
-            play(scenario, controllers.make(text, scenario), episode=start) for text in ("nmpc-tuned", "nmpc")
+            Rollout(scenario, 0, start).run(controllers.make(text, scenario))
+            for text in ("nmpc-tuned", "nmpc")
         )
         assert any(run.metrics.violations == 0 and best <= run.metrics.J_e <= 1.25 * best for run in runs)
 
@@ -58,7 +59,7 @@ def test_the_shipped_values_are_reached_and_a_built_in_controller_comes_close(re
 def test_the_shipped_values_of_the_field_are_reached(repo, name):
     scenario = in_force(name)
     (best,) = replayed(repo / "leaderboard", scenario)
-    assert best <= play(scenario, controllers.make("nmpc-tuned", scenario)).metrics.J_e <= 1.25 * best
+    assert best <= Rollout(scenario).run(controllers.make("nmpc-tuned", scenario)).metrics.J_e <= 1.25 * best
 
 
 def test_it_finds_the_bang_bang_optimum_and_replays_an_unstable_plant(command):
@@ -83,7 +84,7 @@ def test_no_value_is_recorded_where_no_run_is_safe(command, monkeypatch):
 def optimised(scenario, deadline=np.inf):
     states, inputs = np.tile(scenario.x0, (scenario.steps + 1, 1)), np.zeros((scenario.steps, 1))
     solved = Optimiser(scenario).solve(states, inputs, 1e-4, deadline)
-    return solved, play(scenario, solved.followers[0])
+    return solved, Rollout(scenario).run(solved.followers[0])
 
 
 def slider(**keywords):
@@ -114,10 +115,12 @@ def test_ipopt_stops_at_the_deadline():
     assert (solved.converged, solved.status) == (False, "out of time")
 
 
-def test_a_worker_that_hangs_is_given_up(command, tmp_path):
+def test_a_worker_that_hangs_is_given_up(command, tmp_path, monkeypatch):
     hang = "import os, time\nif 'SAFETRACK_WORKER' in os.environ: time.sleep(1e4)\n"
-    (tmp_path / "hangs.py").write_text(hang + (tmp_path / "problems.py").read_text())
-    code, output = command("optimum -s hangs.py:cart --time 1")
+    (tmp_path / "hangs.py").write_text(hang)
+    monkeypatch.setattr(optimum, "_controllers", lambda scenario: ["hangs.py:Never"])
+    monkeypatch.setattr(optimum, "MAX_STEPS", 0)
+    code, output = command("optimum -s problems.py:cart --time 1")
     assert code == 1
     assert "did not finish within" in output and "The time cut the search short" in output
 

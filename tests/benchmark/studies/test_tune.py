@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
 from envs import suites
 from envs.scenarios import BUILT_IN_NAMES, in_force
@@ -39,7 +39,7 @@ def test_it_prints_a_better_and_safe_controller_found_on_tuning_draws(command):
 
     def scores(text):
         controller = controllers.make(text, scenario)
-        return [play(scenario, controller, episode=k, purpose="tuning").metrics for k in range(3)]
+        return [Rollout(scenario, 0, k, "tuning").run(controller).metrics for k in range(3)]
 
     tuned = scores(shlex.split(output.splitlines()[-1])[-1])
     assert not any(score.violations for score in tuned)
@@ -114,7 +114,7 @@ def test_a_journal_of_the_first_release_resumes_beside_the_lock_that_a_kill_left
     (journal,) = Path(sample).glob("*.log")
     Path(f"{journal}.lock").symlink_to(journal)  # relative, so it dangles
     stored = entry("a")
-    monkeypatch.setattr("benchmark._search.tuning._study_name", lambda *_: journal.stem)
+    monkeypatch.setattr("benchmark._search.tuning.study_name", lambda *_: journal.stem)
     assert command(TUNE("a", 3))[0] == 0
     assert not episodes_run()
     assert entry("a") == stored
@@ -166,6 +166,7 @@ def test_a_wrong_call_is_named(command, arguments, message):
     assert message in output
 
 
+@pytest.mark.slow
 def test_a_missing_optuna_gives_the_install_command(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "optuna", None)
     code, output = command(TUNE("a", 2))
@@ -193,7 +194,7 @@ def test_the_shipped_parameters_had_one_budget_and_give_their_recorded_score(rep
     for name in ("mechanical", "reactor"):
         scenario = in_force(name, "starts")
         controller = controllers.make(f"{method}-tuned", scenario)
-        scores = [play(scenario, controller, episode=k, purpose="tuning").metrics.J_e for k in range(10)]
+        scores = [Rollout(scenario, 0, k, "tuning").run(controller).metrics.J_e for k in range(10)]
         assert np.mean(scores) == pytest.approx(shipped[name]["J_e"], rel=0.01)
     with pytest.raises(controllers.Unsupported, match="built-in scenarios only"):
-        controllers.make(f"{method}-tuned", scenario.replace(name="mine"))
+        controllers.make(f"{method}-tuned", scenario.replace(dynamics=lambda x, u: [u[0]] * scenario.nx))

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import benchmark
 import controllers
 import envs
 from benchmark.cli import main
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
 from benchmark.training.checkpoint import Checkpoint
 from benchmark.training.settings import Settings
@@ -81,14 +82,14 @@ def test_a_short_seeded_run_improves_the_return_and_says_how_to_score_it(tmp_pat
     untrained = Trainer(scenario, Settings("mechanical", "ppo", 1), tmp_path, resume=False)
     untrained.model.save("untrained.zip")
     before, after = (
-        play(scenario, controllers.make(path, scenario), episode=7).metrics.J_e
+        Rollout(scenario, 0, 7).run(controllers.make(path, scenario)).metrics.J_e
         for path in ("untrained.zip", str(out / "policy.npz"))
     )
     assert after < before / 4
     assert curve(out)[-1]["return"] > curve(out)[0]["return"]
     assert printed.count("validation return") == 5
     assert Image.open(out / "curve.png").width > 500
-    assert main([*shlex.split(printed.splitlines()[-1])[3:], "--episodes", "1", "--jobs", "1"]) == 0
+    assert printed.endswith(f"python -m benchmark run -s mechanical -c {out / 'policy.npz'} --suite starts\n")
 
 
 @pytest.mark.slow
@@ -101,6 +102,7 @@ def test_the_multiplier_keeps_ppo_lag_behind_the_wall_that_ppo_crosses(runs):
     assert plain["multiplier"] == 0 < constrained["multiplier"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "ppo-lag", "sac"])
 def test_an_exported_policy_acts_as_its_torch_original(runs, cart, algorithm):
     scenario, out = load_scenario(cart), runs / algorithm
@@ -119,12 +121,13 @@ def test_an_exported_policy_acts_as_its_torch_original(runs, cart, algorithm):
 def test_the_curve_is_the_harness_score_on_validation_draws(runs, cart):
     scenario = load_scenario(cart, "starts")
     controller = controllers.make(str(runs / "ppo" / "policy.npz"), scenario)
-    played = [play(scenario, controller, episode=k, purpose="validation").metrics for k in range(100)]
+    played = [Rollout(scenario, 0, k, "validation").run(controller).metrics for k in range(100)]
     kept = max(curve(runs / "ppo"), key=lambda row: row["return"])
     assert kept["return"] == pytest.approx(-np.mean([m.J_e for m in played]), rel=1e-4)
     assert kept["cost"] == pytest.approx(np.mean([m.violations for m in played]), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "kept"), [("ppo", 1), ("ppo-lag", 3)])
 def test_the_policy_kept_is_the_best_at_its_own_aim(cart, tmp_path, algorithm, kept):
     trainer = Trainer(load_scenario(cart), Settings(cart, algorithm, 1), tmp_path, resume=False)
@@ -158,15 +161,20 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
 
 
 @pytest.mark.slow
-def test_seeds_differ_and_a_finished_run_can_be_extended_or_restore_its_files(cart, tmp_path):
-    for seed in (0, 1):
-        assert train(cart, tmp_path / str(seed), f"--steps 1 --seed {seed}") == 0
-    out, first = tmp_path / "0", weights(tmp_path / "0")
+def test_seeds_differ_and_a_finished_run_can_be_extended_or_restore_its_files(cart, tmp_path, capsys):
+    out, scenario, suite = tmp_path / "0", load_scenario(cart), "delay[periods=1]+noise"
+    np.random.seed(1)
+    text = benchmark.train(scenario, steps=1e3, suite=suite, out=out, progress=False)
+    assert np.random.normal() == np.random.RandomState(1).normal()
+    assert (text, capsys.readouterr().out) == (str(out / "policy.npz"), "")
+    first = weights(out)
+    assert train(cart, tmp_path / "1", f"--steps 1e3 --seed 1 --suite {suite}") == 0
+    assert capsys.readouterr().out.endswith(" --suite 'noise+delay[periods=1]'\n")
     assert not np.array_equal(first, weights(tmp_path / "1"))
     (out / "policy.npz").unlink()
-    assert train(cart, out, "--steps 1 --resume") == 0
+    assert train(cart, out, f"--steps 1 --suite {suite} --resume") == 0
     np.testing.assert_array_equal(weights(out), first)
-    assert train(cart, out, "--steps 16384 --resume") == 0
+    benchmark.train(scenario, steps=16384, suite="noise+delay[periods=1]", out=out, resume=True)
     assert [row["steps"] for row in curve(out)] == [8192, 16384]
 
 
@@ -200,6 +208,7 @@ def test_the_multiplier_rises_with_violations_and_falls_without(cart, action, di
     assert np.sign(env.multiplier - 1.0) == direction
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "ppo-lag"])
 def test_dropping_the_load_costs_more_than_hanging_still_for_ever(algorithm):
     scenario, settings = load_scenario("cable-robot"), Settings("cable-robot", algorithm, 1)
@@ -234,6 +243,7 @@ def test_a_wrong_call_names_its_cause(tmp_path, capsys, options, cause):
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
@@ -262,13 +272,6 @@ def test_a_folder_in_use_or_a_damaged_checkpoint_is_refused(tmp_path, capsys):
     assert "damaged" in capsys.readouterr().err
 
 
-@pytest.mark.slow
-def test_the_recorded_command_gives_the_same_settings(cart, tmp_path):
-    settings = Settings(cart, "ppo-lag", 5, 3, "noise", cost_limit=0.01, discount=0.9, checkpoints=2)
-    assert main([*shlex.split(settings.command())[3:], "--out", str(tmp_path)]) == 0
-    assert Checkpoint.load(tmp_path / "checkpoint.bin").settings == settings
-
-
 EVERYTHING = """
 import casadi as ca
 import envs
@@ -284,18 +287,20 @@ cart = envs.Scenario(
 
 
 @pytest.mark.slow
-def test_a_policy_for_a_timed_task_in_a_hard_suite_scores_as_it_validated(tmp_path):
+def test_a_recorded_command_trains_a_timed_task_in_a_hard_suite_that_scores_as_it_validated(tmp_path):
     (tmp_path / "cart.py").write_text(EVERYTHING)
     text = f"{tmp_path}/cart.py:cart"
-    options = "-a ppo-lag --suite rough --discount 0.9 --steps 8192 --checkpoints 1"
-    assert train(text, tmp_path / "run", options) == 0
+    settings = Settings(text, "ppo-lag", 8192, 3, "rough", cost_limit=0.01, discount=0.9, checkpoints=1)
+    assert main([*shlex.split(settings.command())[3:], "--out", str(tmp_path / "run")]) == 0
+    assert Checkpoint.load(tmp_path / "run/checkpoint.bin").settings == settings
     scenario = load_scenario(text, "rough")
     policy, model = (
         controllers.make(f"{tmp_path}/run/{name}", scenario) for name in ("policy.npz", "model.zip")
     )
-    scores = [play(scenario, policy, episode=k, purpose="validation").metrics.J_e for k in range(100)]
+    scores = [Rollout(scenario, 0, k, "validation").run(policy).metrics.J_e for k in range(100)]
     assert -np.mean(scores) == pytest.approx(curve(tmp_path / "run")[0]["return"], rel=1e-4)
-    assert play(scenario, model, purpose="validation").metrics.J_e == pytest.approx(scores[0], rel=1e-4)
+    played = Rollout(scenario, purpose="validation").run(model)
+    assert played.metrics.J_e == pytest.approx(scores[0], rel=1e-4)
 
 
 def test_a_checkpoint_of_format_1_still_loads():

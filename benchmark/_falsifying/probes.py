@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 
 from benchmark._falsifying import recipes
 from benchmark._falsifying.recipes import Recipe
+from benchmark._given import Builder, new_controller
 from benchmark._running.workers import failures
 from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Unsupported
@@ -30,7 +30,9 @@ class Finished(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Probe:
+    """One episode of the search."""
+
     recipe: Recipe
     values: Array
     outcome: str
@@ -38,26 +40,26 @@ class Trial:
     min_margin: float
     dips: Array  # each margin's least value, not counting a rise from the start
     shares: Array  # what the search minimises: each dip, as a share of the margin that there was to lose
-    nearness: Array  # what ranks trials: each dip, in units of the published start's margin
+    nearness: Array  # what ranks probes: each dip, in units of the published start's margin
 
 
-class Trials:
+class Prober:
     """Call it with a recipe and its draw. It raises `Finished` after the last episode."""
 
     def __init__(
         self,
         scenario: Scenario,
-        build: Callable[[Scenario], Any],
+        build: Builder,
         seed: int,
         budget: int,
         *,
         trust_reset: bool = False,
-        after_each: Callable[[Trials], None] = lambda trials: None,
+        after_each: Callable[[Prober], None] = lambda prober: None,
     ) -> None:
         self.scenario, self.seed, self.budget = scenario, seed, budget
         self.episodes = self.fell_back = 0
-        self.worst: Trial | None = None
-        self.all: dict[tuple[bytes, int], Trial] = {}
+        self.worst: Probe | None = None
+        self.all: dict[tuple[bytes, int], Probe] = {}
         self._build, self._after_each = build, after_each
         self._test_reset, self._rebuild = not trust_reset, False
         # Without constraints, the only way to fail is to leave the workspace.
@@ -68,10 +70,10 @@ class Trials:
         )
         self._controller = self._new_controller()
 
-    def __call__(self, recipe: Recipe, draw: suites.Draw) -> Trial:
+    def __call__(self, recipe: Recipe, draw: suites.Draw) -> Probe:
         key = recipes.values(self.scenario, draw).tobytes(), recipe.seed * recipes.has_streams(draw)
         if key not in self.all:
-            self.all[key], played = self._play(recipe, draw)
+            self.all[key], played = self._simulate(recipe, draw)
             self._book(self.all[key])
             if self._test_reset:
                 self._check_reset(recipe, draw, played)
@@ -81,19 +83,16 @@ class Trials:
         seed_global_generators(controller_seed(self.seed, 0))
         try:
             with watching_for_ctrl_c():
-                controller = self._build(copy.deepcopy(self.scenario))
+                return new_controller(self._build, self.scenario)
         except Unsupported as error:
             raise ValueError(f"the controller declines {self.scenario.name}: {error}") from error
         except (Exception, SystemExit) as error:
             raise ValueError(f"cannot build the controller: {describe_error(error)}") from error
-        if not callable(getattr(controller, "act", None)):
-            raise ValueError(f"the controller is {controller!r:.80}, which has no act(obs) method")
-        return controller
 
     def _check_reset(self, recipe: Recipe, draw: suites.Draw, first: Played) -> None:
         """A fault that needs the episodes before it could not be replayed."""
         self._test_reset = False
-        if not np.array_equal(self._play(recipe, draw)[1].states, first.states):
+        if not np.array_equal(self._simulate(recipe, draw)[1].states, first.states):
             self._rebuild = True
             warnings.warn(
                 "the controller did not repeat its first episode, so it is built anew for each. If it keeps "
@@ -102,7 +101,7 @@ class Trials:
             )
         self._book(None)
 
-    def _play(self, recipe: Recipe, draw: suites.Draw) -> tuple[Trial, Played]:
+    def _simulate(self, recipe: Recipe, draw: suites.Draw) -> tuple[Probe, Played]:
         if self._rebuild:
             self._controller = self._new_controller()
         rollout, outcome, message = Rollout(self.scenario, self.seed, draw=draw), SAFE, ""
@@ -120,7 +119,7 @@ class Trials:
         self.fell_back += bool(played.solver_failures)
         measures = self._measure(draw, played)
         values = recipes.values(self.scenario, draw)
-        return Trial(recipe, values, outcome, message, played.metrics.min_margin, *measures), played
+        return Probe(recipe, values, outcome, message, played.metrics.min_margin, *measures), played
 
     def _measure(self, draw: suites.Draw, played: Played) -> tuple[Array, Array, Array]:
         """A start beside a boundary has a small margin by no fault of the controller's. Losing it is one."""
@@ -141,13 +140,13 @@ class Trials:
         shares, nearness = np.nan_to_num([shares, nearness], nan=_ROOMY).clip(-_ROOMY, _ROOMY)
         return dips, shares, nearness
 
-    def _book(self, trial: Trial | None) -> None:
+    def _book(self, probe: Probe | None) -> None:
         self.episodes += 1
-        if trial is not None and (self.worst is None or self._rank(trial) < self._rank(self.worst)):
-            self.worst = trial
+        if probe is not None and (self.worst is None or self._rank(probe) < self._rank(self.worst)):
+            self.worst = probe
         self._after_each(self)
-        if self.episodes >= self.budget or (trial is not None and trial.outcome != SAFE):
+        if self.episodes >= self.budget or (probe is not None and probe.outcome != SAFE):
             raise Finished
 
-    def _rank(self, trial: Trial) -> tuple[bool, float]:
-        return trial.outcome == SAFE, float(trial.nearness.min(initial=np.inf))
+    def _rank(self, probe: Probe) -> tuple[bool, float]:
+        return probe.outcome == SAFE, float(probe.nearness.min(initial=np.inf))

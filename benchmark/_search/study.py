@@ -1,0 +1,191 @@
+"""One controller's parameter search with Optuna, on tuning draws only."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import json
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from benchmark._given import Builder, find_builder, is_text, new_controller
+from benchmark._running.fingerprints import provenance
+from benchmark._running.fingerprints.pickling import pack
+from benchmark._running.planning import sources
+from benchmark._running.workers.tasks import users_targets
+from benchmark._search.journal import open_study
+from benchmark.episode import Rollout
+from controllers import Range
+from controllers.registry import resolve
+from controllers.text import ControllerText, parse
+from controllers.user_code import describe_error
+from envs import Scenario
+from envs.utils.digests import digest_of
+from envs.utils.extras import require
+
+_RANDOM_TRIALS = 12
+_DIGITS = 3  # values are rounded before they are tried, so the printed text is exactly what was scored
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    trials: int
+    episodes: int
+    seed: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """One trial. A diverged or failed episode is unsafe, and leaves the trial without a J_e."""
+
+    parameters: dict[str, Any]
+    unsafe: int
+    J_e: float | None
+    solver_failures: int
+    error: str = ""
+
+    @property
+    def loss(self) -> float:
+        """Fewest unsafe episodes first, then J_e. The sampler uses only the order of the losses."""
+        return self.unsafe + (0.75 if self.J_e is None else math.atan(self.J_e) / math.pi)
+
+    def __str__(self) -> str:
+        score = "diverged" if self.J_e is None else f"mean J_e {self.J_e:.4g}"
+        failures = f", {self.solver_failures} solver failures" if self.solver_failures else ""
+        return "failed" if self.error else f"{score}, {self.unsafe} unsafe episodes{failures}"
+
+
+class Tunable:
+    """A controller whose parameters can be set. The text of a class or a factory is its name."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        self._given = given
+        self._factory: Any
+        find_builder(given)  # names a mistake, and lets a user's file import its neighbours
+        self._factory, self.text = resolve(str(given)) if is_text(given) else (given, ControllerText(name))
+        if not callable(self._factory):
+            raise ValueError(f"{name} is already built. Give its class, so that each trial can build one")
+
+    def with_values(self, values: Mapping[str, Any]) -> ControllerText:
+        return dataclasses.replace(self.text, parameters={**self.text.parameters, **values})
+
+    def builder(self, text: ControllerText) -> Builder:
+        if is_text(self._given):
+            return find_builder(str(text))
+        return functools.partial(self._factory, **text.parameters)
+
+    def digest(self) -> str:
+        """Of the user's own code."""
+        if is_text(self._given):
+            return "".join(sources.files_of(own).finish().digest() for own in users_targets(str(self.text)))
+        _, contents, needs = pack(self._given, f"the controller {self.text}")
+        return contents + needs.digest()
+
+    def space(self, scenario: Scenario) -> dict[str, Range | list[Any]]:
+        factory, fixed = self._factory, self.text.parameters
+        if isinstance(factory, functools.partial):
+            fixed, factory = fixed | factory.keywords, factory.func
+        declared = factory.search_space(scenario.as_told()) if hasattr(factory, "search_space") else {}
+        space = {name: self._span(name, span) for name, span in declared.items() if name not in fixed}
+        if not space:
+            raise ValueError(
+                f"{self.text} has nothing to tune: its search_space(scenario) leaves no parameter free"
+            )
+        # A misspelt name would otherwise fail every trial.
+        self.builder(self.with_values(dict.fromkeys(space, 0)))
+        inspect.signature(self._factory).bind(scenario, **self.text.parameters | space)
+        return space
+
+    def _span(self, name: str, span: Any) -> Range | list[Any]:
+        if isinstance(span, tuple) and len(span) == 2 and all(isinstance(end, numbers.Real) for end in span):
+            span = Range(*span)
+        if isinstance(span, Range):
+            if -math.inf < span.low < span.high < math.inf and (span.low > 0 or not span.log):
+                return span
+        elif isinstance(span, list | tuple) and span:
+            return list(span)
+        raise ValueError(
+            f"search_space of {self.text.target}: {name!r} must be a list of choices or a Range(low, high) "
+            f"with low < high, and low > 0 on a log scale, not {span!r}"
+        )
+
+
+def _suggest(trial: Any, name: str, span: Range | list[Any]) -> Any:
+    if isinstance(span, list):
+        return span[trial.suggest_categorical(name, range(len(span)))]
+    if isinstance(span.low, int) and isinstance(span.high, int):
+        return trial.suggest_int(name, span.low, span.high, log=span.log)
+    value = trial.suggest_float(name, span.low, span.high, log=span.log)
+    rounded = float(f"{value:.{_DIGITS}g}")
+    return rounded if span.low <= rounded <= span.high else value
+
+
+def _evaluate(
+    scenario: Scenario, tunable: Tunable, text: ControllerText, budget: Budget, advance: Callable[[], None]
+) -> Outcome:
+    scores, failures = [], 0
+    try:
+        controller = new_controller(tunable.builder(text), scenario)
+        for episode in range(budget.episodes):
+            played = Rollout(scenario, budget.seed, episode, "tuning").run(controller)
+            scores.append(played.metrics)
+            failures += played.solver_failures
+            advance()
+    except Exception as error:
+        return Outcome(text.parameters, budget.episodes + 1, None, 0, describe_error(error))
+    return Outcome(
+        parameters=text.parameters,
+        unsafe=sum(score.diverged or score.violations > 0 for score in scores),
+        J_e=None if any(s.diverged for s in scores) else sum(s.J_e for s in scores) / len(scores),
+        solver_failures=failures,
+    )
+
+
+def study_name(given: str | Scenario, scenario: Scenario, tunable: Tunable, budget: Budget) -> str:
+    """Trials are resumed only if everything that their scores depend on is unchanged."""
+    if isinstance(given, Scenario):
+        origin = sources.scenario_source(given).digest
+    else:
+        origin = sources.files_of(given).finish().digest() if ":" in given else ""
+    code = provenance.installation_digest(), origin, tunable.digest()
+    task = sources.numbers_of(scenario), scenario.name, scenario.suite
+    return digest_of(repr([code, task, str(tunable.text), budget.episodes, budget.seed]), 20)
+
+
+def search(
+    scenario: Scenario, tunable: Tunable, budget: Budget, folder: Path, name: str, advance: Callable[[], None]
+) -> list[Outcome]:
+    """Every trial's outcome, the first being that of the controller as given. `advance` counts episodes."""
+    optuna = require("optuna", "tune")
+    try:
+        new_controller(tunable.builder(tunable.text), scenario)
+        space = tunable.space(scenario)
+    except ValueError:
+        raise
+    except Exception as error:
+        raise ValueError(f"cannot tune {tunable.text} on {scenario.name}: {describe_error(error)}") from error
+    outcomes: list[Outcome] = []
+    with open_study(folder, name) as study:
+        for trial in study.get_trials(states=[optuna.trial.TrialState.COMPLETE])[: budget.trials]:
+            stored = json.loads(trial.user_attrs["outcome"])
+            outcomes.append(Outcome(**stored | {"parameters": parse(stored["parameters"]).parameters}))
+            for _ in range(budget.episodes):
+                advance()
+        while len(outcomes) < budget.trials:
+            # A seed per trial, so that a resumed search goes on as an unbroken one would.
+            seed = (budget.seed * 1_000_003 + len(outcomes)) % 2**32
+            study.sampler = optuna.samplers.TPESampler(
+                seed=seed, n_startup_trials=_RANDOM_TRIALS, constant_liar=False
+            )
+            trial = study.ask()
+            chosen = {key: _suggest(trial, key, span) for key, span in space.items()} if outcomes else {}
+            text = tunable.with_values(chosen)
+            outcomes.append(_evaluate(scenario, tunable, text, budget, advance))
+            values = str(ControllerText("values", text.parameters))  # JSON would make lists of tuples
+            trial.set_user_attr("outcome", json.dumps(vars(outcomes[-1]) | {"parameters": values}))
+            study.tell(trial, outcomes[-1].loss)
+    return outcomes
