@@ -7,6 +7,8 @@ from playwright.sync_api import sync_playwright
 
 from leaderboard import site
 
+pytestmark = pytest.mark.slow
+
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 # Otherwise Chromium itself goes online, whatever the page does.
 FLAGS = [
@@ -90,7 +92,6 @@ def stored(built):
         return [r for r in rows if (r["scenario"], r["suite"], r["status"]) == ("mechanical", "paper", "ok")]
 
 
-@pytest.mark.slow
 def test_the_page_opens_with_the_answer_and_has_the_csvs_numbers(page, built):
     expected = sorted(stored(built), key=lambda r: (r["violations"] != "0", float(r["J_e"])))
     table = table_of(page)
@@ -162,7 +163,6 @@ def test_a_phone_scrolls_only_the_tables_sideways(page):
     assert score["x"] + score["width"] <= 360
 
 
-@pytest.mark.slow
 def test_no_picture_is_shown_under_a_suite_that_it_does_not_belong_to(page):
     section = page.locator('section.scenario[data-scenario="mechanical"]')
     for suite, drawn in (("paper", True), ("noise", False), ("", True)):

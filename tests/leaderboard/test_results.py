@@ -39,30 +39,33 @@ def test_writing_the_sample_again_gives_the_same_text(tmp_path):
 awkward_text = st.text(st.sampled_from("=+-@'\",;|\t\r\n \0aé控") | st.characters(codec="utf-8"), max_size=12)
 
 
-@pytest.mark.slow
-@settings(max_examples=80, deadline=None, derandomize=True)
-@given(
-    name=awkward_text,
-    message=awkward_text,
-    cost=st.floats(min_value=0, allow_infinity=False),
-    margin=st.floats(),
-    seed=st.integers(0, 2**63 - 1),
+awkward_cells = st.fixed_dictionaries(
+    {
+        "controller": awkward_text.map(lambda name: name + "x"),
+        "message": awkward_text,
+        "J_e": st.floats(min_value=0, allow_infinity=False),
+        "min_margin": st.floats(),
+        "seed": st.integers(0, 2**63 - 1),
+    }
 )
-def test_rows_come_back_exactly_and_hold_no_formula(tmp_path_factory, row, name, message, cost, margin, seed):
+
+
+@pytest.mark.slow
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.lists(awkward_cells, min_size=8, max_size=8))
+def test_rows_come_back_exactly_and_hold_no_formula(tmp_path_factory, row, drawn):
     file = tmp_path_factory.getbasetemp() / "round-trip.csv"
-    rows = [
-        row(controller=name + "x", message=message, J_e=cost, min_margin=margin, seed=seed),
-        row(status="error"),
-    ]
-    frame = results.as_frame(rows)
+    rows = [row(episode=number, **cells) for number, cells in enumerate(drawn)]
+    frame = results.as_frame([*rows, row(status="error")])
     results.write_episodes(frame, file)
     back = results.read_episodes(file)
     pd.testing.assert_frame_equal(back, frame, check_exact=True)
-    assert (back.J_e[0], back.seed[0], back.message[0]) == (cost, seed, message)
+    for name in ("J_e", "seed", "message"):
+        assert back[name].tolist()[:-1] == [cells[name] for cells in drawn]
     with file.open(encoding="utf-8", newline="") as text:
-        stored = next(csv.DictReader(text))
-    for cell in re.split("[;\t]", stored["controller"] + ";" + stored["message"]):
-        assert not cell.lstrip().startswith(("=", "+", "-", "@"))
+        for stored in csv.DictReader(text):
+            for cell in re.split("[;\t]", stored["controller"] + ";" + stored["message"]):
+                assert not cell.lstrip().startswith(("=", "+", "-", "@"))
 
 
 def _cells():

@@ -43,6 +43,7 @@ def test_names_stay_text_in_markdown(hostile, hostile_names):
     assert set(map(one_line, hostile_names)) <= cells
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_latex(hostile):
     text = (hostile / "tables" / "wide" / "mechanical_paper.tex").read_text("utf-8")
     assert r"\textbackslash{}input\{x\} \$x\_1\textasciicircum{}2\$ \& 100\% \#1" in text
@@ -75,6 +76,7 @@ def test_every_latex_table_compiles_with_booktabs_alone_and_fits_a_column(hostil
     assert not re.findall(rb"Overfull .hbox.*", done.stdout)
 
 
+@pytest.mark.slow
 def test_figures_are_valid_files_inside_the_folder(hostile):
     names = {"safety", *(f"mechanical_{kind}" for kind in ("paths", "compute", "error_0", "margin_0"))}
     for name in names:

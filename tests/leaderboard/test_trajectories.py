@@ -55,7 +55,7 @@ def test_margins_follow_the_episodes_own_parameters():
     scenario = Scenario(name="walled", reference=[0.5, 0], x0=[0, 0], **walled, **POINT).under("parameters")
     draw = suites.numbered_draw(scenario, 0, 0)
     run = trajectories.build(scenario, [[0.25, 0, 0.5, 0]], np.zeros((0, 2)), draw)
-    assert run.margin[0] == pytest.approx(draw.parameters[0] - 0.25) != pytest.approx(1.75)
+    assert run.margin[0] == pytest.approx(draw.hidden["parameters"][0] - 0.25) != pytest.approx(1.75)
 
 
 @pytest.mark.slow

@@ -67,6 +67,7 @@ def test_the_pages_figures_for_nmpc(repo):
         assert played.metrics.J_e == pytest.approx(float(J_e), rel=0.02)
 
 
+@pytest.mark.slow
 def test_erratum_3_the_printed_barrier_state_lets_the_robots_collide():
     scenario = in_force("two-robots")
     printed = SSDRE(scenario, p=lambda x, v: [ca.sumsqr(x[:2]), ca.sumsqr(x[2:]), ca.sumsqr(x[:2] - x[2:])])

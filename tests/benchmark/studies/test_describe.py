@@ -70,6 +70,7 @@ def test_it_prints_each_value_with_its_name_and_unit(command, repo):
     assert "Nothing looks wrong" in output
 
 
+@pytest.mark.slow
 def test_it_marks_what_was_given_and_shows_a_warning(command):
     assert "tolerance (given)" in command("describe -s cable-robot --no-controllers")[1]
     assert (
@@ -78,6 +79,7 @@ def test_it_marks_what_was_given_and_shows_a_warning(command):
     )
 
 
+@pytest.mark.slow
 def test_controllers_describe_themselves_decline_or_fail(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from controllers import Controller, Unsupported\n"
@@ -112,6 +114,7 @@ def test_a_controller_is_described_as_it_is_told_the_suite(command, tmp_path):
     assert "knows: delay[periods=4]\n" in output
 
 
+@pytest.mark.slow
 def test_the_list_has_each_suites_parameters(command):
     listing = " ".join(command("list")[1].split())
     assert all(text in listing for text in ("late [periods=2]", "[factor=5]", "[level=2]", "[told=false]"))

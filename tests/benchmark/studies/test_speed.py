@@ -40,9 +40,9 @@ def test_a_bad_size_is_refused_before_any_work(command, flag):
 
 
 @pytest.mark.slow
-def test_the_chain_has_the_stated_size():
-    scenario = memory.chain(50)
-    assert (scenario.nx, len(scenario.constraint_names)) == (100, 30)
+def test_the_chain_has_two_states_a_mass_and_a_wall_for_three_in_five():
+    scenario = memory.chain(10)
+    assert (scenario.nx, len(scenario.constraint_names)) == (20, 6)
 
 
 @pytest.mark.slow
