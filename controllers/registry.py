@@ -2,139 +2,121 @@
 
 from __future__ import annotations
 
-import functools
-import importlib
+import copy
 import inspect
+import os
+import pkgutil
+import re
 from collections.abc import Callable
-from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any
 
 from controllers.base import Controller
-from controllers.text import ControllerText, parse
+from controllers.catalogue import BUILT_IN, C_SUFFIX, CONTROLLER, POLICY_SUFFIXES, WRAPPER, Role
+from controllers.catalogue import WRAPPERS as WRAPPERS
+from controllers.text import ControllerText, parse, source_of
 from controllers.user_code import describe_error, load_object
 from envs import Scenario
 from envs.scenarios import in_force
 from envs.utils import checks
+from envs.utils.grammar import Part
 
-ENTRY_POINT_GROUP = "safetrack.controllers"
-
-# name: (where it is defined, what it is)
-BUILT_IN = {
-    "ssdre": ("controllers.ssdre:SSDRE", "safe state-dependent Riccati tracking, with barrier states"),
-    "sdre": ("controllers.ssdre:SDRE", "the same without barrier states; it ignores the constraints"),
-    "nmpc": ("controllers.nmpc:NMPC", "nonlinear model predictive control"),
-    "cbf-qp": ("controllers.cbf_qp:CBFQP", "a nominal tracker behind a control barrier function QP"),
-    "ssdre-tuned": ("controllers._tuned:ssdre", "ssdre with tuned parameters"),
-    "sdre-tuned": ("controllers._tuned:sdre", "sdre with tuned parameters"),
-    "nmpc-tuned": ("controllers._tuned:nmpc", "nmpc with tuned parameters"),
-    "cbf-qp-tuned": ("controllers._tuned:cbf_qp", "cbf-qp with tuned parameters"),
-    "ppo": ("controllers.learned:ppo", "a policy trained with PPO"),
-    "ppo-lag": (
-        "controllers.learned:ppo_lag",
-        "a policy trained with PPO and a Lagrange multiplier on violations",
-    ),
-}
-
-
-class Wrapper(NamedTuple):
-    """A class that is built as `Class(controller, scenario, **parameters)`."""
-
-    place: str
-    summary: str
-    functions: tuple[str, ...] = ()  # the parameters that name a user's function, as `file.py:name`
-
-
-WRAPPERS = {
-    "adapt": Wrapper("controllers.adapt:Adapted", "any of these, corrected for what the model misses"),
-    "shield": Wrapper("controllers.shield:Shielded", "any of these behind the safety filter", ("backup",)),
-}
 #: What `python -m benchmark all` runs.
 ALL = (*BUILT_IN, "ssdre+shield", "nmpc+shield", "cbf-qp+shield")
-POLICY_SUFFIXES = (".zip", ".npz")
-C_SUFFIX = ".c"
-#: A target that ends in one of these is a file's path, with no name after it.
-FILE_SUFFIXES = (*POLICY_SUFFIXES, C_SUFFIX)
+plug_ins = CONTROLLER.plug_ins
 
 
-@functools.cache
-def plug_ins() -> dict[str, metadata.EntryPoint]:
-    """Controllers that other packages register. A built-in name cannot be taken over."""
-    points = metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return {point.name: point for point in points if point.name not in BUILT_IN}
-
-
-def _own(target: str) -> Any:
-    module, _, name = target.partition(":")
-    return getattr(importlib.import_module(module), name)
-
-
-def _find(target: str) -> Callable[..., Any]:
-    if target in BUILT_IN:
-        return _own(BUILT_IN[target][0])
-    if target.endswith(POLICY_SUFFIXES):
-        return _own("controllers.learned:from_file")(target)
-    if target.endswith(C_SUFFIX):
-        return _own("controllers.compiled:from_file")(target)
-    if target in plug_ins():
+def _find(role: Role, name: str) -> Any:
+    if name in role.built_in:
+        return pkgutil.resolve_name(role.built_in[name].place)
+    if name in role.plug_ins():
         try:
-            return plug_ins()[target].load()
+            return role.plug_ins()[name].load()
         except Exception as error:
-            raise ValueError(f"cannot load the plug-in {target!r}: {describe_error(error)}") from error
-    if ":" in target or target.endswith(".py"):
-        return load_object(target)
-    valid = [*BUILT_IN, *plug_ins()]
-    raise ValueError(
-        checks.unknown("controller", target, valid) + " Your own is path/file.py:Class or path/file.c."
-    )
+            raise ValueError(f"cannot load the plug-in {name!r}: {describe_error(error)}") from error
+    first, source = name.partition("+")[0], source_of(name)
+    if "+" in source and re.fullmatch(r"[\w-]+", first) and not os.path.isfile(source):
+        if source.endswith((*POLICY_SUFFIXES, C_SUFFIX)) and first in role.summaries():
+            raise ValueError(f"there is no file {source!r}, and a policy or a C file cannot be a wrapper")
+        raise ValueError(f"{_unknown(role, first)} There is no file {source!r} either.")
+    if name.endswith(POLICY_SUFFIXES):
+        return pkgutil.resolve_name("controllers.learned:from_file")(name)
+    if name.endswith(C_SUFFIX):
+        return pkgutil.resolve_name("controllers.compiled:from_file")(name)
+    if ":" in name or name.endswith(".py"):
+        return load_object(name)
+    raise ValueError(_unknown(role, name))
+
+
+def _unknown(role: Role, name: str) -> str:
+    if name in (WRAPPER if role is CONTROLLER else CONTROLLER).summaries():
+        return _misplaced(role, name)
+    own = "path/file.py:Class or path/file.c" if role is CONTROLLER else "path/file.py:Class"
+    return f"{checks.unknown(role.noun, name, role.summaries())} Your own is {own}."
+
+
+def _misplaced(role: Role, name: str) -> str:
+    if role is CONTROLLER:
+        return f"{name} is a wrapper, so it follows a controller, as in sdre+{name}."
+    return f"{name} is a controller, so it comes first. A wrapper is built as Class(controller, scenario)."
+
+
+def _has_other_role(role: Role, declared: list[inspect.Parameter]) -> bool:
+    """A wrapper takes the scenario second, where a controller would take it for a parameter."""
+    names = [parameter.name for parameter in declared[:2]]
+    if "scenario" in names:
+        return names.index("scenario") != role.arguments.index("scenario")
+    return role is WRAPPER and any(parameter.default is not parameter.empty for parameter in declared[1:2])
+
+
+def _takes_function(parameter: inspect.Parameter) -> bool:
+    """Whether it is annotated as a `Callable`, or as that or None."""
+    outermost = re.sub(r"Callable\[.*\]", "Callable", str(parameter.annotation))
+    return set(re.findall(r"\w+(?![\w.])", outermost)) - {"None", "Optional", "class"} == {"Callable"}
+
+
+def _load(role: Role, part: Part) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """A part's class or factory, and the functions that its parameters name."""
+    name, factory = part.name, _find(role, part.name)
+    if not callable(factory) or (inspect.isclass(factory) and not hasattr(factory, "act")):
+        raise ValueError(f"{name} is not a {role.noun}: it must be a class with an act(obs) method")
+    signature = inspect.signature(factory)
+    declared = list(signature.parameters.values())
+    if _has_other_role(role, declared):
+        raise ValueError(_misplaced(role, name))
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
+        for key in part.parameters:
+            checks.choice(f"{name} parameter", key, list(signature.parameters)[len(role.arguments) :])
+    try:
+        signature.bind(*role.arguments, **part.parameters)
+    except TypeError as error:
+        given = ", a ".join(role.arguments)
+        raise ValueError(f"{name} cannot be built from a {given} and its parameters: {error}") from None
+    named = [p.name for p in declared if part.parameters.get(p.name) is not None and _takes_function(p)]
+    return factory, {key: load_object(str(part.parameters[key])) for key in named}
 
 
 def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
     """The class or factory that `text` names, and the parsed text. A mistake in either is a ValueError."""
     parsed = parse(text)
-    factory = _find(parsed.target)
-    if not callable(factory) or (inspect.isclass(factory) and not hasattr(factory, "act")):
-        raise ValueError(f"{parsed.target} is not a controller: it must be a class with an act(obs) method")
-    _check_parameters(parsed.target, factory, 1, parsed.parameters)
-    for name, parameters in parsed.wrappers.items():
-        _check_parameters(name, _own(WRAPPERS[name].place), 2, parameters)
-    return factory, parsed
-
-
-def _check_parameters(name: str, factory: Any, positional: int, parameters: dict[str, Any]) -> None:
-    signature = inspect.signature(factory)
-    declared = list(signature.parameters.values())[positional:]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared):
-        for key in parameters:
-            checks.choice(f"{name} parameter", key, [parameter.name for parameter in declared])
-    try:
-        signature.bind(*[None] * positional, **parameters)
-    except TypeError as error:
-        raise ValueError(f"{name} cannot be built from a scenario and its parameters: {error}") from None
+    factories = [_load(role, part)[0] for role, part in parsed.parts]
+    return factories[0], parsed
 
 
 def wrapper_functions(parsed: ControllerText) -> dict[tuple[str, str], str]:
     """The user's functions that a text gives its wrappers, as {(wrapper, parameter): "file.py:name"}."""
-    return {
-        (name, key): str(parameters[key])
-        for name, parameters in parsed.wrappers.items()
-        for key in WRAPPERS[name].functions
-        if parameters.get(key) is not None
-    }
+    return {(p.name, key): p.parameters[key] for p in parsed.stack for key in _load(WRAPPER, p)[1]}
 
 
 def builder(text: str) -> Callable[[Scenario], Controller]:
     """What builds `text`'s controller, with its wrappers. All its code is loaded now, and never again."""
-    factory, parsed = resolve(text)
-    functions = {where: load_object(target) for where, target in wrapper_functions(parsed).items()}
+    loaded = [(part.parameters, *_load(role, part)) for role, part in parse(text).parts]
 
     def build(scenario: Scenario) -> Controller:
-        given = parse(text)  # anew, because a controller may change a list that it is given
-        for (name, key), function in functions.items():
-            given.wrappers[name][key] = function
-        controller = factory(scenario, **given.parameters)
-        for name, parameters in given.wrappers.items():
-            controller = _own(WRAPPERS[name].place)(controller, scenario, **parameters)
-        return controller
+        inner: list[Controller] = []
+        for parameters, factory, functions in loaded:
+            # A copy, because a controller may change a list that it is given.
+            inner = [factory(*inner, scenario, **copy.deepcopy(parameters) | functions)]
+        return inner[0]
 
     return build
 

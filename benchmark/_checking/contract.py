@@ -9,7 +9,7 @@ import numpy as np
 from benchmark._running.workers import failures, scoring
 from benchmark._running.workers.tasks import Task
 from benchmark._warning_signs import warning_signs
-from benchmark.episode import BadAction, Played, Rollout, play
+from benchmark.episode import BadAction, Played, Rollout
 from controllers import Controller, Unsupported
 from controllers.user_code import describe_error
 from envs import Scenario
@@ -64,7 +64,7 @@ def _first_difference(scenario: Scenario, one: Played, other: Played) -> float |
 
 def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Played) -> list[Finding]:
     # The harness seeds the global generators before it builds, so the new controller is tried that way.
-    time = _first_difference(scenario, first, play(scenario, scoring.build(task)[0]))
+    time = _first_difference(scenario, first, Rollout(scenario).run(scoring.build(task)[0]))
     if time is not None:
         advice = (
             "Keep its state in self, not in the class or module, and draw random numbers from "
@@ -76,7 +76,7 @@ def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Play
                 f"a second, new controller acts differently at t = {time:g} {scenario.time_unit}. {advice}",
             )
         ]
-    time = _first_difference(scenario, first, play(scenario, controller))
+    time = _first_difference(scenario, first, Rollout(scenario).run(controller))
     if time is not None:
         advice = "In reset(self, seed=None), clear all that act changes and seed any random generator"
         return [

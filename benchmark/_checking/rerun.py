@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import os
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,14 +13,13 @@ from typing import Any
 from benchmark._checking import verification
 from benchmark._checking.logs import log_problem
 from benchmark._checking.verification import Precision, Row
+from benchmark._running.fingerprints.mentions import Mention, relocated, rewritten
 from benchmark._running.job import Machines
 from benchmark._running.planning.namesakes import USERS, is_built_in
 from benchmark._running.planning.sources import controller_sources, scenario_sources
 from benchmark._running.progress import progress_bar
 from benchmark._running.workers.pool import Pool
 from benchmark._running.workers.tasks import ControllerSource, ScenarioSource, Task
-from controllers.registry import FILE_SUFFIXES, wrapper_functions
-from controllers.text import ControllerText, parse
 from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
 from leaderboard.format.columns import LOG_SUITE
@@ -131,7 +132,7 @@ def _scenarios(
         try:
             if not isinstance(text := texts.get(name), str):
                 raise ValueError("run.json names no file for it")
-            (source,) = scenario_sources(pool, _located(text, folder), timeout)
+            (source,) = scenario_sources(pool, _located(folder, Mention(text)), timeout)
             if source.name not in (name, name.removesuffix(USERS)):
                 raise ValueError(f"{text} is now called {source.name!r}")
             found[name] = dataclasses.replace(source, name=name)
@@ -148,21 +149,16 @@ def _controllers(
     found = {}
     for name in sorted({row["controller"] for row in rows}):
         try:
-            parsed = parse(name)
-            wrappers = {wrapper: dict(parameters) for wrapper, parameters in parsed.wrappers.items()}
-            for (wrapper, key), function in wrapper_functions(parsed).items():
-                wrappers[wrapper][key] = _located(function, folder)
-            text = ControllerText(_located(parsed.target, folder), parsed.parameters, wrappers=wrappers)
-            (source,) = controller_sources(pool, str(text), [], [], timeout)
+            text = rewritten(name, functools.partial(_located, folder), folder)
+            (source,) = controller_sources(pool, text, [], [], timeout)
             found[name] = dataclasses.replace(source, name=name)
         except ValueError as error:
             verdict.problems.append(f"cannot run the controller {name}: {error}")
     return found
 
 
-def _located(target: str, folder: Path) -> str:
-    """A file is looked for in the results folder, and then in the working directory."""
-    file = target if target.endswith(FILE_SUFFIXES) else target.rpartition(":")[0]
-    if file and (folder / file).is_file():
-        return str(folder / file) + target.removeprefix(file)
-    return target
+def _located(folder: Path, mention: Mention) -> str:
+    """A file to read is looked for in the results folder, and then in the working directory."""
+    if mention.is_output and not mention.source:
+        return mention.text
+    return relocated(mention.text, lambda file: str(folder / file) if os.path.isfile(folder / file) else None)

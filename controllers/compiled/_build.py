@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import re
 import shlex
@@ -23,63 +25,85 @@ _FLAGS = (
 )
 _LIBRARY = "controller.dll" if os.name == "nt" else "controller.so"
 _LINES_SHOWN = 30
-# A macro may hold the name of a file that is included.
-_NAMED_FILE = re.compile(rb'#\s*(?:include|define)\b[^"\n]*"([^"\n\0]+)"')
+# A word of a makefile's rule, in which a backslash protects a space, a # or a colon.
+_RULE_WORD = re.compile(r"(?:\\[ #:]|\S)+")
 _INTERFACE = (
     "It must define controller_real, controller_state, void controller_reset(controller_state *) and "
     "int controller_act(controller_state *, const controller_real *obs, controller_real *u)"
 )
 
 
+def compiler_flags() -> list[str]:
+    """The flags in CC, with each folder of headers as one word, `-Ifolder`."""
+    words = iter(_words_of_cc()[len(_program()) :])
+    found = ((word, re.fullmatch("(?:-I|-isystem|-iquote)(.*)", word)) for word in words)
+    return [f"-I{folder[1] or next(words, '')}" if folder else word for word, folder in found]
+
+
+def command_with(flags: list[str]) -> str:
+    """A value for CC: this machine's compiler, with another's flags."""
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)([*_program(), *flags])
+
+
 def included_files(source: Path) -> list[Path]:
-    """The file, and all that it includes in quotation marks, however indirectly."""
-    found = [Path(os.path.abspath(source))]
-    for file in found:
-        for name in _NAMED_FILE.findall(file.read_bytes()):
-            header = Path(os.path.abspath(file.parent / os.fsdecode(name)))
-            if header not in found and os.path.isfile(header):
-                found.append(header)
-    return found
+    """The file, and all that the compiler includes in it but the system's headers."""
+    names = [str(source)]
+    # A missing compiler, or a fault in the file, is reported when it is built.
+    with contextlib.suppress(OSError):
+        rule = _compile([*_program(), *compiler_flags(), "-MM", "-MG", os.path.abspath(source)]).stdout
+        words = _RULE_WORD.findall(os.fsdecode(rule))
+        names += [re.sub(r"\\([ #:])|\$(\$)", r"\1\2", word) for word in words]
+    return list(dict.fromkeys(Path(os.path.abspath(name)) for name in names if os.path.isfile(name)))
 
 
 def build(source: Path) -> bytes:
     """The machine code of the file as it is now."""
     if not source.is_file():
         raise ValueError(f"there is no file {str(source)!r}")
+    if not shutil.which(_program()[0]):
+        if chosen := os.environ.get("CC", "").strip():
+            raise ValueError(f"cannot compile {source}: CC is {chosen!r}, and there is no such program")
+        raise ValueError(
+            f"cannot compile {source}: found no C compiler ({', '.join(_COMPILERS)}). "
+            "Install one, or name yours in the environment variable CC"
+        )
     files = included_files(source)
-    return _build(_compiler(source), files[0], tuple(file.read_bytes() for file in files))
+    return _build(tuple(_words_of_cc() or _program()), files[0], tuple(map(Path.read_bytes, files)))
 
 
-def _compiler(source: Path) -> tuple[str, ...]:
-    if chosen := os.environ.get("CC", "").strip():
-        words = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
-        if program := shutil.which(words[0]):
-            return (os.path.abspath(program), *words[1:])
-        raise ValueError(f"cannot compile {source}: CC is {chosen!r}, and there is no such program")
-    if program := next(filter(None, map(shutil.which, _COMPILERS)), None):
-        return (os.path.abspath(program),)
-    raise ValueError(
-        f"cannot compile {source}: found no C compiler ({', '.join(_COMPILERS)}). "
-        "Install one, or name yours in the environment variable CC"
-    )
+def _words_of_cc() -> list[str]:
+    chosen = os.environ.get("CC", "").strip()
+    return [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
+
+
+def _program() -> list[str]:
+    """CC up to its first flag, as in `ccache gcc`."""
+    chosen = list(itertools.takewhile(lambda word: not word.startswith("-"), _words_of_cc()))
+    return chosen or [next(filter(shutil.which, _COMPILERS), _COMPILERS[0])]
+
+
+def _compile(command: list[str]) -> subprocess.CompletedProcess[bytes]:
+    """In the working folder, from which the relative paths in CC start."""
+    program = shutil.which(command[0]) or command[0]
+    return subprocess.run([program, *command[1:]], stdin=subprocess.DEVNULL, capture_output=True)
 
 
 @functools.lru_cache(maxsize=32)
 def _build(compiler: tuple[str, ...], source: Path, contents: tuple[bytes, ...]) -> bytes:
     """`contents` are there for the cache, so that an edit is compiled."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "safetrack_calls.c").write_text(_shim.CALLS, encoding="utf-8")
-        Path(folder, "safetrack_crash.c").write_text(_shim.LAST_WORDS, encoding="utf-8")
+        names = ("safetrack_calls.c", "safetrack_crash.c", "calls.o", _LIBRARY)
+        calls, crash, compiled, library = (os.path.join(folder, name) for name in names)
+        Path(calls).write_text(_shim.CALLS, encoding="utf-8")
+        Path(crash).write_text(_shim.LAST_WORDS, encoding="utf-8")
         for arguments in (
-            ("-c", "-include", str(source), "safetrack_calls.c", "-o", "calls.o"),
-            ("-shared", "calls.o", "safetrack_crash.c", "-o", _LIBRARY, "-lm"),
+            ("-c", "-include", str(source), calls, "-o", compiled),
+            ("-shared", compiled, crash, "-o", library, "-lm"),
         ):
-            done = subprocess.run(
-                [*compiler, *_FLAGS, *arguments], cwd=folder, stdin=subprocess.DEVNULL, capture_output=True
-            )
-            if done.returncode:
-                raise ValueError(_complaint(source, done.stderr + done.stdout))
-        return Path(folder, _LIBRARY).read_bytes()
+            if (done := _compile([*compiler, *_FLAGS, *arguments])).returncode:
+                output = (done.stderr + done.stdout).replace(os.fsencode(folder + os.sep), b"")
+                raise ValueError(_complaint(source, output))
+        return Path(library).read_bytes()
 
 
 def _complaint(source: Path, output: bytes) -> str:

@@ -30,9 +30,9 @@ _REASONS = {
 def check_exportable(text: str) -> None:
     """Refuse what a controller's text alone rules out, without waiting for its design."""
     parsed = parse(text)
-    for wrapper in parsed.wrappers:
+    for name, _ in parsed.stack:
         raise Unsupported(
-            f"+{wrapper} cannot be exported: it runs in Python only. Export {parsed.target} without it"
+            f"+{name} cannot be exported: it runs in Python only. Export {parsed.target} without it"
         )
     if reason := _REASONS.get(parsed.target.removesuffix("-tuned")):
         raise Unsupported(f"{parsed.target} cannot be exported: {reason}. {_EXPORTABLE}")

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 MAX_LENGTH = 2000
 _WORD = re.compile(r"[^\s,=()\[\]{}'\"]+")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+# A folder's name may hold brackets, so parameters begin at the first "[name=" or at a final "[]".
+_WITH_PARAMETERS = re.compile(r"(.+?)\[(\s*\w+\s*=.*|\s*)\]\s*", re.DOTALL)
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -35,10 +37,14 @@ def pieces(text: str, kind: str) -> list[str]:
     return _split(text.strip(), "+", "[", "]", quotes_from=1)
 
 
+def without_parameters(piece: str) -> str:
+    match = _WITH_PARAMETERS.fullmatch(piece)
+    return match[1] if match else piece
+
+
 def read_part(piece: str, text: str) -> Part:
     """One part of `text`."""
-    # A folder's name may hold brackets, so parameters begin at the first "[name=" or at a final "[]".
-    match = re.fullmatch(r"(.+?)\[(\s*\w+\s*=.*|\s*)\]", piece.strip(), re.DOTALL)
+    match = _WITH_PARAMETERS.fullmatch(piece)
     if match is None:
         return Part(piece.strip(), {})
     parameters: dict[str, Any] = {}
@@ -58,7 +64,8 @@ def _split(text: str, separator: str, opening: str, closing: str, quotes_from: i
     while at < len(text):
         quoted = re.match(_QUOTED, text[at:], re.DOTALL) if depth >= quotes_from else None
         token = quoted[0] if quoted else text[at]
-        depth = max(0, depth + (token in opening) - (token in closing))
+        opens = token in opening and any(bracket in text[at:] for bracket in closing)
+        depth = max(0, depth + opens - (token in closing))
         if token == separator and not depth:
             items.append("")
         else:

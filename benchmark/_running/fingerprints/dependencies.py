@@ -14,8 +14,9 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
+from benchmark._running.fingerprints.mentions import mentions
 from benchmark._running.fingerprints.shadowing import PACKAGES, ROOT
-from controllers.compiled import included_files
+from controllers.compiled import compiler_flags, included_files
 from envs.utils.digests import digest_of, file_digest
 
 _DATA = (
@@ -48,6 +49,10 @@ class Dependencies:
     def __init__(self) -> None:
         self.files: dict[str, str] = {}
         self.folders: list[str] = []
+        #: Files of no known kind that a parameter names. The controller may write to them.
+        self.unknown: set[str] = set()
+        #: The flags in CC, if any of the files is C.
+        self.c_flags: list[str] = []
         self._texts: set[tuple[str, Path]] = set()
         self._reads_tables = False
         self._installed: set[str] = set()
@@ -60,6 +65,7 @@ class Dependencies:
         self.files[str(path)] = file_digest(path)
         if path.suffix == ".c":
             self.files |= {str(header): file_digest(header) for header in included_files(path)}
+            self.c_flags = compiler_flags()
         elif path.suffix == ".py":
             # A module that does not compile is reported by whoever imports it.
             with contextlib.suppress(SyntaxError, ValueError):
@@ -85,9 +91,22 @@ class Dependencies:
             if is_local(place) or top in self._installed:
                 self._add_below(place.parent, [place.name.partition(".")[0], *rest])
 
-    def add_texts(self, value: Any, folder: Path) -> None:
-        """Note every string in `value`, in case it names a data file in `folder` or the working directory."""
-        self._texts.update((text, folder) for text in strings(value))
+    def add_named(self, text: str) -> None:
+        """All that a controller's or a scenario's text names."""
+        for mention in mentions(text):
+            self.add_texts([mention.text], Path.cwd())
+            if os.path.isfile(mention.source):
+                self.add_file(mention.source)
+            elif mention.source:
+                self.add_module(mention.source, even_if_installed=True)
+            elif mention.key and os.path.isfile(mention.text) and not mention.is_output:
+                self.add_file(mention.text)
+                if not mention.text.lower().endswith((*_DATA, ".py")):
+                    self.unknown.add(os.path.abspath(mention.text))
+
+    def add_texts(self, values: Iterable[Any], folder: Path) -> None:
+        """Note the strings, in case they name data files in `folder` or the working directory."""
+        self._texts.update((text, folder) for text in _strings(values))
 
     def add_names(self, names: Iterable[str]) -> None:
         """Note the names that the code uses."""
@@ -110,7 +129,7 @@ class Dependencies:
     def digest(self) -> str:
         """The same wherever the files lie."""
         listing = sorted((os.path.basename(path), digest) for path, digest in self.files.items())
-        return digest_of(repr(listing))
+        return digest_of(repr([*listing, *(flag for flag in self.c_flags if not flag.startswith("-I"))]))
 
     def _add_below(self, folder: Path, parts: list[str]) -> None:
         for part in parts:
@@ -140,21 +159,19 @@ class Dependencies:
             case ast.Attribute(value=ast.Name(id="references"), attr="table"):
                 self._reads_tables = True
             case ast.Constant(value=str(text)):
-                self.add_texts(text, folder)
-                # As in `controllers.make("other.py:Base", scenario)`.
-                source = text.partition(".py:")[0] + ".py"
-                if ".py:" in text and os.path.isfile(source):
-                    self.add_file(source)
+                self.add_texts([text], folder)
+                # As in `controllers.make("sdre+other.py:Filter", scenario)`.
+                with contextlib.suppress(ValueError):
+                    for mention in mentions(text) if ".py:" in text else ():
+                        if os.path.isfile(mention.source):
+                            self.add_file(mention.source)
             case ast.Attribute(attr=name) | ast.Name(id=name):
                 self.add_names([name])
 
 
-def strings(value: Any) -> Iterator[str]:
-    """The strings in a value, however deep in lists and dictionaries."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict):
-        yield from strings(list(value.values()))
-    elif isinstance(value, list | tuple | set | frozenset):
-        for item in value:
-            yield from strings(item)
+def _strings(values: Iterable[Any]) -> Iterator[str]:
+    for value in values:
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, tuple | frozenset):
+            yield from _strings(value)

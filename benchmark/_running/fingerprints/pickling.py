@@ -45,7 +45,7 @@ class _Describer(ScenarioPickler):
 
     def persistent_id(self, obj: Any) -> None:
         if type(obj) is str and len(obj) < 1000:
-            self._found.add_texts(obj, Path.cwd())
+            self._found.add_texts([obj], Path.cwd())
 
     def _note(self, code: CodeType) -> None:
         self._found.add_names(code.co_names)

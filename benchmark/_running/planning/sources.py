@@ -11,18 +11,19 @@ from typing import Any, TypeAlias
 
 import cloudpickle
 
-import controllers
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.dependencies import Dependencies
+from benchmark._running.fingerprints.mentions import mentions
 from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.fingerprints.shadowing import hidden_namesake
 from benchmark._running.planning.namesakes import USERS, is_built_in
 from benchmark._running.workers import scoring
 from benchmark._running.workers.pool import Pool, import_seconds
-from benchmark._running.workers.tasks import ControllerSource, ScenarioSource, owner_of, users_targets
+from benchmark._running.workers.tasks import ControllerSource, ScenarioSource, owner_of
 from benchmark._running.workers.worker import Lost, Worker
 from benchmark.scenario_text import load_scenario, members
 from controllers import Unsupported, registry
+from controllers.catalogue import POLICY_SUFFIXES
 from controllers.text import parse
 from envs import Scenario
 from envs.registration import env_id
@@ -51,7 +52,7 @@ def _listed(given: Any) -> list[Any]:
 def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSource]:
     def load(worker: Worker, text: str) -> ScenarioSource:
         worker.reserve(text)
-        return _ask(worker, text, text, import_seconds(False, timeout), _load_scenario, text)
+        return _ask(worker, text, import_seconds(False, timeout), _load_scenario, text)
 
     by_name: dict[tuple[str, bool], ScenarioSource] = {}
     for item in [member for listed in _listed(given) for member in members(listed)]:
@@ -120,19 +121,15 @@ def controller_sources(
     installation, ours = provenance.installation_digest(), provenance.controllers_digest()
 
     def from_text(text: str, needs: Dependencies) -> ControllerSource:
-        parsed = parse(text)
-        runs_ours = parsed.target in registry.BUILT_IN or parsed.wrappers
+        runs_ours = any(part.name in role.built_in for role, part in parse(text).parts)
         version = _version(ours if runs_ours else "", needs.digest())
         digest = _digest(installation, text, needs.digest())
-        return ControllerSource(text, text, None, not users_targets(text), digest, needs, version)
+        return ControllerSource(text, text, None, owner_of(text), digest, needs, version)
 
     def probe(worker: Worker, text: str) -> ControllerSource:
-        target = parse(text).target
         worker.reserve(owner_of(text))
-        seconds = import_seconds(target in registry.BUILT_IN or any(parse(text).wrappers.values()), timeout)
-        return from_text(
-            text, _ask(worker, text, target, seconds, _probe_controller, text, scenarios, suites)
-        )
+        seconds = import_seconds(_needs_trying(text), timeout)
+        return from_text(text, _ask(worker, text, seconds, _probe_controller, text, scenarios, suites))
 
     named: dict[str, Factory | None] = {}
     for name, factory in _named(_listed(given)):
@@ -149,7 +146,7 @@ def controller_sources(
             pickled, contents, needs = pack(factory, f"the controller {name!r}")
             digest = _digest(installation, contents, needs.digest())
             version = _version(contents, needs.digest())
-            sources[name] = ControllerSource(name, name, pickled, False, digest, needs, version)
+            sources[name] = ControllerSource(name, name, pickled, name, digest, needs, version)
         elif name not in sources:
             sources[name] = from_text(name, Dependencies())
     return [sources[name] for name in named]
@@ -177,60 +174,47 @@ def _named(items: list[Any]) -> Iterator[tuple[str, Factory | None]]:
             yield (f"{name} (user)" if name.lower() in registry.ALL else name.strip()), factory
 
 
-def _ask(worker: Worker, text: str, target: str, seconds: float, function: Any, *arguments: Any) -> Any:
+def _ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: Any) -> Any:
     try:
         return worker.call(seconds, function, *arguments)
     except Lost as lost:
         raise ValueError(f"cannot load {text}: {lost}") from None
     except ValueError as error:
-        folders = [Path(target.rpartition(":")[0]).absolute().parent, Path.cwd()]
+        folders = [*(Path(m.source).absolute().parent for m in mentions(text) if m.source), Path.cwd()]
         raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
 
 
-def files_of(*targets: str) -> Dependencies:
-    """What the targets stand on. They must have been imported, so that their folders are on the path."""
+def files_of(text: str) -> Dependencies:
+    """What a text stands on. It must have been imported, so that its folders are on the path."""
     found = Dependencies()
-    for target in targets:
-        source = target.rpartition(":")[0]
-        if target in registry.BUILT_IN:
-            continue
-        if target.endswith(registry.FILE_SUFFIXES):
-            found.add_file(target)
-        elif target in registry.plug_ins():
-            found.add_module(registry.plug_ins()[target].module, even_if_installed=True)
-        elif source.endswith(".py"):
-            found.add_file(source)
-        else:
-            found.add_module(source, even_if_installed=True)
+    found.add_named(text)
     return found
+
+
+def _needs_trying(text: str) -> bool:
+    """Whether our own code is given anything that it could refuse."""
+    ours = parse(scoring.our_parts(text))
+    return ours.target.endswith(POLICY_SUFFIXES) or any(part.parameters for _, part in ours.parts)
 
 
 def _probe_controller(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> Dependencies:
     scoring.import_controller(text)
-    parsed = parse(text)
-    has_parameters = parsed.parameters or any(parsed.wrappers.values())
-    if (parsed.target in registry.BUILT_IN and has_parameters) or parsed.target.endswith(
-        registry.POLICY_SUFFIXES
-    ):
+    if _needs_trying(text):
         _try_building(text, scenarios, suites)
-    elif any(parsed.wrappers.values()):
-        _try_building(scoring.wrappers_alone(parsed), scenarios, suites, shown=text)
-    found = files_of(*users_targets(text))
-    found.add_texts(parsed.parameters, Path.cwd())
-    return found.finish()
+    return files_of(text).finish()
 
 
-def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str], shown: str = "") -> None:
+def _try_building(text: str, scenarios: list[ScenarioSource], suites: list[str]) -> None:
     """A value that fits no scenario of the run is a mistake in the call. One that fits some is not."""
     refusals = []
     for source in scenarios:
         for suite in suites:
             try:
-                controllers.make(text, in_force(pickle.loads(source.pickled), suite))
+                registry.make(scoring.our_parts(text), in_force(pickle.loads(source.pickled), suite))
             except Unsupported:
                 continue
             except (ValueError, TypeError) as error:
-                refusals.append(f"{shown or text} on {source.name}: {error}")
+                refusals.append(f"{text} on {source.name}: {error}")
             else:
                 return
     if refusals:

@@ -27,12 +27,12 @@ from typing import Any
 
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.dependencies import Dependencies, is_local
+from benchmark._running.fingerprints.mentions import relocated, rewritten
 from benchmark._running.workers import failures
 from benchmark._running.workers.pool import TICK_SECONDS, run_task
-from benchmark._running.workers.tasks import ControllerSource, Outcome, Task
+from benchmark._running.workers.tasks import Outcome, Task
 from benchmark._running.workers.worker import Worker
-from controllers.registry import wrapper_functions
-from controllers.text import parse
+from controllers.compiled import command_with
 from envs.utils.extras import require
 
 CONNECT_SECONDS = 10
@@ -51,13 +51,13 @@ class Shipment:
     files: dict[str, bytes]
     working_folder: str
     windows: bool = False  # how those paths are spelled
+    c_flags: tuple[str, ...] = ()
 
     def path(self, text: str) -> PurePath:
-        return (
-            PureWindowsPath(ntpath.normpath(text))
-            if self.windows
-            else PurePosixPath(posixpath.normpath(text))
-        )
+        """In full, from the working folder."""
+        if self.windows:
+            return PureWindowsPath(ntpath.normpath(ntpath.join(self.working_folder, text)))
+        return PurePosixPath(posixpath.normpath(posixpath.join(self.working_folder, text)))
 
 
 class Cluster:
@@ -167,6 +167,7 @@ def _pack(needs: list[Dependencies]) -> Shipment:
         files={file: Path(file).read_bytes() for file in files},
         working_folder=os.getcwd(),
         windows=os.name == "nt",
+        c_flags=max((tuple(found.c_flags) for found in needs), default=()),
     )
 
 
@@ -182,14 +183,19 @@ class _Mirror:
         for file, content in shipment.files.items():
             Path(self._here(file)).parent.mkdir(parents=True, exist_ok=True)
             Path(self._here(file)).write_bytes(content)
-        os.makedirs(self._here(shipment.working_folder), exist_ok=True)
-        self._worker = Worker(self._here(shipment.working_folder))
+        self._folder = self._here(shipment.working_folder)
+        os.makedirs(self._folder, exist_ok=True)
+        flags = [self._flag(flag) for flag in shipment.c_flags]
+        self._worker = Worker(self._folder, {"CC": command_with(flags)} if flags else None)
 
     def outcome(self, task: Task, timeout: float) -> Outcome:
+        scenario, controller, text = task.scenario, task.controller, task.controller.text
+        if controller.pickled is None:
+            text = rewritten(text, lambda mention: relocated(mention.text, self._sent), self._folder)
         moved = dataclasses.replace(
             task,
-            scenario=dataclasses.replace(task.scenario, needs=self._needs(task.scenario.needs)),
-            controller=self._controller(task.controller),
+            scenario=dataclasses.replace(scenario, needs=self._needs(scenario.needs)),
+            controller=dataclasses.replace(controller, text=text, needs=self._needs(controller.needs)),
         )
         outcome = run_task(self._worker, moved, timeout)
         # A message names the user's file as the user knows it.
@@ -207,37 +213,22 @@ class _Mirror:
 
     def _needs(self, needs: Dependencies) -> Dependencies:
         moved = Dependencies()
-        moved.files = {self._here(file): d for file, d in needs.files.items() if file in self._shipment.files}
+        steady = (needs.files.keys() & self._shipment.files.keys()) - needs.unknown
+        moved.files = {self._here(file): needs.files[file] for file in steady}
         moved.folders = [self._here(folder) for folder in needs.folders]
         return moved
 
-    def _controller(self, source: ControllerSource) -> ControllerSource:
-        text = source.text
-        if source.pickled is None and not source.built_in:
-            parsed = parse(text)
-            for (wrapper, key), target in wrapper_functions(parsed).items():
-                parsed.wrappers[wrapper][key] = self._target(target)
-            target, parameters = self._target(parsed.target), self._value(parsed.parameters)
-            text = str(dataclasses.replace(parsed, target=target, parameters=parameters))
-        return dataclasses.replace(source, text=text, needs=self._needs(source.needs))
-
-    def _target(self, target: str) -> str:
-        file, colon, name = target.rpartition(":")
-        return self._value(file) + colon + name if file.endswith(".py") else self._value(target)
-
-    def _value(self, value: Any) -> Any:
-        """The path of a file that was sent becomes its path here."""
-        if isinstance(value, dict):
-            return {key: self._value(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return type(value)(map(self._value, value))
-        if not isinstance(value, str):
-            return value
+    def _sent(self, path: str) -> str | None:
+        """Where a file that was sent lies here."""
         home = self._shipment.path
-        path = home(str(home(self._shipment.working_folder) / value))
         # Spelled as it was sent, since Windows ignores letter case and this system may not.
-        sent = next((file for file in self._shipment.files if home(file) == path), None)
-        return value if sent is None else self._here(sent)
+        return next((self._here(file) for file in self._shipment.files if home(file) == home(path)), None)
+
+    def _flag(self, flag: str) -> str:
+        """A folder of headers is here too, unless none was sent from it."""
+        if flag.startswith("-I") and os.path.isdir(self._here(flag[2:])):
+            return f"-I{self._here(flag[2:])}"
+        return self._sent(flag) or flag
 
 
 _mirrors: dict[int, _Mirror] = {}  # by thread

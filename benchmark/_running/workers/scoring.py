@@ -21,6 +21,7 @@ from benchmark._running.workers.tasks import ControllerSource, Outcome, Scenario
 from benchmark._warning_signs import warning_signs, wrapper_columns
 from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Controller, Unsupported, registry
+from controllers.catalogue import BUILT_IN, POLICY_SUFFIXES, WRAPPERS
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
 from envs import Scenario, suites
@@ -54,7 +55,7 @@ def import_controller(text: str) -> None:
     for target in users_targets(text):
         prefer_neighbours(target)
     _builder(text)
-    if parsed.target in registry.BUILT_IN:
+    if parsed.target in BUILT_IN:
         method = parsed.target.removesuffix("-tuned")
         registry.resolve(method)
         for module in _DEFAULT_SOLVERS.get(method, ()):
@@ -64,7 +65,7 @@ def import_controller(text: str) -> None:
 def load(controller: ControllerSource) -> None:
     """Make this process ready for a controller's episodes."""
     for file, digest in controller.needs.files.items():
-        if file_digest(file) != digest:
+        if file not in controller.needs.unknown and file_digest(file) != digest:
             raise ValueError(f"{file} changed during the run. Run the same command again")
     _import_from(controller.needs)
     if controller.pickled is None:
@@ -92,10 +93,14 @@ def true_scenario(source: ScenarioSource, suite: str) -> Scenario:
     return in_force(_for_the_simulator(source.pickled), suite)
 
 
+def _for_a_controller(task: Task) -> Scenario:
+    """A copy to itself."""
+    return in_force(pickle.loads(task.scenario.pickled), task.suite)
+
+
 def build(task: Task) -> tuple[Controller, float]:
-    """A new controller with a copy of the scenario to itself, and the seconds that its setup took."""
-    scenario = in_force(pickle.loads(task.scenario.pickled), task.suite)
-    source = task.controller
+    """A new controller, and the seconds that its setup took."""
+    scenario, source = _for_a_controller(task), task.controller
     make = _builder(source.text) if source.pickled is None else pickle.loads(source.pickled)
     seed_global_generators(controller_seed(task.seed, task.episode))
     began = time.perf_counter()
@@ -113,17 +118,21 @@ def prepare(task: Task) -> None:
     """
     source = task.controller
     with contextlib.suppress(Exception):
-        scenario = true_scenario(task.scenario, task.suite)
+        true_scenario(task.scenario, task.suite)
         if source.built_in:
             _kept[task.setup] = _controller_for(task)
-        elif source.pickled is None and (parsed := parse(source.text)).wrappers:
-            # A wrapper's first setup rehearses, and leaves its choice in the cache.
-            _builder(wrappers_alone(parsed))(scenario)
+        elif source.pickled is None:
+            # A first setup rehearses, and leaves its choice in the cache.
+            _builder(our_parts(source.text))(_for_a_controller(task))
 
 
-def wrappers_alone(parsed: ControllerText) -> str:
-    """The text of the same wrappers, around a controller that needs no setup."""
-    return str(dataclasses.replace(parsed, target="controllers:Controller", parameters={}))
+def our_parts(text: str) -> str:
+    """The text without the user's wrappers, and with a blank controller in place of a user's."""
+    parsed = parse(text)
+    stack = [part for part in parsed.stack if part.name in WRAPPERS]
+    if parsed.target in BUILT_IN or parsed.target.endswith(POLICY_SUFFIXES):
+        return str(dataclasses.replace(parsed, stack=tuple(stack)))
+    return str(ControllerText("controllers:Controller", stack=stack))
 
 
 def _controller_for(task: Task) -> tuple[Controller, float]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmark._running.fingerprints.dependencies import Dependencies
-from controllers.registry import BUILT_IN, wrapper_functions
-from controllers.text import parse
+from benchmark._running.fingerprints.mentions import mentions
 from envs.utils.digests import digest_of
 
 
@@ -28,14 +27,15 @@ class ControllerSource:
     name: str  # in the rows; it is the controller's text unless it is `pickled`
     text: str  # the same, with paths as the worker must spell them
     pickled: bytes | None
-    built_in: bool  # it runs none of the user's code
+    owner: str | None  # whose code it runs, for `Worker.reserve`
     digest: str
     needs: Dependencies
     version: str  # in the rows: what the controller is, on any scenario and machine
 
     @property
-    def owner(self) -> str | None:
-        return owner_of(self.name) if self.pickled is None else self.name
+    def built_in(self) -> bool:
+        """Whether it runs none of the user's code."""
+        return self.owner is None
 
 
 @dataclass(frozen=True)
@@ -83,16 +83,13 @@ class Outcome:
 
 
 def users_targets(text: str) -> list[str]:
-    """What a controller's text names that is not ours: its class or policy, and its wrappers' functions."""
-    parsed = parse(text)
-    own = [] if parsed.target in BUILT_IN else [parsed.target]
-    return [*own, *wrapper_functions(parsed).values()]
+    """The code that a controller's text names and that is not ours: classes, functions and policies."""
+    return [mention.text for mention in mentions(text) if mention.source]
 
 
 def owner_of(text: str) -> str | None:
-    """Whose code a controller's text runs, for `Worker.reserve`. Controllers of one file share a worker."""
-    files = {target.rpartition(":")[0] or target for target in users_targets(text)}
-    return "+".join(sorted(files)) or None
+    """Controllers that are made of the same files share a worker."""
+    return "+".join(sorted({mention.source for mention in mentions(text)} - {""})) or None
 
 
 def fingerprint(scenario: ScenarioSource, controller: ControllerSource) -> str:

@@ -43,14 +43,14 @@ class Lost(Exception):
 class Worker:
     """Starts its process on first use, and again after losing it. One thread calls; any may `close`."""
 
-    def __init__(self, folder: str | None = None) -> None:
+    def __init__(self, folder: str | None = None, environment: dict[str, str] | None = None) -> None:
         if OWNER in os.environ:
             # Each worker would import the file again, and start workers of its own without end.
             raise ValueError(
                 "a run cannot start inside another. If a file calls benchmark.run and is also named by its "
                 "path, pass its classes and scenarios as objects, or put the call under a __main__ guard"
             )
-        self._folder = folder or os.getcwd()
+        self._folder, self._environment = folder or os.getcwd(), environment or {}
         self._path = [os.path.abspath(entry) for entry in sys.path]
         self._process: subprocess.Popen[bytes] | None = None
         self._owner: str | None = None
@@ -94,7 +94,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 cwd=self._folder,
-                env=os.environ | settings,
+                env=os.environ | self._environment | settings,
                 # Ctrl-C is for the owner alone, and a kill must reach whatever the controller started.
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows

@@ -44,7 +44,7 @@ def test_files_from_windows_keep_their_places_on_another_systems_worker(desk, li
     try:
         for file in (r"code\adder.py", r"c:\users\me\work\code\adder.py"):
             text = rf"{file}:Adder[one=data\k.txt,other=D:\Users\me\work\data\k.txt]"
-            controller = ControllerSource(text, text, None, False, "", needs, "")
+            controller = ControllerSource(text, text, None, "adder", "", needs, "")
             row = mirror.outcome(Task(scenario, controller, "paper", 0, 0), 60).row
             assert (row["message"], row.get("J_e")) == ("", pytest.approx(0.2 - 0.02 * 1.75))
     finally:
