@@ -112,10 +112,11 @@ def builder(text: str) -> Callable[[Scenario], Controller]:
     loaded = [(part.parameters, *_load(role, part)) for role, part in parse(text).parts]
 
     def build(scenario: Scenario) -> Controller:
+        told = scenario.as_told()
         inner: list[Controller] = []
         for parameters, factory, functions in loaded:
             # A copy, because a controller may change a list that it is given.
-            inner = [factory(*inner, scenario, **copy.deepcopy(parameters) | functions)]
+            inner = [factory(*inner, told, **copy.deepcopy(parameters) | functions)]
         return inner[0]
 
     return build

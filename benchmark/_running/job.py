@@ -32,7 +32,7 @@ from benchmark._running.workers.pool import Pool
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
 from envs.scenarios import NAMES
-from envs.suites import EVERY_SUITE, MAX_SEED, SUITE_GROUPS
+from envs.suites import EVERY_SUITE, MAX_SEED, spelled
 from envs.utils import checks
 from envs.utils.digests import file_digest
 from leaderboard import results
@@ -118,13 +118,6 @@ def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     return zip(*(frame[name].tolist() for name in results.KEY), strict=True)
 
 
-def _suites(given: str | Sequence[str]) -> list[str]:
-    names = [given] if isinstance(given, str) else list(given)
-    for name in names or [""]:
-        checks.choice("suite", name, [*EVERY_SUITE, *SUITE_GROUPS])
-    return list(dict.fromkeys(suite for name in names for suite in SUITE_GROUPS.get(name, [name])))
-
-
 def execute(
     scenarios: Any,
     controllers: Any,
@@ -141,12 +134,14 @@ def execute(
     command: str | None = None,
 ) -> Report:
     """Run what `out` does not hold yet. The arguments are those of `run`."""
-    suites = _suites(suite)
+    suites = spelled([suite] if isinstance(suite, str) else suite)
+    if not suites:
+        raise ValueError(checks.unknown("suite", suite, EVERY_SUITE))
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     checks.choice("trajectories setting", trajectories, TRAJECTORIES)
     with Pool(machines.jobs) as pool:
-        problems = scenario_sources(pool, scenarios, machines.timeout)
+        problems = scenario_sources(pool, scenarios, machines.timeout, suites)
         methods = controller_sources(pool, controllers, problems, suites, machines.timeout)
         plan = Plan(problems, methods, suites, episodes, seed, trajectories, only)
         if (total := plan.size()) > MAX_EPISODES:
@@ -262,7 +257,8 @@ def run(
     scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the paper's five.
     controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
         that build a controller from a scenario; by default all built-in ones.
-    suite: a suite's name, `"all"`, `"hard"`, or several. `episodes` applies to every suite but `paper`.
+    suite: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, or several. `episodes` applies to
+        every suite but `paper`.
     out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
     jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
     trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.

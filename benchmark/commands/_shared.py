@@ -65,9 +65,10 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--suite",
         action="append",
-        metavar="NAME",
+        metavar="TEXT",
         help="paper, starts, noise, delay, slow, mismatch, or all for these six; parameters, gusts, jitter, "
-        "sensors, rough, or hard for these five; may be repeated (default: paper)",
+        "sensors, rough, or hard for these five; or such as 'noise+delay[periods=4]'; may be repeated "
+        "(default: paper)",
     )
     parser.add_argument(
         "--episodes",

@@ -15,7 +15,7 @@ _LOST = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="as -c takes it, such as path/mine.py:Mine")
     _shared.add_scenario_argument(parser)
-    parser.add_argument("--suite", default="paper", metavar="NAME", help="the suite (default: paper)")
+    parser.add_argument("--suite", default="paper", metavar="TEXT", help="the suite (default: paper)")
     parser.add_argument(
         "--timeout",
         type=float,
@@ -33,11 +33,10 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._running.workers.tasks import Task
     from benchmark._running.workers.worker import Lost, Worker
     from envs.scenarios import NAMES
-    from envs.suites import EVERY_SUITE
-    from envs.utils import checks
+    from envs.suites import Suite
 
     timeout = Machines.checked(1, args.timeout, None).timeout
-    suite = checks.choice("suite", args.suite, EVERY_SUITE)
+    suite = str(Suite.parse(args.suite))
 
     def attempt(worker: Worker, task: Task) -> list[Finding]:
         try:
@@ -48,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
     levels = set()
     with Pool(1) as pool:
-        scenarios = scenario_sources(pool, args.scenario or NAMES, timeout)
+        scenarios = scenario_sources(pool, args.scenario or NAMES, timeout, [suite])
         (controller,) = controller_sources(pool, args.controller, scenarios, [suite], timeout)
         for scenario in scenarios:
             print(scenario.name, flush=True)

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-c",
         "--controller",
         action="append",
-        help="such as ssdre, 'nmpc[horizon=20]' or path/mine.py:Mine; may be repeated "
+        help="such as ssdre+shield, 'nmpc[horizon=20]' or path/mine.py:Mine; may be repeated "
         "(default: the built-in ones)",
     )
     _shared.add_run_arguments(parser)

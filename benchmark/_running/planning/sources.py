@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -49,10 +49,14 @@ def _listed(given: Any) -> list[Any]:
     return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items]
 
 
-def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSource]:
+def scenario_sources(
+    pool: Pool, given: Any, timeout: float, suites: Sequence[str] = ()
+) -> list[ScenarioSource]:
+    """A ValueError says if one of `suites` cannot apply to one of them."""
+
     def load(worker: Worker, text: str) -> ScenarioSource:
         worker.reserve(text)
-        return _ask(worker, text, import_seconds(False, timeout), _load_scenario, text)
+        return _ask(worker, text, import_seconds(False, timeout), _load_scenario, text, suites)
 
     by_name: dict[tuple[str, bool], ScenarioSource] = {}
     for item in [member for listed in _listed(given) for member in members(listed)]:
@@ -61,7 +65,7 @@ def scenario_sources(pool: Pool, given: Any, timeout: float) -> list[ScenarioSou
         if isinstance(item, str) and (":" in item or item.endswith(".py")):
             source = pool.submit(load, item).result()
         else:
-            source = scenario_source(in_force(item))
+            source = scenario_source(in_force(item), suites=suites)
         if by_name.setdefault((source.name, is_built_in(source.env_id)), source).digest != source.digest:
             raise ValueError(
                 f"two different scenarios are both called {source.name!r}. "
@@ -78,14 +82,16 @@ def row_name(scenario: Scenario) -> str:
     return scenario.name + USERS if clashes else scenario.name
 
 
-def _load_scenario(text: str) -> ScenarioSource:
+def _load_scenario(text: str, suites: Sequence[str]) -> ScenarioSource:
     scoring.prefer_neighbours(text)
-    scenario = load_scenario(text)
-    found = files_of(text).finish()
-    return scenario_source(scenario, text, found.digest())
+    return scenario_source(load_scenario(text), text, files_of(text).finish().digest(), suites)
 
 
-def scenario_source(scenario: Scenario, text: str | None = None, files: str = "") -> ScenarioSource:
+def scenario_source(
+    scenario: Scenario, text: str | None = None, files: str = "", suites: Sequence[str] = ()
+) -> ScenarioSource:
+    for suite in suites:
+        scenario.under(suite)
     scenario = in_force(scenario, "paper")
     name, starts = scenario.name, len(scenario.starts)
     definition = "df" + scenario.definition[:16]

@@ -26,7 +26,7 @@ from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
 from envs import Scenario, suites
 from envs.scenarios import in_force
-from envs.utils.digests import digest_of, file_digest
+from envs.utils.digests import file_digest
 from envs.utils.types import Array
 from leaderboard import trajectories
 from leaderboard.format import advice
@@ -94,8 +94,8 @@ def true_scenario(source: ScenarioSource, suite: str) -> Scenario:
 
 
 def _for_a_controller(task: Task) -> Scenario:
-    """A copy to itself."""
-    return in_force(pickle.loads(task.scenario.pickled), task.suite)
+    """A copy to itself, without what it is not told."""
+    return in_force(pickle.loads(task.scenario.pickled), task.suite).as_told()
 
 
 def build(task: Task) -> tuple[Controller, float]:
@@ -145,7 +145,7 @@ def _controller_for(task: Task) -> tuple[Controller, float]:
 def score(task: Task) -> Outcome:
     """The task's row, whatever the controller raises."""
     rollout = Rollout(true_scenario(task.scenario, task.suite), task.seed, task.episode)
-    scenario, drawn = rollout.scenario, {"draw": _draw_label(rollout.draw)}
+    scenario, drawn = rollout.scenario, {"draw": rollout.draw.label}
     controller = None
     try:
         controller, setup_seconds = _controller_for(task)
@@ -177,20 +177,7 @@ def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) 
 def draw_of(task: Task) -> str:
     """The `draw` of a row whose process was lost."""
     scenario = true_scenario(task.scenario, task.suite)
-    return _draw_label(suites.numbered_draw(scenario, task.seed, task.episode))
-
-
-def _draw_label(draw: suites.Draw) -> str:
-    """The same for episodes that differ in nothing but their seed."""
-    return "dr" + digest_of(repr(_plain(draw)), 16)
-
-
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return [_plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
-    if isinstance(value, np.random.Generator):
-        return value.bit_generator.state
-    return value.tolist() if isinstance(value, np.ndarray) else value
+    return suites.numbered_draw(scenario, task.seed, task.episode).label
 
 
 class _Nudged:
