@@ -7,6 +7,7 @@ import pytest
 
 import benchmark
 import controllers
+from benchmark._running.planning.sources import files_of
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
@@ -54,13 +55,23 @@ def test_copies_carry_on_alone_and_reset_starts_again(write, line, desk):
 
 
 @pytest.mark.slow
-def test_it_is_scored_and_an_edit_to_a_header_runs_it_again(write, desk):
+def test_it_is_scored_and_an_edit_to_a_header_runs_it_again(write, desk, monkeypatch):
     file = write()
+    shutil.move("c/gains", desk.write("inc #1/other.h", "").parent)
+    monkeypatch.setenv("CC", "cc -isystem 'inc #1'")
     assert desk.run(file).code == 0
     assert desk.rows().J_e[0] == pytest.approx(0.18) and desk.rows().solver_failures[0] == 3
-    desk.edit("c/gains/speed.h", "-1.0", "-2.0")
+    desk.edit("inc #1/gains/speed.h", "-1.0", "-2.0")
     assert desk.run(file).code == 0
     assert desk.rows().J_e[0] == pytest.approx(0.16)
+
+
+def test_the_flags_of_the_compiler_are_part_of_the_fingerprint(write, monkeypatch):
+    file, digests = write(), set()
+    for command in ("cc", "cc -DGAIN=1", "cc -DGAIN=2"):
+        monkeypatch.setenv("CC", command)
+        digests.add(files_of(file).finish().digest())
+    assert len(digests) == 3
 
 
 @pytest.mark.slow

@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-from controllers.registry import BUILT_IN
+from controllers.catalogue import BUILT_IN, WRAPPER
 from envs.scenarios import BUILT_IN_NAMES
-from envs.suites import EVERY_SUITE
+from envs.suites import EVERY_SUITE, HARD_SUITES, SUITES
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +30,7 @@ def test_help_gives_every_command_a_purpose(desk):
 def test_list_and_help_name_everything(desk):
     listing = desk.cli("list").out
     assert all(f"\n  {name} " in listing for name in (*BUILT_IN_NAMES, *BUILT_IN, *EVERY_SUITE))
-    assert all(name in desk.cli("run", "--help").out for name in EVERY_SUITE)
+    assert all(name in desk.cli("run", "--help").out for name in (*SUITES, *HARD_SUITES))
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,9 @@ def test_list_and_help_name_everything(desk):
         ("run -c mine.py:Constnt", "Did you mean 'Constant'?"),
         ("run -s mine.py:Constant", "not a Scenario"),
         ("run --suite nois", "Did you mean 'noise'?"),
+        ("run -c sdre+sheild", "Did you mean 'shield'?"),
+        ("run -s mechanical -s line.py:line --suite slow[factor=20]", "on line"),
+        ("check sdre -s mechanical --suite mismatch[level=100]", "a gain of mechanical"),
         ("run --episodes 0", "episodes must be"),
         ("run --episodes many", "--episodes"),
         ("run --suite starts --episodes 1000000000000", "episodes must be"),
@@ -103,20 +106,35 @@ def test_the_ways_out_of_shadowing_work(desk):
     assert answer.code == 2 and "has the name of SafeTrack's package 'controllers'" in answer.err
 
 
-def test_a_plug_in_is_listed_ranked_and_run_again_when_it_changes(desk):
+TWICE = """
+from controllers import Wrapper
+
+class Twice(Wrapper):
+    def act(self, obs): return [2 * self.controller.act(obs)[0]]
+"""
+
+
+def test_a_plug_in_is_listed_ranked_and_run_again_when_it_changes(desk, monkeypatch):
     desk.write("site-packages/plug/__init__.py", "from plug.core import Constant")
     desk.write("site-packages/plug/core.py", (desk.folder / "mine.py").read_text())
     desk.write("site-packages/plug-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: plug\nVersion: 1\n")
+    desk.write("site-packages/wrap.py", TWICE)
     desk.write(
-        "site-packages/plug-1.dist-info/entry_points.txt", "[safetrack.controllers]\nsteady = plug:Constant"
+        "site-packages/plug-1.dist-info/entry_points.txt",
+        "[safetrack.controllers]\nsteady = plug:Constant\n[safetrack.wrappers]\ntwice = wrap:Twice",
     )
-    env = os.environ | {"PYTHONPATH": str(desk.folder / "site-packages")}
-    assert "steady" in desk.shell("list", env=env).out
-    assert desk.shell(*desk.words("steady"), env=env).code == 0
-    assert desk.rows().J_e.tolist() == [pytest.approx(0.18)]
-    desk.edit("site-packages/plug/core.py", "u=-1.0", "u=-2.00")
-    assert desk.shell(*desk.words("steady"), env=env).code == 0
-    assert desk.rows().J_e.tolist() == [pytest.approx(0.16)]
+    monkeypatch.syspath_prepend(desk.folder / "site-packages")
+    assert "steady" in desk.cli("list").out and "twice" in WRAPPER.summaries()
+
+    def J_e():
+        assert desk.run("steady+twice").code == 0
+        return desk.rows().J_e.item()
+
+    assert J_e() == pytest.approx(0.16)
+    desk.edit("site-packages/plug/core.py", "u=-1.0", "u=-0.50")
+    assert J_e() == pytest.approx(0.18)
+    desk.edit("site-packages/wrap.py", "2 *", "3.0 *")
+    assert J_e() == pytest.approx(0.17)
 
 
 def test_every_suite_and_a_progress_bar_on_a_terminal(desk):
@@ -137,7 +155,9 @@ def test_every_suite_and_a_progress_bar_on_a_terminal(desk):
         while chunk := screen.read(4096):
             shown += chunk
     assert process.wait() == 0 and b"21/21" in shown
-    assert desk.rows().groupby("suite").size().to_dict() == dict.fromkeys(EVERY_SUITE, 2) | {"paper": 1}
+    assert desk.rows().groupby("suite").size().to_dict() == dict.fromkeys(SUITES | HARD_SUITES, 2) | {
+        "paper": 1
+    }
     assert desk.rows().query("suite == 'gusts'").draw.nunique() == 2
     (command,) = json.loads((desk.folder / "results/run.json").read_text())["commands"]
     assert command.endswith("--suite all --suite hard --episodes 2 --seed 0")

@@ -29,6 +29,26 @@ def refuse(event, arguments):
 sys.addaudithook(refuse)
 """
 
+PUSH = """
+#include <force.h>
+typedef double controller_real;
+typedef struct { int unused; } controller_state;
+void controller_reset(controller_state *state) {}
+int controller_act(controller_state *state, const double *obs, double *u) { u[0] = FORCE; return 0; }
+"""
+SUM = """
+import os
+import controllers
+
+class Sum(controllers.Wrapper):
+    def __init__(self, controller, scenario, other, offset):
+        super().__init__(controller, scenario)
+        assert all("safetrack-" in path for path in (__file__, other, offset, os.environ["CC"])), "not sent"
+        self.other, self.offset = controllers.make(other, scenario), float(open(offset).read())
+    def act(self, obs):
+        return self.controller.act(obs) + self.other.act(obs) + self.offset
+"""
+
 
 class Dask:
     """Started with the commands of docs/running.md, on a free port."""
@@ -77,7 +97,7 @@ def add_workers(desk, dask, count, nanny=False):
     desk.wait_until(lambda: dask.registered() == count)
 
 
-def test_a_cluster_gives_the_local_rows(desk, dask, line):
+def test_a_cluster_gives_the_local_rows(desk, dask, line, monkeypatch):
     add_workers(desk, dask, 2, nanny=True)
     there = ["--scheduler", dask.address()]
     log = desk.folder / "calls.log"
@@ -129,6 +149,17 @@ def test_a_cluster_gives_the_local_rows(desk, dask, line):
             return [-2.0]
 
     assert benchmark.run(line, Notebook, scheduler=dask.address()).J_e[0] == pytest.approx(0.16)
+
+    # So do a wrapper, whatever its parameters name, and the headers on the compiler's path.
+    desk.write("far/force.h", "#define FORCE (-0.5 * SCALE)")
+    desk.write("push.c", PUSH)
+    desk.write("deep/sum.py", SUM)
+    desk.write("offset.bin", "-0.125")
+    monkeypatch.setenv("CC", f"cc -I {desk.folder / 'far'} -DSCALE=2")
+    inner = f"{desk.folder / 'mine.py'}:Constant[u=-0.25]"
+    text = f"push.c+deep/sum.py:Sum[other={inner!r},offset={desk.folder / 'offset.bin'}]"
+    rows = benchmark.run(line, text, "delay[periods=10,told=false]", episodes=1, scheduler=dask.address())
+    assert (rows.message[0], rows.J_e[0]) == ("", pytest.approx(0.2 - 1.375 * 0.1**2 / 2))
 
     # A table travels inside its scenario, and as a file for a controller whose own file reads it.
     desk.write("lap.csv", "t,y\n0,0\n0.2,0.5\n")

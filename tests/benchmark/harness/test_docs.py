@@ -13,11 +13,15 @@ from benchmark._running import defaults
 pytestmark = pytest.mark.slow
 
 
+def follow(desk, commands):
+    answers = [desk.cli(*shlex.split(line)[3:]) for line in commands.splitlines()]
+    assert not any(answer.code for answer in answers), answers
+    return "".join(answer.out for answer in answers)
+
+
 def test_running_shell_examples(desk, doc_blocks):
-    answer = desk.shell("-ec", "\n".join(doc_blocks("docs/running.md", "sh")), command=["bash"])
-    assert answer.code == 0, answer.err
+    assert "is verified" in follow(desk, "".join(doc_blocks("docs/running.md", "sh")))
     assert desk.rows().groupby("suite").size().to_dict() == {"paper": 3, "noise": 5, "delay": 5}
-    assert "is verified" in answer.out
 
 
 def test_running_python_example(desk, doc_blocks):
@@ -38,8 +42,7 @@ def test_running_names_every_flag(desk, repo):
 
 
 def test_debugging_examples(desk, doc_blocks):
-    for line in doc_blocks("docs/debugging.md", "sh")[0].splitlines():
-        assert desk.cli(*shlex.split(line)[3:]).code == 0
+    follow(desk, doc_blocks("docs/debugging.md", "sh")[0])
     assert (desk.folder / "play.png").read_bytes().startswith(b"\x89PNG")
     assert len(pd.read_csv("samples.csv")) == 1001
     exec(doc_blocks("docs/debugging.md", "python")[0], {})
@@ -48,10 +51,20 @@ def test_debugging_examples(desk, doc_blocks):
 
 
 def test_own_controller_leads_to_a_ranked_row(desk, doc_blocks):
-    (source,), (commands,) = (doc_blocks("docs/own-controller.md", kind) for kind in ("python", "sh"))
-    desk.write("mine.py", source)
-    answer = desk.shell("-ec", commands, command=["bash"])
-    assert answer.code == 0, answer.out + answer.err
-    assert "keeps the contract" in answer.out
-    assert re.search(r"^\d +mine\.py:Mine[ *]+safe", answer.out, re.MULTILINE)
+    desk.write("mine.py", doc_blocks("docs/own-controller.md", "python")[0])
+    said = follow(desk, doc_blocks("docs/own-controller.md", "sh")[0])
+    assert "keeps the contract" in said
+    assert re.search(r"^\W*\d\W+mine\.py:Mine\W+safe", said, re.MULTILINE)
     assert desk.rows().status.tolist() == ["ok"] * 3
+
+
+def test_a_filter_of_fifteen_lines_is_ranked_beside_the_shield(desk, doc_blocks):
+    source, commands = (doc_blocks("docs/own-controller.md", kind)[1] for kind in ("python", "sh"))
+    assert len(source.splitlines()) <= 15
+    desk.write("walls.py", source)
+    said = follow(desk, commands)
+    assert said.index("sdre+walls.py:Filter") < said.index("sdre ") > said.index("sdre+shield")
+    rows = desk.rows()
+    assert set(rows.suite) == {"noise+delay[periods=4]"} and set(rows.status) == {"ok"}
+    unsafe = (rows.violations > 0).groupby(rows.controller).sum().to_dict()
+    assert unsafe == {"sdre": 3, "sdre+walls.py:Filter": 0, "sdre+shield": 0}
