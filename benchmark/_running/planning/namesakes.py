@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import dataclasses
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from benchmark._running.workers.tasks import ScenarioSource
 from envs.scenarios import FIELD_NAMES
+
+if TYPE_CHECKING:  # workers import this module, and pandas would be a third of their start
+    import pandas as pd
 
 USERS = " (user)"
 

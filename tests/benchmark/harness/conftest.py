@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmark._running.planning import sources
 from benchmark.cli import main
 from leaderboard.results import read_episodes
 
@@ -168,8 +169,24 @@ class Desk:
             process.communicate()
 
 
+@pytest.fixture(scope="session")
+def ask_once():
+    """Loading line.py takes a worker process to itself, so an unedited one is loaded once for all tests."""
+    ask, answers = sources._ask, {}
+
+    def remembering(worker, text, seconds, function, *arguments):
+        if text != "line.py:line" or not os.path.isfile("line.py") or Path("line.py").read_text() != LINE:
+            return ask(worker, text, seconds, function, *arguments)
+        if (key := repr(arguments)) not in answers:
+            answers[key] = ask(worker, text, seconds, function, *arguments)
+        return answers[key]
+
+    return remembering
+
+
 @pytest.fixture
-def desk(tmp_path, monkeypatch, capfd):
+def desk(tmp_path, monkeypatch, capfd, ask_once):
+    monkeypatch.setattr(sources, "_ask", ask_once)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "160")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

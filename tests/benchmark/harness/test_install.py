@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -34,6 +35,13 @@ def clone(repo, tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def wheel(clone, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    call(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, clone)
+    return next(folder.glob("*.whl"))
+
+
 def install(desk, requirement):
     target = desk.folder / "site-packages"
     call(*PIP, "install", *OFFLINE, "--no-compile", "--target", target, requirement)
@@ -43,39 +51,36 @@ def install(desk, requirement):
     return target, env
 
 
-def to_the_laboratory_and_back(desk, **how):
-    answer = desk.shell("export", "-s", "mechanical", "-c", "ssdre", "--out", "c", **how)
-    assert answer.code == 0, answer.err
-    assert all("controller_act" in (desk.folder / f"c/controller.{end}").read_text("utf-8") for end in "ch")
-    desk.write("rig.csv", "time,x0\n" + "".join(f"{k / 100},{1 - k / 100}\n" for k in range(21)))
-    answer = desk.shell("score", "rig.csv", "-s", "line.py:line", "--out", "lab", **how)
-    assert answer.code == 0, answer.err
-    assert desk.rows("lab").J_e[0] == pytest.approx(0.18)
-
-
-def test_all_from_a_wheel(desk, clone):
-    call(*PIP, "wheel", *OFFLINE, "--wheel-dir", "dist", clone)
-    target, env = install(desk, next(desk.folder.glob("dist/*.whl")))
+def test_all_from_a_wheel(desk, wheel):
+    target, env = install(desk, wheel)
     for absent in ("torch", "stable_baselines3", "optuna", "dask", "distributed"):
         (target / f"{absent}.py").write_text(f"raise ModuleNotFoundError(name={absent!r})")
-    answer = desk.shell("all", env=env)
+    own = "mine.py:Faulty[how=decline]"
+    answer = desk.shell("all", "-c", own, env=env)
     assert answer.code == 0, answer.err
-    rows = desk.rows()
-    assert rows.groupby("controller").size().to_dict() == dict.fromkeys(ALL, 6)
+    assert desk.rows().groupby("controller").size().to_dict() == dict.fromkeys([*ALL, own], 6)
+    rows = desk.rows().query("controller != @own")
     assert set(rows[~rows.controller.str.startswith("ppo")].status) == {"ok"}
     assert set(rows.status) <= {"ok", "diverged"}
     assert "ssdre+shield" in (desk.folder / "results/index.html").read_text(encoding="utf-8")
-    to_the_laboratory_and_back(desk, env=env)
+
+    answer = desk.shell("export", "-s", "mechanical", "-c", "ssdre", "--out", "c", env=env)
+    assert answer.code == 0, answer.err
+    assert all("controller_act" in (desk.folder / f"c/controller.{end}").read_text("utf-8") for end in "ch")
+    desk.write("rig.csv", "time,x0\n" + "".join(f"{k / 100},{1 - k / 100}\n" for k in range(21)))
+    answer = desk.shell("score", "rig.csv", "-s", "line.py:line", "--out", "lab", env=env)
+    assert answer.code == 0, answer.err
+    assert desk.rows("lab").J_e[0] == pytest.approx(0.18)
 
     answer = desk.shell("run", "-c", "sdre", "--scheduler", "tcp://127.0.0.1:1", "--fresh", env=env)
     assert answer.code == 2 and '".[cluster]"' in answer.err
 
 
-def test_the_script_from_a_git_url(desk, clone):
+def test_the_script_from_a_git_url(desk, clone, wheel):
     target, env = install(desk, f"git+{clone.as_uri()}")
-    words = ["all", "-s", "line.py:line", "-c", "mine.py:Constant", "--jobs", "1"]
-    answer = desk.shell(*words, command=[target / "bin/safetrack"], env=env)
+    answer = desk.shell(*desk.words("mine.py:Constant"), command=[target / "bin/safetrack"], env=env)
     assert answer.code == 0, answer.err
-    assert set(desk.rows().controller) == {*ALL, "mine.py:Constant"}
-    assert (desk.folder / "results/index.html").exists()
-    to_the_laboratory_and_back(desk, command=[target / "bin/safetrack"], env=env)
+    assert desk.rows().J_e.tolist() == [pytest.approx(0.18)]
+    # So it does all that the wheel does.
+    packed = [name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name]
+    assert packed and [name for name in packed if not (target / name).is_file()] == []

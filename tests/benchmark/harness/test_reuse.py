@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 
-import benchmark
 from benchmark._running.planning import sources
 from benchmark._running.workers import pool, scoring
 from benchmark._running.workers.tasks import Task
+from benchmark.episode import Rollout
 from controllers import registry
 from envs.scenarios import in_force
 
@@ -89,4 +89,4 @@ def test_the_wait_for_an_answer_that_comes_later_is_timed(line):
         def act(self, obs):
             return Later()
 
-    assert benchmark.episode.play(line, Asynchronous()).step_seconds.min() >= 0.001
+    assert Rollout(line).run(Asynchronous()).step_seconds.min() >= 0.001

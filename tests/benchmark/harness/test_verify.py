@@ -66,12 +66,15 @@ def test_another_processors_rounding_passes_where_it_moves_the_scores(desk):
         import os
         import controllers
 
-        class Rounded:
+        built = []
+
+        class Rounded(controllers.Wrapper):
             def __init__(self, scenario):
-                self.inner = controllers.make("ssdre", scenario)
+                built[:] = built or [controllers.make("ssdre", scenario)]
+                super().__init__(built[0], scenario)
                 self.factor = 1 + 4e-16 * ("OTHER_PROCESSOR" in os.environ)
             def act(self, obs):
-                return self.inner.act(obs * self.factor)
+                return self.controller.act(obs * self.factor)
         """,
     )
     with pytest.MonkeyPatch.context() as patch:
@@ -92,13 +95,13 @@ def test_an_entry_carries_its_own_files(desk):
     desk.run("mine.py:Constant", out="entries/mine")
     for name in ("mine.py", "line.py"):
         shutil.move(name, "entries/mine")
-    assert desk.cli("verify", "entries").code == 0
+    assert desk.cli("verify", "entries", "--jobs", 1).code == 0
     shutil.move("entries/mine/line.py", "moved.py")
-    answer = desk.cli("verify", "entries")
+    answer = desk.cli("verify", "entries", "--jobs", 1)
     assert answer.code == 1 and "cannot run the scenario line" in answer.out
-    assert desk.cli("verify", "entries", "-s", "moved.py:line").code == 0
+    assert desk.cli("verify", "entries", "-s", "moved.py:line", "--jobs", 1).code == 0
     shutil.move("entries/mine/mine.py", "gone.py")
-    answer = desk.cli("verify", "entries", "-s", "moved.py:line")
+    answer = desk.cli("verify", "entries", "-s", "moved.py:line", "--jobs", 1)
     assert answer.code == 1 and "cannot run the controller" in answer.out
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
 from controllers.learned.network import Network, Policy
 from controllers.ssdre import SDRE, SSDRE
@@ -20,11 +20,11 @@ TOLERANCE = {"double": 1e-3, "single": 1e-2}
 def agrees(in_c):
     def check(controller, precisions=("double", "single"), episodes=(0,), scenario=None):
         scenario = scenario or controller.scenario
-        expected = [play(scenario, controller, episode=episode) for episode in episodes]
+        expected = [Rollout(scenario, episode=episode).run(controller) for episode in episodes]
         for precision in precisions:
             exported = in_c(controller, precision)
             for episode, python in zip(episodes, expected, strict=True):
-                c = play(scenario, exported, episode=episode)
+                c = Rollout(scenario, episode=episode).run(exported)
                 assert c.metrics.J_e == pytest.approx(python.metrics.J_e, rel=TOLERANCE[precision])
                 assert (c.metrics.violations > 0) == (python.metrics.violations > 0)
                 assert c.solver_failures == python.solver_failures
@@ -40,8 +40,8 @@ def test_ssdre_from_the_published_starts(agrees, name):
 
 def test_a_run_that_amplifies_rounding_stays_within_its_spread(in_c):
     controller = controllers.make("ssdre", "mechanical-conflict")
-    python = play(controller.scenario, controller).metrics
-    c = play(controller.scenario, in_c(controller)).metrics
+    python = Rollout(controller.scenario).run(controller).metrics
+    c = Rollout(controller.scenario).run(in_c(controller)).metrics
     assert c.J_e == pytest.approx(python.J_e, rel=0.05)
     assert c.violations == python.violations == 0
 
