@@ -11,7 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 from controllers.base import Controller
-from controllers.catalogue import BUILT_IN, C_SUFFIX, CONTROLLER, POLICY_SUFFIXES, WRAPPER, Role
+from controllers.catalogue import (
+    BUILT_IN,
+    C_SUFFIX,
+    CONTROLLER,
+    FILE_SUFFIXES,
+    POLICY_SUFFIXES,
+    WRAPPER,
+    Role,
+)
 from controllers.catalogue import WRAPPERS as WRAPPERS
 from controllers.text import ControllerText, parse, source_of
 from controllers.user_code import describe_error, load_object
@@ -35,7 +43,7 @@ def _find(role: Role, name: str) -> Any:
             raise ValueError(f"cannot load the plug-in {name!r}: {describe_error(error)}") from error
     first, source = name.partition("+")[0], source_of(name)
     if "+" in source and re.fullmatch(r"[\w-]+", first) and not os.path.isfile(source):
-        if source.endswith((*POLICY_SUFFIXES, C_SUFFIX)) and first in role.summaries():
+        if source.endswith(FILE_SUFFIXES) and first in role.summaries():
             raise ValueError(f"there is no file {source!r}, and a policy or a C file cannot be a wrapper")
         raise ValueError(f"{_unknown(role, first)} There is no file {source!r} either.")
     if name.endswith(POLICY_SUFFIXES):

@@ -15,6 +15,12 @@ from controllers.user_code import describe_error
 from envs import Scenario
 from leaderboard.format.advice import WHAT_TO_TRY
 
+_KEEP_STATE_IN_SELF = (
+    "Keep its state in self, not in the class or module, and draw random numbers from "
+    "np.random.default_rng(seed), made in reset(seed)"
+)
+_CLEAR_IN_RESET = "In reset(self, seed=None), clear all that act changes and seed any random generator"
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -38,51 +44,34 @@ def examine(task: Task) -> list[Finding]:
         findings = [
             Finding("ok", f"built in {1e3 * setup_seconds:.3g} ms"),
             Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.inputs)} steps"),
-            *_repeats(task, scenario, controller, first),
+            _repeats(task, scenario, controller, first),
         ]
     except BadAction as error:
         return [Finding("FAIL", f"{error}. Return a flat array of {scenario.nu} finite number(s)")]
     except (Exception, SystemExit) as error:
+        advice = ". Define it as reset(self, seed=None)" if "reset()" in str(error) else ""
         return [
-            Finding("FAIL", _raised(error)),
+            Finding("FAIL", f"the episode raised {describe_error(error)}{advice}"),
             Finding("note", f"debug it with: {failures.repeat(task)} --pdb"),
         ]
     notes = [Finding("note", f"{warning}. {WHAT_TO_TRY[warning]}") for warning in warnings]
     return [*findings, _timing(scenario, first), *_behaviour(scenario, first), *notes]
 
 
-def _raised(error: BaseException) -> str:
-    advice = ". Define it as reset(self, seed=None)" if "reset()" in str(error) else ""
-    return f"the episode raised {describe_error(error)}{advice}"
-
-
-def _first_difference(scenario: Scenario, one: Played, other: Played) -> float | None:
-    steps = min(len(one.inputs), len(other.inputs))
-    differing = np.flatnonzero((one.inputs[:steps] != other.inputs[:steps]).any(axis=1))
-    return float(differing[0] * scenario.dt) if len(differing) else None
-
-
-def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Played) -> list[Finding]:
+def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Played) -> Finding:
     # The harness seeds the global generators before it builds, so the new controller is tried that way.
-    time = _first_difference(scenario, first, Rollout(scenario).run(scoring.build(task)[0]))
-    if time is not None:
-        advice = (
-            "Keep its state in self, not in the class or module, and draw random numbers from "
-            "np.random.default_rng(seed), made in reset(seed)"
-        )
-        return [
-            Finding(
-                "FAIL",
-                f"a second, new controller acts differently at t = {time:g} {scenario.time_unit}. {advice}",
-            )
-        ]
-    time = _first_difference(scenario, first, Rollout(scenario).run(controller))
-    if time is not None:
-        advice = "In reset(self, seed=None), clear all that act changes and seed any random generator"
-        return [
-            Finding("FAIL", f"after reset it acts differently at t = {time:g} {scenario.time_unit}. {advice}")
-        ]
-    return [Finding("ok", "the same episode after reset, and from a new controller")]
+    for again, subject, advice in (
+        (scoring.build(task)[0], "a second, new controller", _KEEP_STATE_IN_SELF),
+        (controller, "after reset it", _CLEAR_IN_RESET),
+    ):
+        inputs = Rollout(scenario).run(again).inputs[: len(first.inputs)]
+        if len(differing := np.flatnonzero((inputs != first.inputs[: len(inputs)]).any(axis=1))):
+            return Finding("FAIL", f"{subject} acts differently at {_time(scenario, differing[0])}. {advice}")
+    return Finding("ok", "the same episode after reset, and from a new controller")
+
+
+def _time(scenario: Scenario, steps: int) -> str:
+    return f"t = {steps * scenario.dt:g} {scenario.time_unit}"
 
 
 def _timing(scenario: Scenario, played: Played) -> Finding:
@@ -98,14 +87,9 @@ def _behaviour(scenario: Scenario, played: Played) -> list[Finding]:
     """How well it did. None of this is a breach of the contract."""
     metrics = played.metrics
     if metrics.diverged:
-        result = Finding(
-            "note",
-            f"the state left the workspace at t = {len(played.inputs) * scenario.dt:g} {scenario.time_unit}",
-        )
+        result = Finding("note", f"the state left the workspace at {_time(scenario, len(played.inputs))}")
     elif metrics.violations:
-        result = Finding(
-            "note", f"J_e {metrics.J_e:.4g}, unsafe in {metrics.violations} step(s); try +shield"
-        )
+        result = Finding("note", f"J_e {metrics.J_e:.4g}, unsafe in {metrics.violations} steps; try +shield")
     else:
         result = Finding("ok", f"J_e {metrics.J_e:.4g}, safe")
     fallbacks = played.solver_failures

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import os
 from collections import defaultdict
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from benchmark._checking import verification
 from benchmark._checking.logs import log_problem
 from benchmark._checking.verification import Precision, Row
-from benchmark._running.fingerprints.mentions import Mention, relocated, rewritten
+from benchmark._running.fingerprints.mentions import Mention, rewritten
 from benchmark._running.job import Machines
 from benchmark._running.planning.namesakes import USERS, is_built_in
 from benchmark._running.planning.sources import controller_sources, scenario_sources
@@ -25,140 +23,108 @@ from leaderboard import results
 from leaderboard.format.columns import LOG_SUITE
 
 
-@dataclass
 class Verdict:
-    reproduced: int = 0
-    # These two are only bracketed: by the spread that rounding causes, and by the few digits in the file.
-    sensitive: list[str] = field(default_factory=list)
-    coarse: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
+    """What `check` has found of a folder's rows."""
 
+    def __init__(self, folder: Path, machines: Machines, precision: Precision) -> None:
+        self._folder, self._machines, self._precision = folder, machines, precision
+        self.reproduced = 0
+        # These two are only bracketed: by the spread that rounding causes, and by the few digits in the file.
+        self.sensitive: list[str] = []
+        self.coarse: list[str] = []
+        self.problems: list[str] = []
 
-def rerun(
-    rows: list[Row], folder: Path, given: list[str], machines: Machines, precision: Precision
-) -> Verdict:
-    """`given` are texts of scenarios, which take the place of those that run.json names."""
-    verdict = Verdict()
-    with Pool(machines.jobs) as pool:
-        scenarios = _scenarios(pool, rows, folder, given, machines.timeout, verdict)
-        _check_logs([row for row in rows if row["suite"] == LOG_SUITE], scenarios, folder, precision, verdict)
-        rows = [row for row in rows if row["suite"] != LOG_SUITE]
-        controllers = _controllers(pool, rows, folder, machines.timeout, verdict)
-        claims = _claims(rows, scenarios, controllers, verdict)
-        sources: list[Any] = [*scenarios.values(), *controllers.values()]
+    def check(self, rows: list[Row], given: list[str]) -> None:
+        """`given` are texts of scenarios, which take the place of those that run.json names."""
+        with Pool(self._machines.jobs) as pool:
+            scenarios, controllers = self._scenarios(pool, rows, given), self._controllers(pool, rows)
+            claims = []
+            for row in sorted(rows, key=lambda row: (row["controller"], row["scenario"], row["suite"])):
+                # A scenario or a controller that is missing has been reported.
+                scenario, controller = scenarios.get(row["scenario"]), controllers.get(row["controller"])
+                if scenario and row["suite"] == LOG_SUITE:
+                    self._enter(row, log_problem(row, scenario, self._folder, self._precision))
+                elif scenario and controller and row["env_id"].lower() != scenario.env_id.lower():
+                    self._enter(row, f"it was made on {row['env_id']}, and this is {scenario.env_id}")
+                elif scenario and controller:
+                    claims.append(
+                        (Task(scenario, controller, row["suite"], row["episode"], row["seed"]), row)
+                    )
+            with self._machines.runner(pool, [*scenarios.values(), *controllers.values()]) as runner:
+                self._run_until_settled(runner, claims)
+
+    def _run_until_settled(self, runner: Any, claims: list[tuple[Task, Row]]) -> None:
         runs: dict[Any, list[Row]] = defaultdict(list)
         nudges = range(1)
-        with machines.runner(pool, sources) as runner:
-            while claims:
-                tasks = (dataclasses.replace(task, nudge=n) for task, _ in claims for n in nudges)
-                with progress_bar(len(claims) * len(nudges)) as advance:
-                    for outcome in filter(None, runner.outcomes(tasks, machines.timeout)):
-                        runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
-                        advance()
-                claims = [
-                    claim for claim in claims if not _settle(claim[1], runs[claim[0].key], precision, verdict)
-                ]
-                nudges = range(nudges.stop, nudges.stop + verification.ROUND)
-    return verdict
+        while claims:
+            tasks = (dataclasses.replace(task, nudge=n) for task, _ in claims for n in nudges)
+            with progress_bar(len(claims) * len(nudges)) as advance:
+                for outcome in filter(None, runner.outcomes(tasks, self._machines.timeout)):
+                    runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
+                    advance()
+            claims = [(task, row) for task, row in claims if not self._settle(row, runs[task.key])]
+            nudges = range(nudges.stop, nudges.stop + verification.ROUND)
 
-
-def _check_logs(
-    rows: list[Row],
-    scenarios: dict[str, ScenarioSource],
-    folder: Path,
-    precision: Precision,
-    verdict: Verdict,
-) -> None:
-    for row in rows:
-        if (scenario := scenarios.get(row["scenario"])) is None:
-            continue  # already reported
-        if problem := log_problem(row, scenario, folder, precision):
-            verdict.problems.append(f"{results.describe_key(row)}: {problem}")
+    def _enter(self, row: Row, problem: str | None) -> None:
+        if problem:
+            self.problems.append(f"{results.describe_key(row)}: {problem}")
         else:
-            verdict.reproduced += 1
+            self.reproduced += 1
 
-
-def _settle(stored: Row, runs: list[Row], precision: Precision, verdict: Verdict) -> bool:
-    """Enter the row in the verdict, unless it takes more runs to tell."""
-    key, missed = results.describe_key(stored), verification.difference(stored, runs[:1])
-    if missed is None:
-        verdict.reproduced += 1
-    elif (problem := verification.difference(stored, runs, precision)) is None:
-        (verdict.sensitive if len(runs) > 1 else verdict.coarse).append(f"{key}: {missed}")
-    elif verification.rounding_may_explain(stored, runs):
-        return False
-    else:
-        for column, what in (("definition", "scenario"), ("controller_version", "controller")):
-            if stored[column] and stored[column].lower() != runs[0].get(column):
-                problem += f". The {what} has changed since"
-        verdict.problems.append(f"{key}: {problem}")
-    return True
-
-
-def _claims(
-    rows: list[Row],
-    scenarios: dict[str, ScenarioSource],
-    controllers: dict[str, ControllerSource],
-    verdict: Verdict,
-) -> list[tuple[Task, Row]]:
-    claims = []
-    for row in sorted(rows, key=lambda row: (row["controller"], row["scenario"], row["suite"])):
-        scenario, controller = scenarios.get(row["scenario"]), controllers.get(row["controller"])
-        if scenario is None or controller is None:
-            continue  # already reported
-        if row["env_id"].lower() != scenario.env_id.lower():
-            problem = f"it was made on {row['env_id']}, and this is {scenario.env_id}"
-            verdict.problems.append(f"{results.describe_key(row)}: {problem}")
-        else:
-            claims.append((Task(scenario, controller, row["suite"], row["episode"], row["seed"]), row))
-    return claims
-
-
-def _scenarios(
-    pool: Pool, rows: list[Row], folder: Path, given: list[str], timeout: float, verdict: Verdict
-) -> dict[str, ScenarioSource]:
-    # A user's scenario may have the name of a built-in one. Its id tells them apart.
-    built_in = {row["scenario"]: is_built_in(row["env_id"]) for row in rows}
-    found = {}
-    for source in scenario_sources(pool, given, timeout) if given else ():
-        renamed = source.name + USERS in built_in and not is_built_in(source.env_id)
-        name = source.name + USERS if renamed else source.name
-        found[name] = dataclasses.replace(source, name=name)
-    recorded = results.read_run(folder).get("scenarios")
-    texts = (recorded if isinstance(recorded, dict) else {}) | {
-        n: n for n in BUILT_IN_NAMES if built_in.get(n)
-    }
-    for name in sorted(set(built_in) - set(found)):
-        try:
-            if not isinstance(text := texts.get(name), str):
-                raise ValueError("run.json names no file for it")
-            (source,) = scenario_sources(pool, _located(folder, Mention(text)), timeout)
-            if source.name not in (name, name.removesuffix(USERS)):
-                raise ValueError(f"{text} is now called {source.name!r}")
-            found[name] = dataclasses.replace(source, name=name)
-        except ValueError as error:
-            verdict.problems.append(
-                f"cannot run the scenario {name}: {error}. Give it with -s path/file.py:name"
+    def _settle(self, stored: Row, runs: list[Row]) -> bool:
+        """Enter the row, unless it takes more runs to tell."""
+        if (missed := verification.difference(stored, runs[:1])) is None:
+            self.reproduced += 1
+        elif (problem := verification.difference(stored, runs, self._precision)) is None:
+            (self.sensitive if len(runs) > 1 else self.coarse).append(
+                f"{results.describe_key(stored)}: {missed}"
             )
-    return found
+        elif verification.rounding_may_explain(stored, runs):
+            return False
+        else:
+            for column, what in (("definition", "scenario"), ("controller_version", "controller")):
+                if stored[column] and stored[column].lower() != runs[0].get(column):
+                    problem += f". The {what} has changed since"
+            self._enter(stored, problem)
+        return True
 
+    def _scenarios(self, pool: Pool, rows: list[Row], given: list[str]) -> dict[str, ScenarioSource]:
+        # A user's scenario may have the name of a built-in one. Its id tells them apart.
+        built_in = {row["scenario"]: is_built_in(row["env_id"]) for row in rows}
+        found = {}
+        for source in scenario_sources(pool, given, self._machines.timeout) if given else ():
+            renamed = source.name + USERS in built_in and not is_built_in(source.env_id)
+            found[source.name + USERS if renamed else source.name] = source
+        recorded = results.read_run(self._folder).get("scenarios")
+        texts = recorded if isinstance(recorded, dict) else {}
+        texts |= {name: name for name in BUILT_IN_NAMES if built_in.get(name)}
+        for name in sorted(set(built_in) - set(found)):
+            try:
+                if not isinstance(text := texts.get(name), str):
+                    raise ValueError("run.json names no file for it")
+                (source,) = scenario_sources(pool, self._located(Mention(text)), self._machines.timeout)
+                if source.name not in (name, name.removesuffix(USERS)):
+                    raise ValueError(f"{text} is now called {source.name!r}")
+                found[name] = source
+            except ValueError as error:
+                self.problems.append(
+                    f"cannot run the scenario {name}: {error}. Give it with -s path/file.py:name"
+                )
+        return {name: dataclasses.replace(source, name=name) for name, source in found.items()}
 
-def _controllers(
-    pool: Pool, rows: list[Row], folder: Path, timeout: float, verdict: Verdict
-) -> dict[str, ControllerSource]:
-    found = {}
-    for name in sorted({row["controller"] for row in rows}):
-        try:
-            text = rewritten(name, functools.partial(_located, folder), folder)
-            (source,) = controller_sources(pool, text, [], [], timeout)
-            found[name] = dataclasses.replace(source, name=name)
-        except ValueError as error:
-            verdict.problems.append(f"cannot run the controller {name}: {error}")
-    return found
+    def _controllers(self, pool: Pool, rows: list[Row]) -> dict[str, ControllerSource]:
+        found = {}
+        for name in sorted({row["controller"] for row in rows if row["suite"] != LOG_SUITE}):
+            try:
+                text = rewritten(name, self._located, self._folder)
+                (source,) = controller_sources(pool, text, [], [], self._machines.timeout)
+                found[name] = dataclasses.replace(source, name=name)
+            except ValueError as error:
+                self.problems.append(f"cannot run the controller {name}: {error}")
+        return found
 
-
-def _located(folder: Path, mention: Mention) -> str:
-    """A file to read is looked for in the results folder, and then in the working directory."""
-    if mention.is_output and not mention.source:
-        return mention.text
-    return relocated(mention.text, lambda file: str(folder / file) if os.path.isfile(folder / file) else None)
+    def _located(self, mention: Mention) -> str:
+        """A file to read is looked for in the results folder, and then in the working directory."""
+        is_read = mention.source or (mention.key and not mention.is_output)
+        file = self._folder / mention.file
+        return mention.with_file(str(file)) if is_read and os.path.isfile(file) else mention.text

@@ -94,11 +94,9 @@ class Plan:
 
     def tasks(self) -> Iterator[Task]:
         for (scenario, controller), suite in itertools.product(self.pairs(), self.suites):
+            kept = {"all": MAX_EPISODES, "published": scenario.starts, "none": 0}[self.trajectories]
             for episode in range(self._episodes(scenario, suite)):
-                keep = self.trajectories == "all" or (
-                    self.trajectories == "published" and episode < scenario.starts
-                )
-                yield Task(scenario, controller, suite, episode, self.seed, keep)
+                yield Task(scenario, controller, suite, episode, self.seed, episode < kept)
 
     def is_current(self, frame: pd.DataFrame) -> pd.Series:
         """For each row, whether today's code made it; NA for a pairing that is not in the plan."""
@@ -151,7 +149,7 @@ def execute(
         stored = store.fold()
         problems = told_apart(problems, stored, out)
         plan = dataclasses.replace(plan, scenarios=problems)
-        done = _already_done(plan, stored, store, fresh)
+        done = set() if fresh else _already_done(plan, stored, store)
         if len(done) < total:
             tasks = (task for task in plan.tasks() if task.key not in done)
             with (
@@ -164,12 +162,8 @@ def execute(
     return Report(_own_rows(plan, store), len(done))
 
 
-def _already_done(plan: Plan, frame: pd.DataFrame, store: Store, fresh: bool) -> set[tuple[Any, ...]]:
-    usable = (
-        set()
-        if fresh
-        else set(_keys(frame[plan.is_current(frame).fillna(False) & ~frame.status.isin(FAILED)]))
-    )
+def _already_done(plan: Plan, frame: pd.DataFrame, store: Store) -> set[tuple[Any, ...]]:
+    usable = set(_keys(frame[plan.is_current(frame).fillna(False) & ~frame.status.isin(FAILED)]))
     declined = set(_keys(frame[frame.status == "unsupported"]))
 
     def is_complete(task: Task) -> bool:

@@ -6,7 +6,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from benchmark._running import defaults
 from benchmark._running.fingerprints.shadowing import find_shadow
@@ -31,11 +31,6 @@ def add_machine_arguments(parser: argparse.ArgumentParser, *, cluster: bool = Tr
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run the episodes on this Dask cluster")
 
 
-class _AddScenarios(argparse.Action):
-    def __call__(self, parser: Any, args: argparse.Namespace, text: Any, flag: str | None = None) -> None:
-        args.scenario = [*(args.scenario or []), *_members(text)]
-
-
 def _members(text: str) -> Sequence[str]:
     if find_shadow():
         return [text]  # the command stops before it runs, and says why
@@ -48,7 +43,8 @@ def add_scenario_argument(parser: argparse.ArgumentParser, default: str = "the p
     parser.add_argument(
         "-s",
         "--scenario",
-        action=_AddScenarios,
+        action="extend",
+        type=_members,
         help=f"a scenario's name, field or path/file.py:name; may be repeated (default: {default})",
     )
 

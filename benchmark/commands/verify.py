@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _verify(file: Path, args: argparse.Namespace) -> int:
-    from benchmark._checking.rerun import rerun
+    from benchmark._checking.rerun import Verdict
     from benchmark._checking.verification import RELATIVE, Precision, contradictions
     from benchmark._running.job import FAILED, Machines
     from leaderboard.results import read_episodes
@@ -50,9 +50,8 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
         chosen = scored.iloc[sorted(random.Random(seed).sample(range(len(scored)), args.sample))]
         print(f"A sample of {len(chosen):,} of {len(scored):,} rows, drawn with --seed {seed}.", flush=True)
 
-    verdict = rerun(
-        chosen.to_dict("records"), file.parent, args.scenario or [], machines, Precision.of(scored)
-    )
+    verdict = Verdict(file.parent, machines, Precision.of(scored))
+    verdict.check(chosen.to_dict("records"), args.scenario or [])
     problems = [*contradictions(frame), *verdict.problems]
     _show("sensitive", verdict.sensitive)
     _show("too few digits", verdict.coarse)

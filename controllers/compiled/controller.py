@@ -14,6 +14,7 @@ from controllers.base import Controller, Unsupported
 from controllers.compiled._build import build, load
 from controllers.compiled._shim import WROTE_TOO_MANY
 from envs import Scenario
+from envs.copying import Copyable
 from envs.utils.types import Array
 
 _ALIGNMENT = 64  # bytes: enough for any member of a struct
@@ -40,7 +41,7 @@ def from_file(path: str) -> Callable[[Scenario], Controller]:
     return lambda scenario: CompiledController(scenario, path, code)
 
 
-class CompiledController(Controller):
+class CompiledController(Copyable, Controller):
     """Each has a `controller_state` of its own. A copy or a pickle holds its bytes, and the machine code."""
 
     def __init__(self, scenario: Scenario, path: str, code: bytes) -> None:
@@ -53,32 +54,24 @@ class CompiledController(Controller):
         ):
             if 0 <= declared != needed:
                 raise Unsupported(f"{path} is for {declared} {what}, and {scenario.name} has {needed}")
-        self._bind(bytes(facts.state_bytes))
+        room = np.empty(facts.state_bytes + _ALIGNMENT, np.uint8)
+        self._state = room[-room.ctypes.data % _ALIGNMENT :][: facts.state_bytes]
+        numbers = np.zeros(self._seen + scenario.nu)
+        self._obs, self._u = numbers[: self._seen], numbers[self._seen :]
         self.reset()
 
-    def _bind(self, state: bytes) -> None:
-        room = np.empty(len(state) + _ALIGNMENT, np.uint8)
-        self._state = room[-room.ctypes.data % _ALIGNMENT :][: len(state)]
-        self._state[:] = np.frombuffer(state, np.uint8)
-        numbers = np.zeros(self._seen + self.scenario.nu)
-        self._obs, self._u = numbers[: self._seen], numbers[self._seen :]
-        library = load(self._code)
-        pointers = [ctypes.c_void_p(array.ctypes.data) for array in (self._state, numbers)]
-        self._reset = functools.partial(library.safetrack_reset, pointers[0])
-        self._act = functools.partial(library.safetrack_act, *pointers, self._seen, self.scenario.nu)
+    @functools.cached_property
+    def _act(self) -> Callable[[], int]:
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in (self._state, self._obs)]
+        return functools.partial(load(self._code).safetrack_act, *pointers, self._seen, self.scenario.nu)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {k: v for k, v in vars(self).items() if k not in ("_obs", "_u", "_reset", "_act")}
-        return kept | {"_state": self._state.tobytes()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._bind(state["_state"])
+        return {name: value for name, value in vars(self).items() if name != "_act"}
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._state[:] = 0
-        self._reset()
+        load(self._code).safetrack_reset(ctypes.c_void_p(self._state.ctypes.data))
 
     def act(self, obs: Array) -> Array:
         self._obs[:] = self.check_observation(obs)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from controllers.export._equations import Printer
+from controllers.plant.prediction import runge_kutta
 from envs import Scenario
-from envs.utils.types import Array
 
 _DRIFT = 1e-6  # of the reference's size: what the steps of a whole episode may add up to
 _MOST_SUBSTEPS = 256
@@ -46,20 +47,10 @@ def _substeps(scenario: Scenario) -> int:
     path = scenario.reference_path
     probes = path[:: max(1, len(path) // _PROBES)]
     allowed = _DRIFT / scenario.steps * scenario.scales.reference + 1e-13 * np.abs(probes)
-    count, coarse = 1, _advanced(scenario, probes, 1)
+    advanced = functools.partial(runge_kutta, scenario.model.reference.at_each, probes, scenario.dt)
+    count = 1
     while count < _MOST_SUBSTEPS:
-        fine = _advanced(scenario, probes, 2 * count)
-        if (np.abs(fine - coarse) <= allowed).all():
+        if (np.abs(advanced(2 * count)[-1] - advanced(count)[-1]) <= allowed).all():
             break
-        count, coarse = 2 * count, fine
+        count *= 2
     return count
-
-
-def _advanced(scenario: Scenario, v: Array, count: int) -> Array:
-    rate, h = scenario.model.reference.at_each, scenario.dt / count
-    for _ in range(count):
-        k1 = rate(v)
-        k2 = rate(v + h / 2 * k1)
-        k3 = rate(v + h / 2 * k2)
-        v = v + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(v + h * k3))
-    return v

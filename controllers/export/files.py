@@ -21,10 +21,7 @@ from envs.utils.digests import digest_of
 
 _FILES = ("controller.h", "controller.c")
 _EXPORTABLE = "ssdre, sdre, their tuned forms, ppo, ppo-lag and .npz policies can be exported"
-_REASONS = {
-    "nmpc": "it needs a library that solves a quadratic program at every step",
-    "cbf-qp": "it needs a library that solves a quadratic program at every step",
-}
+_NEEDS_A_SOLVER = "it needs a library that solves a quadratic program at every step"
 
 
 def check_exportable(text: str) -> None:
@@ -34,8 +31,8 @@ def check_exportable(text: str) -> None:
         raise Unsupported(
             f"+{name} cannot be exported: it runs in Python only. Export {parsed.target} without it"
         )
-    if reason := _REASONS.get(parsed.target.removesuffix("-tuned")):
-        raise Unsupported(f"{parsed.target} cannot be exported: {reason}. {_EXPORTABLE}")
+    if parsed.target.removesuffix("-tuned") in ("nmpc", "cbf-qp"):
+        raise Unsupported(f"{parsed.target} cannot be exported: {_NEEDS_A_SOLVER}. {_EXPORTABLE}")
 
 
 def export(

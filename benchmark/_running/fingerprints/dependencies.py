@@ -9,7 +9,7 @@ import importlib.util
 import os
 import site
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
@@ -106,7 +106,11 @@ class Dependencies:
 
     def add_texts(self, values: Iterable[Any], folder: Path) -> None:
         """Note the strings, in case they name data files in `folder` or the working directory."""
-        self._texts.update((text, folder) for text in _strings(values))
+        for value in values:
+            if isinstance(value, str):
+                self._texts.add((value, folder))
+            elif isinstance(value, tuple | frozenset):
+                self.add_texts(value, folder)
 
     def add_names(self, names: Iterable[str]) -> None:
         """Note the names that the code uses."""
@@ -167,11 +171,3 @@ class Dependencies:
                             self.add_file(mention.source)
             case ast.Attribute(attr=name) | ast.Name(id=name):
                 self.add_names([name])
-
-
-def _strings(values: Iterable[Any]) -> Iterator[str]:
-    for value in values:
-        if isinstance(value, str):
-            yield value
-        elif isinstance(value, tuple | frozenset):
-            yield from _strings(value)

@@ -30,6 +30,14 @@ class Mention(NamedTuple):
         points = [role.plug_ins().get(self.text) for role in (CONTROLLER, WRAPPER)]
         return next((point.module for point in points if point), source_of(self.text))
 
+    @property
+    def file(self) -> str:
+        """Its path, if it is one or is a `path/file.py:name`."""
+        return source_of(self.text) or self.text
+
+    def with_file(self, file: str) -> str:
+        return file + self.text.removeprefix(self.file)
+
 
 def rewritten(text: str, change: Callable[[Mention], str], folder: str | os.PathLike[str] = "") -> str:
     """The text with `change` applied to every name and string in it. `folder` is as for `parse`."""
@@ -67,9 +75,3 @@ def mentions(text: str) -> list[Mention]:
 
     rewritten(text, note)
     return list(dict.fromkeys(found))
-
-
-def relocated(text: str, place_of: Callable[[str], str | None]) -> str:
-    """A path, or a `path/file.py:name`, with the file at its new place if it has one."""
-    file = source_of(text) or text
-    return (place_of(file) or file) + text.removeprefix(file)

@@ -63,22 +63,13 @@ class _Describer(ScenarioPickler):
 def _local_modules_by_value() -> Iterator[None]:
     """What runs is then the object as it is in memory, and no worker needs to import its module."""
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and name == module.__name__
-        and name not in registered
-        and str(vars(module).get("__file__")).endswith(".py")
-        and is_local(vars(module)["__file__"])
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
+    with contextlib.ExitStack() as afterwards:
+        for name, module in list(sys.modules.items()):
+            is_plain = type(module) is ModuleType and name == module.__name__ and name not in registered
+            if is_plain and (file := str(vars(module).get("__file__"))).endswith(".py") and is_local(file):
+                cloudpickle.register_pickle_by_value(module)
+                afterwards.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 def pack(value: Any, name: str) -> tuple[bytes, str, Dependencies]:

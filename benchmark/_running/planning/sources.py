@@ -35,12 +35,8 @@ GivenScenario: TypeAlias = str | Scenario
 GivenController: TypeAlias = str | Factory | Mapping[str, Factory]
 
 
-def _digest(*parts: str) -> str:
-    return digest_of(repr(parts))
-
-
-def _version(*parts: str) -> str:
-    return "cv" + _digest(*parts)[:16]
+def _digest(*parts: str, length: int = 64) -> str:
+    return digest_of(repr(parts), length)
 
 
 def _listed(given: Any) -> list[Any]:
@@ -102,18 +98,16 @@ def scenario_source(
     # The scenario holds their data. A worker reads them only if a controller's file also makes the scenario.
     for file in filter(Path.is_file, scenario.files):
         needs.add_file(file)
-    label = row_name(scenario)
-    # The contents of a scenario from a file include the file's path, which may differ on another machine.
-    digest = (
-        _digest(files, text.rpartition(":")[2], numbers_of(scenario)) if text else _keywords_digest(scenario)
-    )
+    if text:
+        # The contents of a scenario from a file include the file's path, which may differ on another machine.
+        digest = _digest(files, text.rpartition(":")[2], numbers_of(scenario))
+    else:
+        # Not of the whole object, which gathers caches as it is used.
+        digest = pack(scenario.keywords, f"the scenario {name!r}")[1]
     digest = _digest(digest, needs.digest(), definition)
-    return ScenarioSource(label, text, env_id(scenario), starts, pickled, digest, needs, definition)
-
-
-def _keywords_digest(scenario: Scenario) -> str:
-    """Not of the whole object, which gathers caches as it is used."""
-    return pack(scenario.keywords, f"the scenario {scenario.name!r}")[1]
+    return ScenarioSource(
+        row_name(scenario), text, env_id(scenario), starts, pickled, digest, needs, definition
+    )
 
 
 def numbers_of(scenario: Scenario) -> str:
@@ -128,7 +122,7 @@ def controller_sources(
 
     def from_text(text: str, needs: Dependencies) -> ControllerSource:
         runs_ours = any(part.name in role.built_in for role, part in parse(text).parts)
-        version = _version(ours if runs_ours else "", needs.digest())
+        version = "cv" + _digest(ours if runs_ours else "", needs.digest(), length=16)
         digest = _digest(installation, text, needs.digest())
         return ControllerSource(text, text, None, owner_of(text), digest, needs, version)
 
@@ -151,7 +145,7 @@ def controller_sources(
         if factory is not None:
             pickled, contents, needs = pack(factory, f"the controller {name!r}")
             digest = _digest(installation, contents, needs.digest())
-            version = _version(contents, needs.digest())
+            version = "cv" + _digest(contents, needs.digest(), length=16)
             sources[name] = ControllerSource(name, name, pickled, name, digest, needs, version)
         elif name not in sources:
             sources[name] = from_text(name, Dependencies())
@@ -190,10 +184,11 @@ def _ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: A
         raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
 
 
-def files_of(text: str) -> Dependencies:
-    """What a text stands on. It must have been imported, so that its folders are on the path."""
+def files_of(*texts: str) -> Dependencies:
+    """What the texts stand on. They must have been imported, so that their folders are on the path."""
     found = Dependencies()
-    found.add_named(text)
+    for text in texts:
+        found.add_named(text)
     return found
 
 

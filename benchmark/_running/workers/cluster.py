@@ -7,11 +7,13 @@ the local pool does, so a hang or a crash costs one row there too.
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import logging
 import ntpath
 import os
+import pickle
 import posixpath
 import queue
 import re
@@ -27,7 +29,7 @@ from typing import Any
 
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.dependencies import Dependencies, is_local
-from benchmark._running.fingerprints.mentions import relocated, rewritten
+from benchmark._running.fingerprints.mentions import rewritten
 from benchmark._running.workers import failures
 from benchmark._running.workers.pool import TICK_SECONDS, run_task
 from benchmark._running.workers.tasks import Outcome, Task
@@ -95,7 +97,7 @@ class Cluster:
     def outcomes(self, tasks: Iterable[Task], timeout: float) -> Iterator[Outcome | None]:
         """Outcomes as they finish, and None now and then while there is none."""
         # A task and not scattered data, so that it outlives the worker that first held it.
-        shipment = self._client.submit(_same, self._shipment, key=f"safetrack-files-{self._shipment.run}")
+        shipment = self._client.submit(copy.copy, self._shipment, key=f"safetrack-files-{self._shipment.run}")
         waiting = iter(tasks)
         running: dict[Any, Task] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -108,7 +110,8 @@ class Cluster:
                     raise OSError(f"{self._address} has had no worker for {WAIT_FOR_WORKERS_SECONDS:g} s")
             for task in itertools.islice(waiting, max(0, 3 * max(threads, 1) - len(running))):
                 key = f"safetrack-episode-{uuid.uuid4().hex}"
-                future = self._client.submit(_run_there, _Whole(task), timeout, shipment, key=key)
+                # Pickled, or Dask would take the dataclass apart in search of futures.
+                future = self._client.submit(_run_there, pickle.dumps(task), timeout, shipment, key=key)
                 future.add_done_callback(finished.put)
                 running[future] = task
             if not running:
@@ -143,17 +146,6 @@ class Cluster:
             hint = needs if isinstance(error, ImportError | RuntimeError) else ""
             raise OSError(f"the Dask cluster at {self._address} failed: {error}{hint}") from None
         return outcome
-
-
-class _Whole:
-    """Hides a task from Dask, which would take a dataclass apart in search of futures."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-
-
-def _same(shipment: Shipment) -> Shipment:
-    return shipment
 
 
 def _pack(needs: list[Dependencies]) -> Shipment:
@@ -191,7 +183,7 @@ class _Mirror:
     def outcome(self, task: Task, timeout: float) -> Outcome:
         scenario, controller, text = task.scenario, task.controller, task.controller.text
         if controller.pickled is None:
-            text = rewritten(text, lambda mention: relocated(mention.text, self._sent), self._folder)
+            text = rewritten(text, lambda mention: mention.with_file(self._sent(mention.file)), self._folder)
         moved = dataclasses.replace(
             task,
             scenario=dataclasses.replace(scenario, needs=self._needs(scenario.needs)),
@@ -218,23 +210,23 @@ class _Mirror:
         moved.folders = [self._here(folder) for folder in needs.folders]
         return moved
 
-    def _sent(self, path: str) -> str | None:
-        """Where a file that was sent lies here."""
+    def _sent(self, path: str) -> str:
+        """The path of a file that was sent becomes its path here."""
         home = self._shipment.path
         # Spelled as it was sent, since Windows ignores letter case and this system may not.
-        return next((self._here(file) for file in self._shipment.files if home(file) == home(path)), None)
+        return next((self._here(file) for file in self._shipment.files if home(file) == home(path)), path)
 
     def _flag(self, flag: str) -> str:
         """A folder of headers is here too, unless none was sent from it."""
         if flag.startswith("-I") and os.path.isdir(self._here(flag[2:])):
             return f"-I{self._here(flag[2:])}"
-        return self._sent(flag) or flag
+        return self._sent(flag)
 
 
 _mirrors: dict[int, _Mirror] = {}  # by thread
 
 
-def _run_there(whole: _Whole, timeout: float, shipment: Shipment) -> Outcome:
+def _run_there(task: bytes, timeout: float, shipment: Shipment) -> Outcome:
     thread = threading.get_ident()
     mirror = _mirrors.get(thread)
     if mirror is None or mirror.run != shipment.run:
@@ -242,7 +234,7 @@ def _run_there(whole: _Whole, timeout: float, shipment: Shipment) -> Outcome:
             mirror.close()
         scratch = require("distributed", "cluster").get_worker().local_directory
         mirror = _mirrors[thread] = _Mirror(shipment, scratch)
-    return mirror.outcome(whole.task, timeout)
+    return mirror.outcome(pickle.loads(task), timeout)
 
 
 def _release(run: str) -> None:

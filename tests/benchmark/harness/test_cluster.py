@@ -64,7 +64,8 @@ class Dask:
     def start(self, role, *more):
         command = [*self.words(f"dask {role}"), *more]
         with open(self.folder / "dask.log", "a") as log:
-            env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder), "PYTHONPATH": str(self.folder)}
+            path = os.pathsep.join([str(self.folder), str(provenance.ROOT)])
+            env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder), "PYTHONPATH": path}
             self.processes.append(subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, env=env))
 
     def address(self):

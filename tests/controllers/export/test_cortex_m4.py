@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from controllers.export import export
 
 
@@ -33,7 +33,7 @@ def replay(repo):
 def test_a_whole_episode(replay, name, text, budget, tmp_path):
     controller = controllers.make(text, name)
     scenario = controller.scenario
-    episode = play(scenario, controller)
+    episode = Rollout(scenario).run(controller)
     export(controller, tmp_path)
     result = replay(tmp_path, episode.states[:-1])
 

@@ -10,7 +10,7 @@ import pytest
 
 import controllers
 from benchmark.cli import main
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from controllers.export import export
 from controllers.export._equations import Printer
 from controllers.export._syntax import PRECISIONS
@@ -73,7 +73,7 @@ def test_the_reference_advances_as_the_simulators_does(printed, tmp_path):
     controller = controllers.make("sdre", "mechanical")
     scenario = controller.scenario
     export(controller, tmp_path)
-    last = scenario.split(play(scenario, controller).states[-1])[1]
+    last = scenario.split(Rollout(scenario).run(controller).states[-1])[1]
     assert printed(ADVANCE.replace("STEPS", str(scenario.steps)))[0] == pytest.approx(last, abs=1e-5)
 
 
