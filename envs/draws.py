@@ -10,6 +10,7 @@ import numpy as np
 
 from envs.definition.escape import Escape
 from envs.definition.probe import Probe
+from envs.physics.truths import BlackBox
 from envs.scenario import Scenario
 from envs.utils import checks
 from envs.utils.digests import digest_of
@@ -84,10 +85,17 @@ def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) 
     samplers = {
         name: each for stress in scenario.stresses for name, each in stress.draws(scenario, x0).items()
     }
+    if isinstance(scenario.truth, BlackBox) and scenario.truth.seeded:
+        samplers["plant"] = generator
     # Stored rows and cases depend on these being there, and on their being drawn in this order.
     hidden = {"gain": np.ones(scenario.nu), **dict.fromkeys(("noise", "parameters", "gust", "lateness"))}
     drawn = {name: samplers[name](rng) for name in hidden | samplers if name in samplers}
     return Draw(x0, scenario.v0, hidden | drawn)
+
+
+def generator(rng: np.random.Generator) -> np.random.Generator:
+    """For what is drawn during the episode."""
+    return np.random.default_rng(rng.integers(MAX_SEED))
 
 
 def true_margins(scenario: Scenario, draw: Draw, x: Array, v: Array) -> Array:
@@ -122,7 +130,7 @@ def _default_start(scenario: Scenario, rng: np.random.Generator) -> Array:
         if (
             (_margins(scenario, x) > least).all()
             and np.isfinite(scenario.model.dynamics(x, middle, scenario.v0)).all()
-            and np.isfinite(scenario.model.output(x)).all()
+            and np.isfinite(scenario.model.output(x, scenario.v0)).all()
             and escape.possible(x)
         ):
             return x

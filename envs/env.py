@@ -23,7 +23,7 @@ _FLOAT64 = np.dtype(np.float64)
 
 def make_spaces(scenario: Scenario) -> tuple[Any, Any]:
     """The observation space and the action space."""
-    observations = spaces.Box(-np.inf, np.inf, (scenario.nx + scenario.nv,), np.float64)
+    observations = spaces.Box(-np.inf, np.inf, (scenario.observation_size,), np.float64)
     return observations, spaces.Box(scenario.u_min, scenario.u_max, dtype=np.float64)
 
 
@@ -127,7 +127,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         truncated = not self._steps_left
         terminated = left != 0 or (margin <= 0 and bool(self.terminate_on_violation))
         if terminated:
-            error += self._simulator.ending_penalty(0)
+            error += self._simulator.end_early(0)
             self._steps_left = 0
         info = {"cost": float(margin <= 0), "margin": margin}
         return self._observe(observed), -error, terminated, truncated, info
@@ -152,6 +152,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         return self._renderer.draw(self._trail, self.metrics(), self._draw)
 
     def close(self) -> None:
+        self._simulator.close()
         if self._renderer is not None:
             self._renderer.close()
             self._renderer = None

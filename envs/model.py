@@ -76,12 +76,13 @@ def equation(name: str, value: Expression, **arguments: Expression) -> Equation:
 class Model(ReadOnly):
     """ẋ = dynamics(x, u, v), v̇ = reference(v), e = error(x, v); safe while every margins(x, v) > 0.
 
-    `output(x)` and `reference_output(v)` are the two sides of the error, and `workspace(x)` is positive
-    inside the region that an episode may not leave. `dynamics` and `margins` read only the time from `v`, at
-    index `clock`. Unless `timed_dynamics` or `timed_margins` says that they do, `v` may be left out.
+    The constraints that hold the input are apart, in `input_margins(x, u, v)`. `output(x, v)` and
+    `reference_output(v)` are the two sides of the error, and `workspace(x)` is positive inside the region
+    that an episode may not leave. `dynamics`, `output` and the margins read only the time from `v`, at index
+    `clock`. Where they do not use it, `v` may be left out.
 
-    Parameters have their nominal values. `varied_dynamics(x, u, v, p)` and `varied_margins(x, v, p)` take
-    other values of those that `varied` names.
+    Parameters have their nominal values. Each `varied_` equation takes last `p`, other values of those that
+    `varied` names.
     """
 
     def __init__(
@@ -103,47 +104,62 @@ class Model(ReadOnly):
         x, v, u = ca.SX.sym("x", nx), ca.SX.sym("v", nv), ca.SX.sym("u", nu)
         t, p = v if reference_is_clock else ca.SX.sym("t"), ca.SX.sym("p", len(varied))
 
-        def plant(values: Mapping[str, Any]) -> tuple[Expression, dict[str, Expression]]:
+        def plant(values: Mapping[str, Any]) -> tuple[Expression, Expression, dict[str, Expression]]:
             offered: dict[str, Any] = {"t": ca.SX(t), "p": Parameters(values)}
-            return trace_vector("dynamics", dynamics, x, u, size=nx, **offered), _margins(
-                constraints, x, offered
-            )
+            rate = trace_vector("dynamics", dynamics, x, u, size=nx, **offered)
+            return rate, trace_output(output, x, offered), _margins(constraints, x, offered | {"u": ca.SX(u)})
 
-        rate, named_margins = varied_rate, varied_margins = plant(parameters or {})
+        rate, y, named = varied_rate, varied_y, varied_named = plant(parameters or {})
         if varied:
-            varied_rate, varied_margins = plant(
-                {**(parameters or {}), **dict(zip(varied, p.nonzeros(), strict=True))}
-            )
-        margins, varied_margin = (
-            ca.vertcat(ca.SX(0, 1), *s.values()) for s in (named_margins, varied_margins)
+            symbols = dict(zip(varied, p.nonzeros(), strict=True))
+            varied_rate, varied_y, varied_named = plant({**(parameters or {}), **symbols})
+        self.input_constraint_names = tuple(name for name, s in varied_named.items() if ca.depends_on(s, u))
+        self.constraint_names = tuple(name for name in named if name not in self.input_constraint_names)
+        margins, varied_margins, input_margins, varied_input_margins = (
+            ca.vertcat(ca.SX(0, 1), *(values[name] for name in names))
+            for names in (self.constraint_names, self.input_constraint_names)
+            for values in (named, varied_named)
         )
-        y = trace_output(output, x)
         y_d = trace_vector("reference_output", reference_output, v, size=y.numel())
         v_rate = trace_vector("reference_dynamics", reference_dynamics, v, size=nv)
 
         # A range on a parameter that nothing uses would make a suite look harder than it is.
-        used = [k for k in range(len(varied)) if mentions(ca.vertcat(varied_rate, varied_margin), p[k])]
+        everything = ca.vertcat(varied_rate, varied_y, varied_margins, varied_input_margins)
+        used = [k for k in range(len(varied)) if mentions(everything, p[k])]
         varied, p = [varied[k] for k in used], ca.vertcat(ca.SX(0, 1), *(p[k] for k in used))
         self.timed_dynamics = mentions(ca.vertcat(rate, varied_rate), t)
-        self.timed_margins = mentions(ca.vertcat(margins, varied_margin), t)
-        if (self.timed_dynamics or self.timed_margins) and not reference_is_clock:
+        self.timed_output = mentions(ca.vertcat(y, varied_y), t)
+        self.timed_margins = mentions(ca.vertcat(margins, varied_margins), t)
+        timed_inputs = mentions(ca.vertcat(input_margins, varied_input_margins), t)
+        timed = self.timed_dynamics or self.timed_output or self.timed_margins or timed_inputs
+        if timed and not reference_is_clock:
             v, v_rate = ca.vertcat(v, t), ca.vertcat(v_rate, 1)
         self.clock: int | None = v.numel() - 1 if mentions(v, t) else None
-        self.constraint_names, self.varied, self.angles = tuple(named_margins), tuple(varied), tuple(angles)
+        self.varied, self.angles = tuple(varied), tuple(angles)
 
         self.dynamics = _of_time("dynamics", rate, v, self.timed_dynamics, x=x, u=u)
-        self.output = equation("output", y, x=x)
+        self.output = _of_time("output", y, v, self.timed_output, x=x)
         self.reference = equation("reference", v_rate, v=v)
         self.reference_output = equation("reference_output", y_d, v=v)
         self.error = equation("error", _wrapped(y - y_d, angles), x=x, v=v)
         self.margins = _of_time("margins", margins, v, self.timed_margins, x=x)
+        self.input_margins = _of_time("input_margins", input_margins, v, timed_inputs, x=x, u=u)
         self.workspace = equation("workspace", trace_vector("workspace", workspace, x), x=x)
         self.varied_dynamics = equation("varied_dynamics", varied_rate, x=x, u=u, v=v, p=p)
-        self.varied_margins = equation("varied_margins", varied_margin, x=x, v=v, p=p)
+        self.varied_error = equation("varied_error", _wrapped(varied_y - y_d, angles), x=x, v=v, p=p)
+        self.varied_margins = equation("varied_margins", varied_margins, x=x, v=v, p=p)
+        self.varied_input_margins = equation("varied_input_margins", varied_input_margins, x=x, u=u, v=v, p=p)
+        self.varied_output = bool(varied) and ca.depends_on(varied_y, p)
+        self.sensing: Any = None  # the scenario's, which needs this model first
 
-        parts = (self.dynamics, self.reference, self.error, self.margins, self.workspace)
+        parts = (self.dynamics, self.reference, self.error, self.margins, self.input_margins, self.workspace)
         self.digest = digest_of("".join(p.function.serialize() for p in parts))
         self.settle()
+
+    @property
+    def measure(self) -> Equation:
+        """What the sensors read at `x`, without their noise."""
+        return self.sensing.sensors.measure
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.digest == other.digest
@@ -152,8 +168,8 @@ class Model(ReadOnly):
         return hash(self.digest)
 
 
-def trace_output(output: Callable[..., Any], x: Expression) -> Expression:
-    y = trace_vector("output", output, x)
+def trace_output(output: Callable[..., Any], x: Expression, offered: dict[str, Any]) -> Expression:
+    y = trace_vector("output", output, x, **offered)
     if y.numel() == 0:
         raise ValueError("output must return at least one value")
     return y

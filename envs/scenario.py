@@ -17,6 +17,7 @@ from envs.definition import actuator
 from envs.definition.bounds import bound_constraints, state_bounds
 from envs.definition.boxes import workspace_margins
 from envs.definition.conditions import Uncertainty as Uncertainty
+from envs.definition.dead_time import dead_time_of
 from envs.definition.gusts import gust_bound
 from envs.definition.identity import task_digest
 from envs.definition.labels import SECONDS_IN, angle_outputs, labels
@@ -29,10 +30,11 @@ from envs.definition.stress import derive_stress
 from envs.definition.suite import Stress, Suite
 from envs.definition.variants import changed_keywords
 from envs.model import Model, trace_output
+from envs.physics.truths import BlackBox, Equations, Traced, checked_truth, traced
 from envs.references import Schedule
 from envs.symbolic.graphs import may_jump
 from envs.utils import checks
-from envs.utils.readonly import ReadOnly
+from envs.utils.readonly import Parameters, ReadOnly
 from envs.utils.types import Array
 
 MAX_STEPS = 1_000_000
@@ -48,6 +50,10 @@ class Scenario(ReadOnly):
     The functions are called on CasADi symbols, when the scenario is made. docs/own-scenario.md describes each
     keyword. A scenario is read-only: use `replace` to get a variant.
     """
+
+    suite: str
+    stresses: tuple[Stress, ...]  # those that act
+    uncertainty: Uncertainty
 
     def __init__(
         self,
@@ -85,26 +91,32 @@ class Scenario(ReadOnly):
         gust: ArrayLike | None = None,
         measure: Callable[..., Any] | None = None,
         time_unit: str = "s",
+        truth: Any = None,
+        model_error: ArrayLike | None = None,
+        dead_time: float = 0.0,
     ) -> None:
         self.keywords = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
             raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
         self.name = name
-        self.suite = "paper"
-        self.stresses: tuple[Stress, ...] = ()
-        self.uncertainty = Uncertainty()
         self.time_unit = checks.choice("time_unit", time_unit, SECONDS_IN)
         self._set_timing(duration, dt)
         self._set_vectors(x0, u_min, u_max)
-        self.ny = trace_output(output, ca.SX.sym("x", self.nx)).numel()
+        self.parameters = checked_parameters({} if parameters is None else parameters)
+        offered = {"t": ca.SX.sym("t"), "p": Parameters(self._nominal)}
+        self.ny = trace_output(output, ca.SX.sym("x", self.nx), offered).numel()
         self.state_labels = labels("states", states, self.nx, "x")
         self.input_labels = labels("inputs", inputs, self.nu, "u")
         self.output_labels = labels("outputs", outputs, self.ny, "y")
         self.x_min, self.x_max = state_bounds(x_min, x_max, self.state_labels)
         self.du_max = actuator.checked_rates(du_max, self.nu)
         self.rate_limited = bool(np.isfinite(self.du_max).any())
-        self.parameters = checked_parameters({} if parameters is None else parameters)
         self._set_model(self.keywords)
+        self._set_truth(checked_truth(truth))
+        self.model_error = (
+            0.0 if model_error is None else checks.per_item("model_error", model_error, self.nx)
+        )
+        self.dead_time = checks.positive("dead_time", dead_time, or_zero=True)
         for start in self.starts:
             self.check_start(start)
         self.reference_path = reference_path(self.model, self.v0, self.duration)
@@ -118,6 +130,8 @@ class Scenario(ReadOnly):
         self.idle_input = actuator.idle_equation(idle_input, self.nx, limits)
         self.gust = gust_bound(gust, self.model, self.x0, self.v0, limits)
         self.sensing = Sensing(measure, self._sensor_setting())
+        vars(self.model)["sensing"] = self.sensing
+        self._put_in_force(Suite(published=True))
         self._derived: dict[tuple[str, str], Any] = {}  # shared with this scenario's copies
         self.settle(*self.keywords)
 
@@ -166,7 +180,7 @@ class Scenario(ReadOnly):
             reference_output=system.output,
             constraints={**constraints, **bounds},
             workspace=workspace_margins(keywords["workspace"], self.nx),
-            parameters={name: parameter.nominal for name, parameter in self.parameters.items()},
+            parameters=self._nominal,
             varied=[name for name, parameter in self.parameters.items() if parameter.varies],
             angles=angles,
             reference_is_clock=system.is_clock,
@@ -175,6 +189,29 @@ class Scenario(ReadOnly):
         self.nv = self.model.reference.size
         self.v0 = np.pad(system.v0, (0, self.nv - len(system.v0)))  # a clock that was added starts at zero
         self.v0.flags.writeable = False
+
+    @property
+    def _nominal(self) -> dict[str, float]:
+        return {name: parameter.nominal for name, parameter in self.parameters.items()}
+
+    def _set_truth(self, truth: Equations | BlackBox | None) -> None:
+        if isinstance(truth, BlackBox):
+            truth.check(self.nx, self.nu)
+        self.truth: Traced | BlackBox | None = (
+            traced(truth, (self.nx, self.nu), self._nominal, self.model.varied)
+            if isinstance(truth, Equations)
+            else truth
+        )
+
+    def _put_in_force(self, suite: Suite) -> None:
+        stresses, dt = (*suite.acting(self), *dead_time_of(self)), float(self.keywords["dt"])
+        for stress in stresses:
+            dt = stress.period(dt)
+        vars(self).update(suite=str(suite), stresses=stresses, dt=dt)
+        bounds: dict[str, Any] = {"model_error": self.model_error}
+        for stress in stresses:
+            bounds |= stress.bounds(self, bounds) if stress.told else {}
+        vars(self)["uncertainty"] = Uncertainty(**bounds)
 
     def _sensor_setting(self) -> Setting:
         middle, noise_std = (self.u_min + self.u_max) / 2, np.broadcast_to(self.stress.noise_std, self.nx)
@@ -200,7 +237,8 @@ class Scenario(ReadOnly):
     def files(self) -> tuple[Path, ...]:
         """The files that were read to make this scenario. It holds their data, and never reads them again."""
         reference = self.keywords["reference"]
-        return (reference.file,) if isinstance(reference, Schedule) and reference.file else ()
+        table = (reference.file,) if isinstance(reference, Schedule) and reference.file else ()
+        return (*table, *(self.truth.files if isinstance(self.truth, BlackBox) else ()))
 
     @functools.cached_property
     def definition(self) -> str:
@@ -219,11 +257,27 @@ class Scenario(ReadOnly):
         values["Q"] = None if given["Q"] is None else self.score.Q
         values["R"] = None if given["R"] is None else self.R
         values["ranges"] = [self.parameters[name].narrowed(1) for name in model.varied] or None
+        values |= {"model_error": given["model_error"], "dead_time": self.dead_time or None}
+        values["varied_error"] = model.varied_error.function if model.varied_output else None
+        values["input_margins"] = model.varied_input_margins.function if model.input_margins.size else None
+        if isinstance(self.truth, Traced):
+            values |= {"truth": self.truth.rate.function, "hidden": self.truth.hidden}
+        elif self.truth is not None:
+            values["truth"] = self.truth.digest()
         return task_digest((equation.function for equation in equations), values)
 
     @property
     def steps(self) -> int:
         return max(1, round(self.duration / self.dt))
+
+    @property
+    def observes_state(self) -> bool:
+        """If not, an observation is `[measure(x), v]`."""
+        return not any(stress.raw for stress in self.stresses)
+
+    @property
+    def observation_size(self) -> int:
+        return (self.nx if self.observes_state else self.model.measure.size) + self.nv
 
     @property
     def period_seconds(self) -> float:
@@ -240,11 +294,11 @@ class Scenario(ReadOnly):
         if isinstance(obs, ca.SX | ca.MX):
             return obs[: self.nx], obs[self.nx :]
         values = np.asarray(obs, dtype=np.float64)
-        if values.shape[-1:] != (self.nx + self.nv,):
+        if values.shape[-1:] not in ((self.nx + self.nv,), (self.observation_size,)):
             raise ValueError(
-                f"an observation has {self.nx + self.nv} entries, but this has shape {values.shape}"
+                f"an observation has {self.observation_size} entries, but this has shape {values.shape}"
             )
-        return values[..., : self.nx], values[..., self.nx :]
+        return values[..., : -self.nv], values[..., -self.nv :]
 
     def limit_input(self, command: Any, previous: Any) -> Any:
         """What the actuator makes of `command` one period after `previous`, for numbers or symbols."""
@@ -256,21 +310,19 @@ class Scenario(ReadOnly):
 
     def under(self, suite: str) -> Scenario:
         """This scenario with the stresses of `suite`, their period, and the bounds that are told."""
-        parsed, result = Suite.parse(suite), copy.copy(self)
-        stresses, dt = parsed.acting(self), float(self.keywords["dt"])
-        for stress in stresses:
-            dt = stress.period(dt)
-        vars(result).update(suite=str(parsed), stresses=stresses, dt=dt)
-        bounds: dict[str, Any] = {}
-        for stress in stresses:
-            bounds |= stress.bounds(result, bounds) if stress.told else {}
-        vars(result)["uncertainty"] = Uncertainty(**bounds)
+        result = copy.copy(self)
+        Scenario._put_in_force(result, Suite.parse(suite))
         return result
 
     def as_told(self) -> Scenario:
-        """The copy for a controller, whose suite leaves out the stresses with `told=false`."""
-        told = str(Suite.parse(self.suite).told())
-        return self if told == self.suite else self.under(told)
+        """The copy for a controller: without the truth, and without the stresses that are not told."""
+        result, told = self, str(Suite.parse(self.suite).told())
+        if self.truth is not None:
+            result = copy.copy(self)
+            shared = self._derived.setdefault(("told", ""), {})
+            vars(result).update(truth=None, keywords=self.keywords | {"truth": None}, _derived=shared)
+            vars(result).pop("definition", None)
+        return result if told == self.suite else result.under(told)
 
     def check_start(self, x0: ArrayLike, v0: Array | None = None) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""
@@ -284,7 +336,7 @@ class Scenario(ReadOnly):
                 )
         if not np.isfinite(self.model.dynamics(x, (self.u_min + self.u_max) / 2, v)).all():
             raise ValueError(f"dynamics is not finite at x0 = {x.tolist()}")
-        if not np.isfinite(self.model.output(x)).all():
+        if not np.isfinite(self.model.output(x, v)).all():
             raise ValueError(f"output is not finite at x0 = {x.tolist()}")
         return x
 

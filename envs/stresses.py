@@ -10,11 +10,13 @@ import casadi as ca
 import numpy as np
 
 from envs.definition import gusts
+from envs.definition.actuator import deliver
 from envs.definition.sensing import NOISE_CLIP
 from envs.definition.suite import Sampler, Stress, Suite
-from envs.draws import MAX_SEED, TRIES
+from envs.draws import TRIES, generator
+from envs.physics.truths import BlackBox, Traced
 from envs.scenario import Scenario
-from envs.simulation.observers import Estimator, Noisy
+from envs.simulation.observers import Estimator, Noisy, Readings
 from envs.simulation.simulator import Observer, Simulator
 from envs.symbolic.native import Layout
 from envs.utils.types import Array, Expression
@@ -36,7 +38,7 @@ class Noise(Stress):
         return {"noise": self.level * NOISE_CLIP * scenario.stress.noise_std}
 
     def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
-        return {"noise": _generator}
+        return {"noise": generator}
 
     def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
         return self.level * scenario.stress.noise_std * _clipped_normal(rng, count, scenario.nx)
@@ -70,7 +72,7 @@ class Delay(Stress):
         return ("delayed",)
 
     def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
-        arrived, queue = _deliver(now["delayed"], u, ca.SX(self.periods))
+        arrived, queue = deliver(now["delayed"], u, ca.SX(self.periods))
         return {"applied": arrived, "delayed": queue}
 
 
@@ -117,7 +119,7 @@ class Jitter(Stress):
         return {"jitter": self._most, "loss": self.level * _LOSS}
 
     def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
-        return {"lateness": _generator}
+        return {"lateness": generator}
 
     def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
         """The periods by which each input is late: infinite if it is lost."""
@@ -133,7 +135,7 @@ class Jitter(Stress):
         return "under_way", "arrived"
 
     def begin(self, scenario: Scenario, now: Layout, u: Expression) -> dict[str, Expression]:
-        newest, queue = _deliver(now["under_way"], u, now["lateness"])
+        newest, queue = deliver(now["under_way"], u, now["lateness"])
         # Commands that were skipped do not let the actuator move any faster.
         arrived = scenario.limit_input(newest, now["arrived"])
         return {"applied": arrived, "arrived": arrived, "under_way": queue}
@@ -167,6 +169,51 @@ class Mismatch(Stress):
 
 
 @dataclass(frozen=True)
+class Unmodelled(Stress):
+    name = "unmodelled"
+    words = (
+        "an actuator with a lag of up to {lag} periods and a backlash of up to {backlash} of its half range"
+    )
+
+    told: bool = False
+    lag: float = 2
+    backlash: float = 0.03
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fold_level("lag", "backlash")
+        if self.told:
+            raise ValueError("unmodelled is what no controller is told of, so it cannot take told=true")
+        if self.backlash >= 1:
+            raise ValueError(
+                f"backlash is a share of the half range, and must be below 1, not {self.backlash}"
+            )
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        return self if self.lag or self.backlash else None
+
+    def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
+        return {
+            "lag": lambda rng: self.lag * scenario.dt * rng.uniform(0.5, 1, scenario.nu),
+            "backlash": lambda rng: self.backlash * scenario.scales.input * rng.uniform(0.5, 1, scenario.nu),
+        }
+
+    def fields(self, scenario: Scenario) -> dict[str, int]:
+        return dict.fromkeys(("lag", "backlash", "lagged", "engaged"), scenario.nu)
+
+    def held(self) -> tuple[str, ...]:
+        return "lagged", "engaged"
+
+    def during(
+        self, scenario: Scenario, now: Layout, u: Expression, since: Expression
+    ) -> dict[str, Expression]:
+        """Exact, since the lag's output moves one way while its input holds."""
+        lagged = u + (now["lagged"] - u) * ca.exp(-since / now["lag"]) if self.lag else u
+        engaged = ca.fmin(ca.fmax(now["engaged"], lagged - now["backlash"]), lagged + now["backlash"])
+        return {"applied": engaged, "lagged": lagged, "engaged": engaged}
+
+
+@dataclass(frozen=True)
 class WrongParameters(Stress):
     name, words = "parameters", "true parameters anywhere in their ranges"
 
@@ -179,6 +226,12 @@ class WrongParameters(Stress):
                     f"level {self.level} of parameters would take {name!r} of {scenario.name} through zero, "
                     f"from {low:.4g} to {high:.4g}. Choose a lower level"
                 )
+        truth = scenario.truth
+        if scenario.model.varied and truth and not (isinstance(truth, Traced) and truth.takes_parameters):
+            raise ValueError(
+                f"parameters cannot apply to {scenario.name}, whose truth does not take them. Write it as "
+                "equations with an argument p, or use mismatch"
+            )
         return self if scenario.model.varied else Mismatch(self.level, self.told).acting(scenario)
 
     def _ranges(self, scenario: Scenario) -> dict[str, tuple[float, float]]:
@@ -209,6 +262,11 @@ class Gusts(Stress):
     name, words = "gusts", "an unmeasured push"
 
     def acting(self, scenario: Scenario) -> Stress | None:
+        if isinstance(scenario.truth, BlackBox):
+            raise ValueError(
+                f"gusts cannot apply to {scenario.name}: they push on the states' rates, which its truth, "
+                f"{scenario.truth.name}, does not expose. Put the disturbance into the truth"
+            )
         return self if scenario.gust.any() else None
 
     def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
@@ -234,32 +292,40 @@ class Sensors(Stress):
     name, words = "sensors", "a state that is estimated from a few noisy sensors"
     observes, stream = True, "noise"
 
+    filter: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.filter or self.told):
+            raise ValueError(
+                "sensors[filter=false] changes what an observation is, so it cannot take told=false"
+            )
+
+    @property
+    def summary(self) -> str:
+        return self.words if self.filter else "the readings of a few noisy sensors in place of the state"
+
+    @property
+    def raw(self) -> bool:
+        return not self.filter
+
     def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
         return {"estimate": scenario.sensing.error_bound(self.level, earlier.get("gust", 0.0), scenario.dt)}
 
     def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
-        return {"noise": _generator}
+        return {"noise": generator}
 
     def sample(self, scenario: Scenario, rng: np.random.Generator, count: int) -> Array:
         """The readings' errors, in standard deviations. The first reading is of the whole state."""
         return _clipped_normal(rng, count, max(scenario.nx, scenario.sensing.sensors.measure.size))
 
     def observer(self, simulator: Simulator) -> Observer:
+        if not self.filter:
+            return Readings(simulator, self.level)
         scenario = simulator.scenario
         known = [s for s in scenario.stresses if isinstance(s, Slow) or (isinstance(s, Delay) and s.told)]
-        return Estimator(simulator, scenario.under(str(Suite(tuple(known)))), self.level)
-
-
-def _generator(rng: np.random.Generator) -> np.random.Generator:
-    return np.random.default_rng(rng.integers(MAX_SEED))
+        return Estimator(simulator, scenario.as_told().under(str(Suite(tuple(known)))), self.level)
 
 
 def _clipped_normal(rng: np.random.Generator, *shape: int) -> Array:
     return rng.standard_normal(shape).clip(-NOISE_CLIP, NOISE_CLIP)
-
-
-def _deliver(queue: Expression, u: Expression, lateness: Expression) -> tuple[Expression, Expression]:
-    """The input that acts in this period, and those that will in the next few unless newer ones arrive."""
-    planned = ca.vertsplit(queue, u.numel())
-    arrived, *later = (ca.if_else(lateness <= k, u, old) for k, old in enumerate([*planned, planned[-1]]))
-    return arrived, ca.vertcat(*later)

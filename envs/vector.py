@@ -106,7 +106,7 @@ class TrackingVectorEnv(VectorEnv):
         if self.terminate_on_violation:
             terminated |= simulator.field("margin")[:, 0] <= 0
         for i in terminated.nonzero()[0].tolist():
-            rewards[i] -= simulator.ending_penalty(i)
+            rewards[i] -= simulator.end_early(i)
         self._ended = terminated | truncated
         obs, info = self.observe(), self._info(self._begun)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
@@ -122,6 +122,9 @@ class TrackingVectorEnv(VectorEnv):
     def _restart_ended(self) -> None:
         for i in self._ended.nonzero()[0].tolist():
             self.restart(i, suites.training_draw(self.scenario, self._rngs[i]))
+
+    def close_extras(self, **keywords: Any) -> None:
+        self.simulator.close()
 
     def observe(self) -> Array:
         return self.simulator.observed.copy()

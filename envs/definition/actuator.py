@@ -36,3 +36,10 @@ def limited(command: Any, previous: Any, limits: tuple[Array, Array], change: Ar
         change = np.minimum(change, 2 * (limits[1] - limits[0]))
         command = least(greatest(command, previous - change), previous + change)
     return least(greatest(command, limits[0]), limits[1])
+
+
+def deliver(queue: Any, u: Any, lateness: Any) -> tuple[Any, Any]:
+    """The input that acts in this period, and those that will in the next few unless newer ones arrive."""
+    planned = ca.vertsplit(queue, u.numel())
+    arrived, *later = (ca.if_else(lateness <= k, u, old) for k, old in enumerate([*planned, planned[-1]]))
+    return arrived, ca.vertcat(*later)

@@ -24,6 +24,7 @@ class Uncertainty:
     loss: float = 0.0  # the chance that an input never arrives
     # The error to expect at most in each estimated state. It comes from a linearisation, and is no guarantee.
     estimate: float | Array = 0.0
+    model_error: float | Array = 0.0  # the largest error of the model in each state's rate
 
     @property
     def random(self) -> bool:

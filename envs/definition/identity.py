@@ -22,6 +22,8 @@ def task_digest(functions: Iterable[ca.Function], values: Mapping[str, Any]) -> 
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, ca.Function):
         return form_digest(value)
     if callable(value):  # a sampler is known by what it draws

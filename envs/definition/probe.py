@@ -29,7 +29,7 @@ class Probe:
         self.limits = limits
         self.home = Point(x0, (limits[0] + limits[1]) / 2, path[0])
         x, u, v = (ca.SX.sym(name, len(part)) for name, part in zip("xuv", self.home, strict=True))
-        rate, y = model.dynamics(x, u, v), model.output(x)
+        rate, y = model.dynamics(x, u, v), model.output(x, ca.SX(path[0]))
         margins = ca.vertcat(model.margins(x, v), model.workspace(x))
         self.constraint_count = model.margins.size
         timed = ca.depends_on(ca.vertcat(rate, margins), v)

@@ -27,6 +27,7 @@ class Scales:
     output: Array
     input: Array
     margin: Array
+    input_margin: Array  # of the constraints that hold the input
     room: Array  # the width that each state can span, by its inputs and constraints; may be infinite
     pace: float  # how often per unit of time the task crosses the outputs' range
     crossing: Array  # the least time in which each output might cross its range; may be infinite
@@ -88,6 +89,7 @@ def derive_scales(
         output=outputs.range,
         input=(limits[1] - limits[0]) / 2,
         margin=_margin_scale(probe, state),
+        input_margin=_input_margin_scale(model, probe, state),
         room=np.where(room > 0, room, state),
         pace=pace,
         crossing=crossing,
@@ -132,7 +134,7 @@ def state_scale(model: Model, starts: Array, u: Array, output: Array, pace: floa
         "slopes",
         [x],
         [
-            ca.jacobian(model.output(x), x),
+            ca.jacobian(model.output(x, np.zeros(model.reference.size)), x),
             ca.jacobian(model.dynamics(x, u, np.zeros(model.reference.size)), x),
         ],
     )
@@ -163,3 +165,18 @@ def _margin_scale(probe: Probe, state: Array) -> Array:
     # In the middle of a corridor such as 1 − x², the margin is flat and its height says more.
     ridge = (nearby[:, : len(x0)] + nearby[:, len(x0) :] < (2 - 1e-9) * at_start).any(axis=1)
     return np.where(change > 0, np.maximum(change, ridge * at_start.ravel() / 2), at_start.ravel())
+
+
+def _input_margin_scale(model: Model, probe: Probe, state: Array) -> Array:
+    """How much each changes when one input or state moves by a quarter of its scale, near the start."""
+    if not model.input_margins.size:
+        return np.zeros(0)
+    nx, half = len(state), (probe.limits[1] - probe.limits[0]) / 2
+    moves = np.diag(np.concatenate([state, half]) / 4)
+    changes = []
+    for x, u, v in (probe.home, *probe.scattered(state / 2, _LINEARISATIONS)):
+        points = np.concatenate([x, u]) + np.vstack([0 * moves[0], moves, -moves])
+        values = model.input_margins.at_each(points[:, :nx], points[:, nx:], v)
+        changes.append(np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0.0).max(axis=0))
+    size = np.mean(changes, axis=0)
+    return np.where(size > 0, size, 1.0)

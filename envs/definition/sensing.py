@@ -122,7 +122,9 @@ class Sensing:
 
     def _outputs_and(self, states: list[int]) -> Sensors:
         model, x = self.setting.model, ca.SX.sym("x", len(self.setting.x0))
-        measure = equation("measure", ca.vertcat(model.output(x), *(x[i] for i in states)), x=x)
+        measure = equation(
+            "measure", ca.vertcat(model.output(x, self.setting.v0), *(x[i] for i in states)), x=x
+        )
         return Sensors(measure, self._reading_std(measure), model.angles, tuple(states))
 
     def _reading_std(self, measure: Equation) -> Array:

@@ -43,8 +43,9 @@ class Stress:
     level: float = 1
     told: bool = True
 
-    def __init_subclass__(cls) -> None:
-        STRESSES[cls.name] = cls
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        if listed:
+            STRESSES[cls.name] = cls
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -55,16 +56,23 @@ class Stress:
             else:
                 vars(self)[field.name] = _strength(label, value)
 
-    def fold_level(self, name: str, none: float = 0) -> None:
-        """Put `level` into a parameter that says the same, so that each strength has one spelling."""
-        scaled = none + self.level * (getattr(self, name) - none)
-        vars(self).update({name: _strength(f"{name} of {self.name}", scaled), "level": 1})
+    def fold_level(self, *names: str, none: float = 0) -> None:
+        """Put `level` into parameters that say the same, so that each strength has one spelling."""
+        for name in names:
+            vars(self)[name] = _strength(
+                f"{name} of {self.name}", none + self.level * (vars(self)[name] - none)
+            )
+        vars(self)["level"] = 1
 
     @property
     def changes(self) -> dict[str, Any]:
         """The parameters that are not at their defaults, with `told` last."""
         fields = sorted(dataclasses.fields(self), key=lambda field: field.name == "told")
         return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
+
+    @property
+    def summary(self) -> str:
+        return self.words.format_map(vars(self))
 
     def acting(self, scenario: Any) -> Stress | None:
         """What it comes to on this scenario, if anything. A ValueError says why it cannot apply."""
@@ -97,9 +105,22 @@ class Stress:
         """New values of fields as a period begins. `applied` is what it makes of the input `u`."""
         return {}
 
+    def during(self, scenario: Any, now: Layout, u: Expression, since: Expression) -> dict[str, Expression]:
+        """`applied`, and its own fields, this long into a step of the plant through which `u` holds."""
+        return {}
+
+    def switch(self, scenario: Any) -> float:
+        """When in each period `during` jumps, so that a step must end there. Zero if it does not."""
+        return 0.0
+
     def push(self, scenario: Any, now: Layout, elapsed: Expression) -> Expression:
         """What it adds to the states' rates, this long into the period."""
         return 0
+
+    @property
+    def raw(self) -> bool:
+        """Whether the controller is shown the sensors' readings in place of a state."""
+        return False
 
     def observer(self, simulator: Any) -> Any:
         """An `Observer`, if it `observes`."""
@@ -150,7 +171,7 @@ class Suite:
             rest = tuple(stress for stress in rest if stress not in rough)
             changes = dataclasses.replace(rough[0], level=rough[0].level / _ROUGH_LEVEL).changes
             blend = [("rough", "wrong parameters, gusts, jitter and sensors, each at half strength", changes)]
-        return [*((s.name, s.words.format_map(vars(s)), s.changes) for s in rest), *blend]
+        return [*((s.name, s.summary, s.changes) for s in rest), *blend]
 
     def __str__(self) -> str:
         texts = []
@@ -179,7 +200,7 @@ class Suite:
 
     def acting(self, scenario: Any) -> tuple[Stress, ...]:
         """The stresses that change anything on this scenario."""
-        found = [acting for s in self.stresses if s.level and (acting := s.acting(scenario))]
+        found = [acting for s in self.stresses if (s.level or s.raw) and (acting := s.acting(scenario))]
         names = [stress.name for stress in found]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(

@@ -23,7 +23,7 @@ def changed_keywords(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict
         new["reference"] = None
     # What describes each state, input or output does not fit another number of them.
     if _width(changes.get("x0", old["x0"])) != _width(old["x0"]):
-        new |= dict.fromkeys(("states", "measure", "gust"))
+        new |= dict.fromkeys(("states", "measure", "gust", "model_error"))
     if _width(changes.get("u_min", old["u_min"])) != _width(old["u_min"]):
         new["inputs"] = None
     if "output" in changes:
@@ -32,7 +32,7 @@ def changed_keywords(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict
     # The same dynamics still need the parameters that are not mentioned.
     if isinstance(changes.get("parameters"), Mapping) and "dynamics" not in changes:
         known = old["parameters"] or {}
-        if "constraints" not in changes:
+        if not changes.keys() & {"constraints", "output", "truth"}:
             for name in changes["parameters"]:
                 checks.choice("parameter", name, known)
         new["parameters"] = {**known, **changes["parameters"]}

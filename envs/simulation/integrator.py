@@ -6,13 +6,15 @@ import casadi as ca
 import numpy as np
 
 from envs.draws import Draw
+from envs.physics.truths import Traced
 from envs.scenario import Scenario
 from envs.simulation import period
 from envs.simulation.resolution import Resolution
 from envs.symbolic.native import Kernel, Layout
-from envs.utils.types import Expression
+from envs.utils.types import Array, Expression
 
 _RELATIVE_ERROR = 1e-6
+_HIDDEN_SIZE = 1e-3  # nothing says how large a hidden state is, so its error is nearly all relative
 
 _TABLEAU = (
     (1 / 5,),
@@ -40,61 +42,77 @@ def hermite(
 
 
 class Integrated:
-    """The plant of the scenario's own equations. The whole period is one kernel."""
+    """A plant in equations: the truth's, or else the model's. The whole period is one kernel."""
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         self.layout, kernel = scenario.derived("period", _build)
-        self.records = np.zeros((count, self.layout.size))
+        self.records, self._hidden = np.zeros((count, self.layout.size)), _hidden_start(scenario)
         self.advance = kernel.bind(self.records[0] if count == 1 else self.records)
 
     def restart(self, index: int, draw: Draw) -> None:
-        """The record holds all of its state."""
+        self.records[index, self.layout.slices["hidden"]] = self._hidden
+
+    def close(self) -> None:
+        """It holds nothing but its records."""
+
+
+def _hidden_start(scenario: Scenario) -> Array:
+    return scenario.truth.hidden if isinstance(scenario.truth, Traced) else np.zeros(0)
 
 
 def _build(scenario: Scenario) -> tuple[Layout, Kernel]:
-    now, resolution = period.record(scenario, step_size=1), Resolution(scenario)
+    now = period.record(scenario, step_size=1, hidden=len(_hidden_start(scenario)))
+    resolution = Resolution(scenario)
     begin = now.stage(period.begin(scenario, now) | {"step_size": resolution.longest})
-    return now, Kernel(now.size, begin, _attempt(scenario, now, resolution), period.finish(scenario, now))
+    finish = now.stage(period.finish(scenario, now))
+    return now, Kernel(now.size, begin, _attempt(scenario, now, resolution), finish)
+
+
+def _rate(scenario: Scenario, now: Layout, state: Expression, since: Expression) -> Expression:
+    """Of `[x, v]` and then the hidden states, this long into the step."""
+    model, truth, nx = scenario.model, scenario.truth, scenario.nx
+    x, v, hidden = ca.vertsplit(state, [0, nx, nx + scenario.nv, state.numel()])
+    u, elapsed = period.actuator(scenario, now, since)[0], now["elapsed"] + since
+    p = now["parameters"] if "parameters" in now.shapes else None
+    if isinstance(truth, Traced):
+        t = now["first_time"] + now["steps"] * scenario.dt + elapsed
+        nominal = [scenario.parameters[name].nominal for name in model.varied]
+        rate = truth.rate(ca.vertcat(x, hidden), u, t, nominal if p is None else p)
+    else:
+        rate = model.dynamics(x, u, v) if p is None else model.varied_dynamics(x, u, v, p)
+    own, hidden_rate = ca.vertsplit(rate, [0, nx, rate.numel()])
+    for stress in scenario.stresses:
+        own += stress.push(scenario, now, elapsed)
+    return ca.vertcat(own, model.reference(v), hidden_rate)
 
 
 def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     """Try one step and keep it if its error is small. Repeats until the period ends or the state leaves."""
-    model, start = scenario.model, now["state"]
-    h = ca.fmin(now["step_size"], scenario.dt - now["elapsed"])
-
-    def rate(state: Expression, fraction: float) -> Expression:
-        x, v = scenario.split(state)
-        if "parameters" in now.shapes:
-            plant = model.varied_dynamics(x, now["applied"], v, now["parameters"])
-        else:
-            plant = model.dynamics(x, now["applied"], v)
-        for stress in scenario.stresses:
-            plant += stress.push(scenario, now, now["elapsed"] + fraction * h)
-        return ca.vertcat(plant, model.reference(v))
-
-    slopes = [h * rate(start, 0)]
+    start, seen = ca.vertcat(now["state"], now["hidden"]), scenario.nx + scenario.nv
+    h = period.step_length(scenario, now, now["step_size"])
+    slopes = [h * _rate(scenario, now, start, 0)]
     for row in _TABLEAU:
         end = start + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
-        slopes.append(h * rate(end, sum(row)))
-    scale = np.concatenate([scenario.scales.state, scenario.scales.reference]) + ca.fabs(start)
+        slopes.append(h * _rate(scenario, now, end, sum(row) * h))
+    sizes = [scenario.scales.state, scenario.scales.reference, np.full(now["hidden"].numel(), _HIDDEN_SIZE)]
     error = sum(weight * slope for weight, slope in zip(_ERROR_WEIGHTS, slopes, strict=True))
-    error = ca.sumsqr(error / scale) / _RELATIVE_ERROR**2
+    error = ca.sumsqr(error / (np.concatenate(sizes) + ca.fabs(start))) / _RELATIVE_ERROR**2
 
-    checks = [hermite(start, end, slopes[0], slopes[-1], k / period.CHECKS) for k in range(period.CHECKS + 1)]
-    margins = [period.true_margins(scenario, now, state) for state in checks]
+    fractions = [k / period.CHECKS for k in range(period.CHECKS + 1)]
+    checks = [hermite(start, end, slopes[0], slopes[-1], at)[:seen] for at in fractions]
+    margins = [period.true_margins(scenario, now, s, at * h) for s, at in zip(checks, fractions, strict=True)]
     updates, inside = period.score(scenario, now, checks, margins, h)
-    updates |= {"state": end, "elapsed": now["elapsed"] + h}
+    updates["hidden"] = end[seen:, 0]
 
     shortest = h <= resolution.shortest
     halfway = period.CHECKS // 2
-    bulge = sum(weight / 16 * slope for weight, slope in zip(_QUARTIC_WEIGHTS, slopes, strict=True))
-    doubts = ca.fabs(period.true_margins(scenario, now, checks[halfway] + bulge) - margins[halfway])
+    bulge = sum(weight / 16 * slope[:seen] for weight, slope in zip(_QUARTIC_WEIGHTS, slopes, strict=True))
+    doubts = ca.fabs(period.true_margins(scenario, now, checks[halfway] + bulge, h / 2) - margins[halfway])
     coarse = resolution.too_coarse(checks, margins, doubts, h)
     fine = ca.logic_and(error <= 1, ca.logic_not(coarse))
     accepted = ca.logic_and(ca.logic_or(fine, shortest), error + updates["period_error"] < np.inf)
     updates = {name: ca.if_else(accepted, value, now[name]) for name, value in updates.items()}
     # A step that is not finite even at the shortest length has left the model's domain.
-    updates["left"] = ca.if_else(accepted, ca.logic_not(inside), shortest)
+    updates["left"] = ca.if_else(accepted, ca.logic_not(inside), period.UNDEFINED * shortest)
     updates["step_size"] = ca.if_else(accepted, ca.fmin(h * (1 + (error < 1e-3)), resolution.longest), h / 2)
-    unfinished = updates["elapsed"] < scenario.dt * (1 - 1e-9)
-    return now.stage(updates, repeat_while=ca.logic_and(unfinished, ca.logic_not(updates["left"])))
+    return now.stage(updates, repeat_while=period.unfinished(scenario, updates))

@@ -12,6 +12,7 @@ from envs.draws import Draw
 from envs.scenario import Scenario
 from envs.simulation.simulator import Simulator
 from envs.symbolic.native import Kernel, Layout
+from envs.utils.types import Expression
 
 
 class Noisy:
@@ -25,6 +26,41 @@ class Noisy:
     def update(self, copies: int | slice = slice(None)) -> None:
         self.observed[copies] = self._state[copies]
         self.observed[copies, : self._noise.shape[1]] += self._noise[copies]
+
+
+class Readings:
+    def __init__(self, simulator: Simulator, level: float) -> None:
+        scenario, count = simulator.scenario, len(simulator.records)
+        layout, kernel = scenario.derived("readings", lambda _: _readings_kernel(scenario, level))
+        records = np.zeros((count, layout.size))
+        self._read = kernel.bind(records)
+        self._given = [(layout.view(records, name), simulator.field(name)) for name in ("state", "noise")]
+        self.observed = layout.view(records, "observed")
+
+    def restart(self, index: int) -> None:
+        self.update()
+
+    def update(self) -> None:
+        for mine, true in self._given:
+            mine[:] = true
+        self._read()
+
+
+def _readings_kernel(scenario: Scenario, level: float) -> tuple[Layout, Kernel]:
+    count = scenario.model.measure.size
+    now = Layout(state=scenario.nx + scenario.nv, noise=max(scenario.nx, count), observed=count + scenario.nv)
+    x, v = scenario.split(now["state"])
+    observed = ca.vertcat(_reading(scenario, x, now["noise"][:count], level), v)
+    return now, Kernel(now.size, now.stage({"observed": observed}))
+
+
+def _reading(scenario: Scenario, x: Expression, errors: Expression, level: float) -> Expression:
+    """With `errors` in standard deviations, and rounded to one."""
+    std = level * scenario.sensing.sensors.std
+    reading = scenario.model.measure(x) + std * errors
+    for i in np.flatnonzero(std).tolist():
+        reading[i] = std[i] * ca.floor(reading[i] / std[i] + 0.5)
+    return reading
 
 
 class Estimator:
@@ -82,11 +118,8 @@ def _sensor_kernel(scenario: Scenario, level: float) -> tuple[Layout, Kernel]:
         A=(nx, nx),
         C=(count, nx),
     )
-    estimate, std = now["estimate"], level * sensors.std
-    reading = sensors.measure(now["x"]) + std * now["errors"]
-    for i in np.flatnonzero(std).tolist():
-        reading[i] = std[i] * ca.floor(reading[i] / std[i] + 0.5)
-    surprise = reading - sensors.measure(estimate)
+    estimate = now["estimate"]
+    surprise = _reading(scenario, now["x"], now["errors"], level) - sensors.measure(estimate)
     for i in sensors.angles:
         surprise[i] -= math.tau * ca.floor(surprise[i] / math.tau + 0.5)
     rate = scenario.model.dynamics(estimate, now["u"], now["v"]) * scenario.dt / sizes

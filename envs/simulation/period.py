@@ -12,6 +12,8 @@ from envs.utils.types import Expression
 CHECKS = 10  # in each step of the plant, evenly spaced
 _SIMPSON = np.array([1, *[4, 2] * (CHECKS // 2 - 1), 4, 1]) / (3 * CHECKS)
 _UNDEFINED_MARGIN = -1e300
+_ROUNDING = 1e-9  # of a period
+UNDEFINED = 2  # the value of `left` where the plant's equations give no number
 
 
 def record(scenario: Scenario, **plants_own: int) -> Layout:
@@ -46,35 +48,61 @@ def begin(scenario: Scenario, now: Layout) -> dict[str, Expression]:
     return new
 
 
-def true_margins(scenario: Scenario, now: Layout, state: Expression) -> Expression:
+def step_length(scenario: Scenario, now: Layout, longest: Expression) -> Expression:
+    """The plant's next step ends with the period, or where its input jumps."""
+    h = ca.fmin(longest, scenario.dt - now["elapsed"])
+    for switch in filter(None, (stress.switch(scenario) for stress in scenario.stresses)):
+        left = switch - now["elapsed"]
+        h = ca.if_else(left > _ROUNDING * scenario.dt, ca.fmin(h, left), h)
+    return h
+
+
+def unfinished(scenario: Scenario, new: dict[str, Expression]) -> Expression:
+    return ca.logic_and(new["elapsed"] < scenario.dt * (1 - _ROUNDING), ca.logic_not(new["left"]))
+
+
+def actuator(scenario: Scenario, now: Layout, since: Expression) -> tuple[Expression, dict[str, Expression]]:
+    """The input that the plant gets this long into its step, and what the stresses' fields have become."""
+    new = {"applied": now["applied"]}
+    # A dead time is the last stress, but must act first here: only then does each step have one input to lag.
+    for stress in sorted(scenario.stresses, key=lambda stress: not stress.switch(scenario)):
+        new |= stress.during(scenario, now, new["applied"], since)
+    return new.pop("applied"), new
+
+
+def true_margins(scenario: Scenario, now: Layout, state: Expression, since: Expression) -> Expression:
+    """Of the constraints on the state, and then of those that hold the input."""
+    model, (x, v), u = scenario.model, scenario.split(state), actuator(scenario, now, since)[0]
     if "parameters" in now.shapes:
-        return scenario.model.varied_margins(*scenario.split(state), now["parameters"])
-    return scenario.model.margins(*scenario.split(state))
+        p = now["parameters"]
+        return ca.vertcat(model.varied_margins(x, v, p), model.varied_input_margins(x, u, v, p))
+    return ca.vertcat(model.margins(x, v), model.input_margins(x, u, v))
 
 
 def score(
     scenario: Scenario, now: Layout, checks: list[Expression], margins: list[Expression], h: Expression
 ) -> tuple[dict[str, Expression], Expression]:
-    """The score after a step through the states `checks`, and whether they stay in the workspace."""
+    """The fields after a step through the states `checks`, and whether these stay in the workspace."""
     model = scenario.model
     fields = ("period_error", "J", "margin", "violation_time", "unsettled_until")
-    new = {name: now[name] for name in fields}
+    new = {name: now[name] for name in fields} | actuator(scenario, now, h)[1]
+    new |= {"state": checks[-1], "elapsed": now["elapsed"] + h}
     began, gap = now["steps"] * scenario.dt + now["elapsed"], h / CHECKS
     inside = ca.logic_all(ca.fabs(checks[-1][: scenario.nx]) < scenario.state_limit)
     for k, (state, weight) in enumerate(zip(checks, _SIMPSON, strict=True)):
         x, v = scenario.split(state)
-        e = model.error(x, v)
+        varied = model.varied_output and "parameters" in now.shapes
+        e = model.varied_error(x, v, now["parameters"]) if varied else model.error(x, v)
         new["error_norm"] = ca.sqrt(ca.sumsqr(e))
         new["period_error"] += weight * h * new["error_norm"]
         new["J"] += weight * h * ca.bilin(scenario.Q(e), e, e)
         unsettled = new["error_norm"] >= scenario.tolerance
         new["unsettled_until"] = ca.fmax(new["unsettled_until"], unsettled * (began + (k + 1) * gap))
         if k == 0:
-            continue  # the step before has checked this instant
-        margin = ca.SX(np.inf)
-        for s in margins[k].nonzeros():
-            # fmin would skip a NaN, and an undefined margin is not a safe one.
-            margin = ca.fmin(margin, ca.fmax(s, _UNDEFINED_MARGIN))
+            # The step before has checked this instant, but under another input.
+            new["margin"] = _least([new["margin"], *margins[0].nonzeros()[model.margins.size :]])
+            continue
+        margin = _least([ca.SX(np.inf), *margins[k].nonzeros()])
         new["margin"] = ca.fmin(new["margin"], margin)
         new["violation_time"] += gap * (margin <= 0)
         for room in model.workspace(x).nonzeros():
@@ -82,17 +110,23 @@ def score(
     return new, inside
 
 
-def finish(scenario: Scenario, now: Layout) -> str:
+def _least(margins: list[Expression]) -> Expression:
+    least, *others = margins
+    for s in others:
+        # fmin would skip a NaN, and an undefined margin is not a safe one.
+        least = ca.fmin(least, ca.fmax(s, _UNDEFINED_MARGIN))
+    return least
+
+
+def finish(scenario: Scenario, now: Layout) -> dict[str, Expression]:
     state = ca.SX(now["state"])
     if scenario.model.clock is not None:
         # A sum of steps would drift, and a change of the reference could then be seen a period late.
         state[-1] = ca.if_else(now["left"], state[-1], now["first_time"] + (now["steps"] + 1) * scenario.dt)
-    return now.stage(
-        {
-            "state": state,
-            "steps": now["steps"] + 1,
-            "J_e": now["J_e"] + now["period_error"],
-            "violations": now["violations"] + (now["margin"] <= 0),
-            "min_margin": ca.fmin(now["min_margin"], now["margin"]),
-        }
-    )
+    return {
+        "state": state,
+        "steps": now["steps"] + 1,
+        "J_e": now["J_e"] + now["period_error"],
+        "violations": now["violations"] + (now["margin"] <= 0),
+        "min_margin": ca.fmin(now["min_margin"], now["margin"]),
+    }

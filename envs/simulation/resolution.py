@@ -47,9 +47,10 @@ class Resolution:
         if scenario.reference_may_jump:
             targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
             event = _jumps(targets)
-        if model.margins.size:
-            scaled = [values / scenario.scales.margin for values in margins]
-            event = ca.logic_or(event, _sign_in_doubt(scaled, doubts / scenario.scales.margin))
+        if doubts.numel():
+            sizes = np.concatenate([scenario.scales.margin, scenario.scales.input_margin])
+            scaled = [values / sizes for values in margins]
+            event = ca.logic_or(event, _sign_in_doubt(scaled, doubts / sizes))
             if self._long or model.timed_margins:
                 event = ca.logic_or(event, _may_cross(scaled))
         if self._long:

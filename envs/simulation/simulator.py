@@ -10,9 +10,12 @@ import numpy as np
 
 from envs.copying import Copyable
 from envs.draws import Draw, numbered_draw, training_draw
+from envs.physics.truths import BlackBox, PlantError
 from envs.scenario import Scenario
 from envs.simulation.chance import Stream
 from envs.simulation.integrator import Integrated
+from envs.simulation.period import UNDEFINED
+from envs.simulation.sampled import Sampled
 from envs.symbolic.native import Layout
 from envs.utils import checks
 from envs.utils.types import Array
@@ -46,6 +49,8 @@ class TruePlant(Protocol):
     def advance(self) -> None:
         """Move each record on by one period under its `command`, and add to its score."""
 
+    def close(self) -> None: ...
+
 
 class Observer(Protocol):
     observed: Array  # a row for each copy
@@ -63,7 +68,8 @@ class Simulator(Copyable):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         self.scenario, stresses = scenario, scenario.stresses
-        self._plant: TruePlant = Integrated(scenario, count)
+        kind = Sampled if isinstance(scenario.truth, BlackBox) else Integrated
+        self._plant: TruePlant = kind(scenario, count)
         self.records, self._slices = self._plant.records, self._plant.layout.slices
         self._streams = [Stream(scenario, each, self.field(each.stream)) for each in stresses if each.stream]
         self._observers: list[Observer] = [each.observer(self) for each in stresses if each.observes]
@@ -124,7 +130,17 @@ class Simulator(Copyable):
             diverged=bool(value("left")),
         )
 
-    def ending_penalty(self, index: int) -> float:
+    def close(self) -> None:
+        self._plant.close()
+
+    def end_early(self, index: int) -> float:
+        """The penalty for an episode that has terminated, unless the fault is the truth's."""
+        if self.scenario.truth is not None and self.field("left")[index, 0] == UNDEFINED:
+            x, u = self.field("state")[index, : self.scenario.nx], self.field("applied")[index]
+            raise PlantError(f"the equations of the truth are not finite near x = {x} under u = {u}")
+        return self._penalty(index)
+
+    def _penalty(self, index: int) -> float:
         """More than the rest of the episode would cost, even with an error ten times the outputs' range."""
         scenario = self.scenario
         periods = scenario.steps - self.field("steps")[index, 0] + 1

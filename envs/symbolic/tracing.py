@@ -81,7 +81,8 @@ def _arguments(
     surplus = len(names) - len(symbols)
     if surplus <= 0:
         return symbols, named
-    asked = [argument for argument in names if argument in offered][-surplus:]
+    # A state may well be called u, so that name is the last to ask for anything.
+    asked = sorted((name for name in names if name in offered), key=lambda name: name != "u")[-surplus:]
     if len(asked) < surplus:
         more = f", and may ask for {' and '.join(offered)} by those names" if offered else ""
         raise ValueError(

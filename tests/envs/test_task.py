@@ -181,7 +181,7 @@ def test_other_assignments_that_would_be_ignored(cart, everything):
             r"'wall\[1\]' is a comparison",
         ),
         ({"constraints": {"wall": lambda x: -1 < x[0] < 2}}, "'wall'.*not a comparison"),
-        ({"constraints": {"wall": lambda x, u: 2 - x[0]}}, "may ask for t and p"),
+        ({"constraints": {"wall": lambda x, w: 2 - x[0]}}, "may ask for t and p and u"),
         (
             {"constraints": {"wall": lambda x, p: p["wal"] - x[0]}},
             "unknown parameter 'wal'. Did you mean 'wall'",
