@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 from numpy.typing import ArrayLike
 
 from envs.model import Equation, equation
@@ -63,11 +66,40 @@ def traced(
     )
 
 
-class Rig(Protocol):
-    def reset(self, x0: Array, seed: int) -> Any: ...
+class Exchange(NamedTuple):
+    """A simulator holds `acting` for `span`, writes its state to `sample`, and calls `score`.
+
+    That sets the next `acting` and `span`. A `span` of zero ends the period.
+    """
+
+    acting: Array
+    span: Array
+    sample: Array
+    score: Callable[[], None]
+
+
+class Rig:
+    """One running simulator."""
+
+    def reset(self, x0: Array, seed: int, t: float) -> None:
+        raise NotImplementedError
 
     def advance(self, u: Array, dt: float) -> Any:
         """Hold `u` for `dt`, and return the state."""
+        raise NotImplementedError
+
+    def run_period(self, exchange: Exchange) -> None:
+        acting, span, sample, score = exchange
+        while dt := span.item():
+            x = self.advance(acting.copy(), dt)
+            usual = type(x) is np.ndarray and x.shape == sample.shape and x.dtype == sample.dtype
+            sample[...] = (
+                x if usual and math.isfinite(sum(x.tolist())) else checks.vector("its state", x, len(sample))
+            )
+            score()
+
+    def close(self) -> None:
+        pass
 
 
 class BlackBox:
@@ -77,7 +109,8 @@ class BlackBox:
     seeded = False  # its runs may depend on the seed
     files: tuple[Path, ...] = ()  # that it was read from
 
-    def open(self) -> Rig:
+    def open(self, step: float) -> Rig:
+        """`step` is the usual time between samples."""
         raise NotImplementedError
 
     def digest(self) -> str:
@@ -104,13 +137,38 @@ class PythonClass(BlackBox):
             inspect.signature(build).bind()
         except TypeError as error:
             raise TypeError(f"truth: {self.name} is built with no arguments, but is {error}") from None
-        self._digest = class_digest(build)
+        self._digest, self.files = class_digest(build)
 
-    def open(self) -> Rig:
-        return self._build()
+    def open(self, step: float) -> Rig:
+        return _PythonRig(self._build())
 
     def digest(self) -> str:
         return self._digest
+
+
+class _PythonRig(Rig):
+    def __init__(self, plant: Any) -> None:
+        self._plant, self._asks_time = plant, False
+        with contextlib.suppress(ValueError):  # a compiled method may have no signature
+            self._asks_time = "t" in list(inspect.signature(plant.reset).parameters)[2:]
+
+    def reset(self, x0: Array, seed: int, t: float) -> None:
+        self._plant.reset(x0, seed, **({"t": t} if self._asks_time else {}))
+
+    def advance(self, u: Array, dt: float) -> Any:
+        return self._plant.advance(u, dt)
+
+    def close(self) -> None:
+        if callable(close := getattr(self._plant, "close", None)):
+            close()
+
+
+def existing_file(file: str | os.PathLike[str]) -> Path:
+    if not isinstance(file, str | os.PathLike):
+        raise TypeError(f"file must be a path, not {file!r:.80}")
+    if not os.path.isfile(file):
+        raise FileNotFoundError(f"there is no file {os.fspath(file)!r:.200}")
+    return Path(os.path.abspath(file))
 
 
 def checked_truth(truth: Any) -> Equations | BlackBox | None:

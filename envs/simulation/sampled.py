@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-from collections.abc import Callable
-from math import isfinite
 from typing import Any, cast
 
 import casadi as ca
+import cloudpickle
 import numpy as np
 
 from envs.draws import Draw
-from envs.physics.truths import BlackBox, PlantError, Rig
+from envs.physics.truths import BlackBox, Exchange, PlantError, Rig
 from envs.scenario import Scenario
 from envs.simulation import period
 from envs.symbolic.native import Kernel, Layout
-from envs.utils import checks
 from envs.utils.types import Array, Expression
 
 _SEEDS = 2**31  # what any library takes
@@ -43,49 +42,58 @@ class Sampled:
 
 class _Copy:
     def __init__(self, scenario: Scenario, layout: Layout, kernels: list[Kernel], record: Array) -> None:
-        self._scenario, self._box = scenario, cast("BlackBox", scenario.truth)
-        self._begin, self._score = (kernel.bind(record) for kernel in kernels)
-        self._fields = {name: layout.view(record, name) for name in layout.shapes}
+        self._box, self._last_step = cast("BlackBox", scenario.truth), scenario.steps
+        self._step = scenario.dt / self._box.samples(scenario.dt)
+        self._begin, score = (kernel.bind(record) for kernel in kernels)
+        self._left, self._steps, self._first_time, acting, span, sample = (
+            layout.view(record, name) for name in ("left", "steps", "first_time", "acting", "span", "sample")
+        )
+        self._exchange = Exchange(acting, span, sample, score)
         self._rig: Rig | None = None
 
     def restart(self, draw: Draw) -> None:
         rng = copy.deepcopy(draw.hidden.get("plant"))
         seed = 0 if rng is None else int(rng.integers(_SEEDS))
-        if self._rig is None:
-            self._rig = self._blamed("starting", self._box.open)
-        self._blamed("reset", cast("Rig", self._rig).reset, draw.x0.copy(), seed)
+        try:
+            self._rig = self._rig or self._box.open(self._step)
+            self._rig.reset(draw.x0.copy(), seed, self._first_time.item())
+        except (Exception, SystemExit) as error:
+            raise self._blame("reset" if self._rig else "starting", error) from error
+
+    def _ended(self) -> bool:
+        return bool(self._left.item() or self._steps.item() >= self._last_step)
 
     def advance(self) -> None:
-        fields = self._fields
         # A vector environment moves every copy on, even one whose episode has ended.
-        if not (fields["left"][0] or fields["steps"][0] >= self._scenario.steps):
-            self._begin()
-            self._blamed("advance", self._through_the_period)
-
-    def _through_the_period(self) -> None:
-        advance, score, fields = cast("Rig", self._rig).advance, self._score, self._fields
-        acting, span, sample = fields["acting"], fields["span"], fields["sample"]
-        while dt := span.item():
-            x = advance(acting.copy(), dt)
-            usual = type(x) is np.ndarray and x.shape == sample.shape and x.dtype == sample.dtype
-            sample[...] = (
-                x if usual and isfinite(sum(x.tolist())) else checks.vector("its state", x, len(sample))
-            )
-            score()
-
-    def _blamed(self, doing: str, call: Callable[..., Any], *arguments: Any) -> Any:
+        if self._ended():
+            return
+        if self._rig is None:
+            raise PlantError(f"{self._box.name} has failed or was closed: call reset() before step()")
+        self._begin()
         try:
-            return call(*arguments)
+            self._rig.run_period(self._exchange)
         except (Exception, SystemExit) as error:
-            self._rig = None  # whatever state it is in, the next episode gets a new one
-            raise PlantError(
-                f"{self._box.name} failed in {doing}: {type(error).__name__}: {error}"
-            ) from error
+            raise self._blame("advance", error) from error
+
+    def _blame(self, doing: str, error: BaseException) -> PlantError:
+        with contextlib.suppress(Exception):
+            self.close()  # whatever state it is in, the next episode gets a new one
+        kind = "" if isinstance(error, PlantError) else f"{type(error).__name__}: "
+        return PlantError(f"{self._box.name} failed in {doing}: {kind}{error}")
 
     def close(self) -> None:
         rig, self._rig = self._rig, None
-        if callable(close := getattr(rig, "close", None)):
-            close()
+        if rig is not None:
+            rig.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            cloudpickle.dumps(self._rig)
+        except Exception as error:
+            if self._ended():
+                return vars(self) | {"_rig": None}
+            raise TypeError(f"{self._box.name} cannot be copied in mid-episode: {error}") from error
+        return vars(self)
 
 
 def _build(scenario: Scenario) -> tuple[Layout, list[Kernel]]:
