@@ -62,6 +62,12 @@ def test_a_new_scenario_gets_four_controllers_and_the_shield(follow):
 
 
 @pytest.mark.slow
+def test_a_robots_file_becomes_a_table(follow):
+    pytest.importorskip("mujoco")
+    assert unsafe(follow("docs/own-plant.md", "reach.py")[1]) == {"sdre"}
+
+
+@pytest.mark.slow
 def test_the_shield_page_shows_the_difference(follow):
     assert unsafe(follow("docs/shield.md")[1]) == {"ssdre"}
 

@@ -146,6 +146,9 @@ class _Instance(Rig):
 
     def reset(self, x0: Array, seed: int, t: float) -> None:
         values = dict(enumerate(x0.tolist()))
+        started = self._start(values, t)
+        for i in np.flatnonzero(~np.isclose(started, x0, rtol=1e-6, atol=_ROUNDING)).tolist():
+            self._refuse(i, x0[i], f"it starts at {started[i]:g}")
         # An output may take a value and show it, while the state behind it stays where it was.
         for i in sorted(self._untried):
             if not np.isclose(x0[i], self._own_start[i]):
@@ -153,9 +156,7 @@ class _Instance(Rig):
                 if self._first_step(values, t) == own:
                     self._refuse(i, x0[i], f"it moves as if from {self._own_start[i]:g}")
                 self._untried.remove(i)
-        started = self._start(values, t)
-        for i in np.flatnonzero(~np.isclose(started, x0, rtol=1e-6, atol=_ROUNDING)).tolist():
-            self._refuse(i, x0[i], f"it starts at {started[i]:g}")
+                self._start(values, t)
 
     def _first_step(self, values: dict[int, float], t: float) -> list[float]:
         self._start(values, t)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import copyreg
 import dis
+import enum
 import functools
 import importlib.util
 import inspect
@@ -124,6 +125,8 @@ class _Walk:
         return self._object(value)
 
     def _object(self, value: Any) -> Any:
+        if isinstance(value, enum.Enum):
+            return self._each(type(value), value.name, value.value)
         if isinstance(value, property):
             return self._each(value.fget, value.fset)
         if isinstance(value, functools.cached_property):
@@ -146,6 +149,9 @@ class _Walk:
     def _class(self, cls: type) -> Any:
         if not _is_users_class(cls):
             return cls.__module__.partition(".")[0], cls.__qualname__
+        if issubclass(cls, enum.Enum):  # its bookkeeping differs after a trip through pickle
+            own = {name: each for name, each in vars(cls).items() if not name.startswith("_")}
+            return self._each(cls.__bases__, dict(sorted((own | dict(cls.__members__)).items())))
         members = {
             name: member
             for name, member in sorted(vars(cls).items())
@@ -160,9 +166,10 @@ class _Walk:
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # not assigned yet
                 cells.append(cell.cell_contents)
-        if _is_library(code.co_filename):
+        home = function.__globals__.get("__file__") or code.co_filename  # cloudpickle keeps only the first
+        if _is_library(str(home)):
             return code.co_qualname, self._each(function.__module__, *cells)
-        self._folders[Path(code.co_filename).absolute().parent] = None
+        self._folders[Path(home).absolute().parent] = None
         names = {name for each in _nested(code) for name in each.co_names}
         self._names |= names
         self._written |= {text for each in _nested(code) for text in _written_by(each, function.__globals__)}

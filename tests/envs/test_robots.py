@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import runpy
 import shutil
 
 import numpy as np
@@ -200,3 +201,16 @@ def test_an_instability_blames_the_plant_and_leaves_no_log(cart, slider, hold, t
 def test_a_file_of_another_size_is_refused(cart, repo):
     with pytest.raises(ValueError, match=r"arm\.xml has 6 states.*has 2 and 1"):
         cart.replace(truth=physics.mujoco(repo / "examples/robots/arm.xml"))
+
+
+@pytest.mark.slow
+def test_the_example_arms_hand_is_mujocos_and_its_lamp_is_in_the_way(repo):
+    example = runpy.run_path(str(repo / "examples/robots/arm.py"))
+    arm, q = example["arm"], np.array([0.3, 0.7, -1.1])
+    model = arm.truth.model()
+    data = mujoco.MjData(model)
+    data.qpos = q
+    mujoco.mj_kinematics(model, data)
+    assert example["hand"](q).full().ravel() == pytest.approx(data.geom_xpos[-1])
+    halfway = (arm.x0 + np.r_[arm.keywords["reference"], 0, 0, 0]) / 2
+    assert arm.model.margins(halfway, arm.v0)[0] < 0
