@@ -38,11 +38,14 @@ def bound(rate: Equation, p: Array, data: Intervals, period: float, window: int,
     flow = Flow(equation("pushed", rate(x, u, t, p) + push, x=x, u=u, t=t, p=push), data, period)
     flow.adapt(np.zeros(nx))
     ends, S = (part[:, 1] for part in flow.predict(data.first, np.arange(len(h))[:, None], np.zeros(nx)))
-    known = np.isfinite(ends).all(axis=1) & np.isfinite(S).all(axis=(1, 2))
+    known = np.isfinite(ends.sum(axis=1) + S.sum(axis=(1, 2)))
     missed, S = np.where(known[:, None], data.last - ends, 0), np.where(known[:, None, None], S, 0)
     # White noise makes neighbouring misses oppose each other, which no slower error does.
     opposed = (missed[:-2] * (missed[2:] - missed[1:-1])).mean(axis=0)
-    noise = np.sqrt(opposed.clip(0)) * noisy
+    # A state that settles within an interval forgets its sample's noise. What is white there counts as noise.
+    memory = np.diagonal(S.mean(axis=0))
+    white = (np.diff(missed, axis=0) ** 2).mean(axis=0) / (2 * (1 + memory + memory**2))
+    noise = np.sqrt(np.where(np.abs(memory) < 0.5, white, opposed.clip(0))) * noisy
     # Made-up noise of that size goes through the same steps, to show what noise alone would give.
     e = noise * np.random.default_rng(0).standard_normal((len(h) + 1, nx))
     made_up = e[1:] - (S[..., :nx] @ e[:-1, :, None])[..., 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ import numpy as np
 
 from benchmark._given import find_builder, new_controller
 from benchmark._logs.filing import _as_file
-from benchmark._logs.measuring import _unwrapped
 from benchmark._logs.reading import read_log
 from benchmark._logs.units import unit_doubts
 from controllers import Controller, Unsupported
@@ -86,7 +86,18 @@ def logged_run(given: Any, scenario: Scenario, mapping: Mapping[str, str], notes
         )
     if not (good := steps <= max(_GAP * usual, 2 * scenario.dt)).all():
         notes.append(f"{log.path.name}: {(~good).sum()} gap(s) were left out, as their inputs are unknown")
-    return log.time, _unwrapped(scenario, log.states), log.inputs, good
+    return log.time, _joined(scenario, log.states), log.inputs, good
+
+
+def _joined(scenario: Scenario, x: Array) -> Array:
+    """An angle that was logged within one turn is joined the short way, if the dynamics ignore a turn."""
+    x, some = x.copy(), x[:: max(1, len(x) // 16)]
+    for k in np.flatnonzero(np.ptp(x, axis=0) <= 1.02 * math.tau):
+        turned = some + math.tau * np.eye(scenario.nx)[k]
+        rates = (scenario.model.dynamics.at_each(at, scenario.u_max, scenario.v0) for at in (some, turned))
+        if np.allclose(next(rates), next(rates)):
+            x[:, k] = np.unwrap(x[:, k])
+    return x
 
 
 class _Excited(Controller):
@@ -112,7 +123,7 @@ class _Excited(Controller):
 
 
 def truth_runs(scenario: Scenario, controllers: dict[str, Any], seed: int, notes: list[str]) -> list[Run]:
-    rig, runs, reach = scenario.under("starts"), [], scenario.scales.state
+    rig, runs, reach = scenario.under("starts"), list[tuple[Array, Array, Array]](), scenario.scales.state
     for name, build in {name: find_builder(given) for name, given in controllers.items()}.items():
         try:
             controller = new_controller(build, rig)
@@ -131,14 +142,14 @@ def truth_runs(scenario: Scenario, controllers: dict[str, Any], seed: int, notes
             played = rollout.played()
             # The period in which a run leaves the workspace is cut short.
             x = played.states[: rollout.steps + 1 - played.metrics.diverged, : rig.nx]
-            runs.append((rig.dt * np.arange(len(x)), x, played.inputs[: len(x) - 1]))
+            runs.append((rig.dt * np.arange(len(x), dtype=np.float64), x, played.inputs[: len(x) - 1]))
             if not dither and not played.metrics.diverged:
                 reach = np.maximum(reach, np.abs(x - rig.x0).max(axis=0))
     if not runs:
         raise ValueError(
             f"no controller can run the truth of {rig.name}. Give one with -c. {'. '.join(notes)}"
         )
-    inside = [(np.abs(x - rig.x0) <= _REGION * reach).all(axis=1) for _, x, _ in runs]
+    inside = [(np.abs(x - rig.x0) / reach).max(axis=1) <= _REGION for _, x, _ in runs]
     if (share := 1 - np.concatenate(inside).mean()) > 0.005:
         notes.append(f"{share:.0%} of the samples were left out, as they lie far from the task's region")
     return [(*run, near[:-1] & near[1:]) for run, near in zip(runs, inside, strict=True) if len(near) > 1]

@@ -139,7 +139,8 @@ def _variant(
             parameters[name] = Parameter(value, low, high) if old.varies else value
             if old.varies and not old.low <= value <= old.high:
                 notes.append(f"{name} is outside its range, {old.low:g} to {old.high:g}, which was widened")
-    changes = {"parameters": parameters, "model_error": [float(f"{e:.3g}") for e in errors.error]}
+    changes: dict[str, Any] = {"parameters": parameters}
+    changes["model_error"] = [float(f"{error:.3g}") for error in errors.error]
     try:
         variant = task.replace(**changes)
     except ValueError as error:

@@ -35,12 +35,13 @@ def code(original: Scenario, text: str | None, changes: dict[str, Any]) -> list[
     if text is not None:
         load = "from benchmark.scenario_text import load_scenario"
         lines = [HEADER, "", load, *lines, f"scenario = load_scenario({text!r})"]
-    lines += ["fitted = scenario.replace(", "    parameters={"]
+    entries = []
     for name, value in changes["parameters"].items():
         ranged = isinstance(value, Parameter)
         written = f"Parameter({value.nominal!r}, {value.low!r}, {value.high!r})" if ranged else repr(value)
-        lines.append(f"        {name!r}: {written},")
-    lines += ["    },", f"    model_error={changes['model_error']!r},"]
+        entries.append(f"        {name!r}: {written},")
+    lines += ["fitted = scenario.replace(", *(["    parameters={", *entries, "    },"] if entries else [])]
+    lines.append(f"    model_error={changes['model_error']!r},")
     if "truth" in changes:
         rate = f"lambda x, u, t: scenario.truth.rate(x, u, t, {true_values(original)!r})"
         lines.append(f"    truth=physics.equations({rate}, scenario.truth.hidden),")

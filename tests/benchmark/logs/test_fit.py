@@ -71,8 +71,8 @@ def logged(rig, controller, episode):
 def fresh_errors(fitted, true_rate, controller):
     """The model's error at each step of other runs, from the equations themselves."""
     runs = [Rollout(fitted.under("starts"), 7, k).run(controller) for k in (1, 2, 3)]
-    x, u = np.vstack([r.states[:-1, : fitted.nx] for r in runs]), np.vstack([r.inputs for r in runs])
-    return np.abs(true_rate.at_each(x, u) - fitted.model.dynamics.at_each(x, u))
+    (x, v), u = fitted.split(np.vstack([r.states[:-1] for r in runs])), np.vstack([r.inputs for r in runs])
+    return np.abs(true_rate.at_each(x, u, v) - fitted.model.dynamics.at_each(x, u, v))
 
 
 def values(scenario):
@@ -190,6 +190,18 @@ def test_what_the_data_cannot_tell():
     assert {name: found[name] / found["gain"] for name in TRUE} == pytest.approx(TRUE, rel=0.02)
     assert np.isinf(report.parameters.std_error).all()
     assert "one was not fitted" in str(report) and "idle was not fitted" in str(report)
+
+
+def test_a_wrapped_angle_and_a_stiff_state():
+    def motor(x, u, p):
+        return [x[1], x[2] / p["J"] - 5 * ca.sin(x[0]) - p["b"] * x[1], (u[0] - x[2]) / 2e-3]
+
+    scenario = plant(motor, x0=[0, 0, 0], parameters={"J": 2.0, "b": 0.0})
+    log = logged(scenario.replace(parameters={"J": 0.5, "b": 0.5}), Feedback([0] * 3, 0, 2, 3, 0.05, 0.01), 0)
+    assert log.x0.max() > 2 * np.pi
+    fitted = fit(scenario, log.assign(x0=log.x0 % (2 * np.pi)), progress=False)
+    assert values(fitted) == pytest.approx({"J": 0.5, "b": 0.5}, rel=0.02)
+    assert fitted.model_error[0] < 0.3 and "noise in x0, x1, x2" in str(fitted.fit_report)
 
 
 SOURCE = """
