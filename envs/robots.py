@@ -38,13 +38,15 @@ def from_mujoco(file: str | os.PathLike[str], **keywords: Any) -> Scenario:
     tree, limits = mujoco_tree.tree_of(model), mujoco_tree.input_limits(model)
     if not mujoco_tree.agrees(model, tree, limits):
         raise refuse("a force that such a model lacks: their accelerations differ")
-    derived = _names(model, tree) | _start_and_range(model) | {"u_min": limits[0], "u_max": limits[1]}
+    derived = _names(model, tree) | _start_and_range(model)
+    derived |= {"u_min": limits[0], "u_max": limits[1]}
     derived |= {"name": re.sub(r"[^\w .-]", "_", truth.files[0].stem)[:64].strip(" .-") or "robot"}
     derived |= {"truth": truth, "output": _positions}
     if "output" in keywords:
         del derived["outputs"]
     given = derived | keywords
-    scenario = Scenario(**{"dynamics": _saturating(tree, limits, given, derived["inputs"])} | given)
+    given.setdefault("dynamics", _saturating(tree, limits, given, derived["inputs"]))
+    scenario = Scenario(**given)
     for start in scenario.starts:
         if contact := mujoco_tree.contact_at(model, start[: model.nq]):
             raise refuse(f"{contact} at the start")

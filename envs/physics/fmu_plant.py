@@ -31,7 +31,7 @@ def fmu(
     inputs: Sequence[str],
     starts: Sequence[str] | None = None,
 ) -> FMU:
-    """An FMI 2 co-simulation unit as a truth, with its variables named in the scenario's order.
+    """A co-simulation unit of FMI 2 or 3 as a truth, with its variables named in the scenario's order.
 
     `starts` names the variables that take each state's start, if the states themselves do not.
     """
@@ -52,11 +52,12 @@ class FMU(BlackBox):
             description = fmpy.read_model_description(io.BytesIO(self.archive), validate=False)
         except Exception as error:
             raise ValueError(f"{file} is no FMU: {error}") from None
-        if description.fmiVersion != "2.0" or description.coSimulation is None:
+        self.version = int(description.fmiVersion[0])
+        if self.version < 2 or description.coSimulation is None:
             kind = "co-simulation" if description.coSimulation else "model exchange"
             raise ValueError(
                 f"{self.name} is for {kind} in FMI {description.fmiVersion}. "
-                "Export it for co-simulation in FMI 2.0"
+                "Export it for co-simulation in FMI 2 or 3"
             )
         self.guid, self.identifier = description.guid, description.coSimulation.modelIdentifier
         self.any_step = bool(description.coSimulation.canHandleVariableCommunicationStepSize)
@@ -85,8 +86,8 @@ class FMU(BlackBox):
                     f"{keyword}: {self.name} has no variable {name!r}. "
                     f"Did you mean {''.join(map(repr, hint[:1]))}? The nearest are: {', '.join(near)}."
                 )
-            if variables[name].type != "Real":
-                raise ValueError(f"{keyword}: {name!r} is of the type {variables[name].type}, not Real")
+            if variables[name].type not in ("Real", "Float64") or variables[name].dimensions:
+                raise ValueError(f"{keyword}: {name!r} must be a single Real or Float64")
             if list(names).count(name) > 1:
                 raise ValueError(f"{keyword} has the name {name!r} twice")
         return [variables[name].valueReference for name in names]
@@ -115,9 +116,7 @@ class _Instance(Rig):
         self._release = weakref.finalize(self, _release, self._loaded, folder, os.getpid())
         try:
             fmpy.extract(io.BytesIO(box.archive), folder)
-            self._unit = require("fmpy.fmi2", "fmu").FMU2Slave(
-                guid=box.guid, modelIdentifier=box.identifier, unzipDirectory=folder
-            )
+            self._unit: _Fmi2 | _Fmi3 = (_Fmi2 if box.version == 2 else _Fmi3)(box, folder)
             self._loaded.append(self._unit)
             self._own_start = self._start({}, 0.0)
         except BaseException:
@@ -129,20 +128,18 @@ class _Instance(Rig):
     def _start(self, values: dict[int, float], t: float) -> Array:
         """A new instance, since few FMUs forget everything in `fmi2Reset`."""
         unit, box = self._unit, self._box
-        _free(unit)
-        unit.instantiate()
-        unit.setupExperiment(startTime=t)
+        unit.free()
+        unit.calls.instantiate()
         self._time = t
         for i, value in values.items():
             try:
-                unit.setReal([box.starts[i]], [value])
+                unit.write([box.starts[i]], [value])
             except Exception as error:
                 if not math.isclose(value, self._own_start[i], rel_tol=_ROUNDING):
                     self._refuse(i, value, f"it refuses the value ({error})")
                 return self._start({k: each for k, each in values.items() if k != i}, t)
-        unit.enterInitializationMode()
-        unit.exitInitializationMode()
-        return np.array(unit.getReal(box.states))
+        unit.initialise(t)
+        return np.array(unit.read(box.states))
 
     def reset(self, x0: Array, seed: int, t: float) -> None:
         values = dict(enumerate(x0.tolist()))
@@ -160,8 +157,8 @@ class _Instance(Rig):
 
     def _first_step(self, values: dict[int, float], t: float) -> list[float]:
         self._start(values, t)
-        self._unit.doStep(t, self._step)
-        return list(self._unit.getReal(self._box.states))
+        self._unit.step(t, self._step)
+        return list(self._unit.read(self._box.states))
 
     def _refuse(self, i: int, value: float, reason: str) -> NoReturn:
         raise PlantError(
@@ -174,10 +171,10 @@ class _Instance(Rig):
             dt = self._step
         elif not self._box.any_step:
             raise PlantError("it takes steps of one length only, so dead_time must be whole periods")
-        self._unit.setReal(self._box.inputs, u.tolist())
-        self._unit.doStep(self._time, dt)
+        self._unit.write(self._box.inputs, u.tolist())
+        self._unit.step(self._time, dt)
         self._time += dt
-        return np.array(self._unit.getReal(self._box.states))
+        return np.array(self._unit.read(self._box.states))
 
     def close(self) -> None:
         self._release()
@@ -186,10 +183,48 @@ class _Instance(Rig):
         raise TypeError("an FMU keeps its state to itself")
 
 
-def _free(unit: Any) -> None:
-    component, unit.component = unit.component, None
-    if component:
-        unit.fmi2FreeInstance(component)
+class _Fmi2:
+    """The calls that differ between the versions of the standard."""
+
+    def __init__(self, box: FMU, folder: str) -> None:
+        self.calls = _load("fmpy.fmi2", "FMU2Slave", box, folder)
+        self.read, self.write, self.step = self.calls.getReal, self.calls.setReal, self.calls.doStep
+
+    def initialise(self, t: float) -> None:
+        self.calls.setupExperiment(startTime=t)
+        self.calls.enterInitializationMode()
+        self.calls.exitInitializationMode()
+
+    def free(self) -> None:
+        component, self.calls.component = self.calls.component, None
+        if component:
+            self.calls.fmi2FreeInstance(component)
+
+
+class _Fmi3:
+    def __init__(self, box: FMU, folder: str) -> None:
+        self.calls = _load("fmpy.fmi3", "FMU3Slave", box, folder)
+        self.read, self.write = self.calls.getFloat64, self.calls.setFloat64
+
+    def initialise(self, t: float) -> None:
+        self.calls.enterInitializationMode(startTime=t)
+        self.calls.exitInitializationMode()
+
+    def step(self, t: float, dt: float) -> None:
+        _, ends, early, _ = self.calls.doStep(t, dt)
+        if ends or early:
+            raise PlantError(f"it ended the simulation at t = {t:g}")
+
+    def free(self) -> None:
+        component, self.calls.component = self.calls.component, None
+        if component:
+            self.calls.fmi3FreeInstance(component)
+
+
+def _load(module: str, name: str, box: FMU, folder: str) -> Any:
+    return getattr(require(module, "fmu"), name)(
+        guid=box.guid, modelIdentifier=box.identifier, unzipDirectory=folder
+    )
 
 
 def _release(loaded: list[Any], folder: str, owner: int) -> None:
@@ -197,7 +232,7 @@ def _release(loaded: list[Any], folder: str, owner: int) -> None:
         return
     try:
         for unit in loaded:
-            _free(unit)
-            unit.freeLibrary()
+            unit.free()
+            unit.calls.freeLibrary()
     finally:
         shutil.rmtree(folder, ignore_errors=True)

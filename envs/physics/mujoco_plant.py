@@ -31,6 +31,14 @@ def library() -> Any:
     return require("mujoco", "mujoco")
 
 
+def quiet_data(model: Any, data: Any = None) -> Any:
+    """An `MjData`, new or reset. MuJoCo logs a warning to a file only if its count is zero."""
+    data = library().MjData(model) if data is None else data
+    library().mj_resetData(model, data)
+    data.warning.number[:] = 1
+    return data
+
+
 class MuJoCo(BlackBox):
     """It holds the compiled model, with its meshes, and never reads the files again."""
 
@@ -108,10 +116,9 @@ class _Simulation(Rig):
     def __init__(self, box: MuJoCo, state: Array | None = None) -> None:
         self._box, self._mj, self._model = box, library(), box.model()
         self._model.opt.disableflags |= int(self._mj.mjtDisableBit.mjDSBL_AUTORESET)
-        self._data, self._options = self._mj.MjData(self._model), self._model.opt
+        self._data, self._options = quiet_data(self._model), self._model.opt
         self._warnings = self._data.warning.number
         self._exchange: Exchange | None = None
-        self._clear()
         self._unwarned = self._warnings.tobytes()
         if state is not None:
             self._mj.mj_setState(self._model, self._data, state, self._mj.mjtState.mjSTATE_INTEGRATION)
@@ -122,13 +129,8 @@ class _Simulation(Rig):
         self._mj.mj_getState(self._model, self._data, state, everything)
         return _Simulation, (self._box, state)
 
-    def _clear(self) -> None:
-        self._mj.mj_resetData(self._model, self._data)
-        # MuJoCo writes the first warning of each kind to a log file, and only counts the later ones.
-        self._warnings[:] = 1
-
     def reset(self, x0: Array, seed: int, t: float) -> None:
-        self._clear()
+        quiet_data(self._model, self._data)
         self._data.qpos, self._data.qvel = np.split(x0, [self._model.nq])
         self._data.time = t
 

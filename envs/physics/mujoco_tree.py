@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from envs.physics.mujoco_plant import library
+from envs.physics.mujoco_plant import library, quiet_data
 from envs.physics.tree import WORLD, Link, Tree
 from envs.utils.types import Array
 
@@ -75,7 +75,7 @@ def tree_of(model: Any) -> Tree:
     for j, parent in enumerate(parents):
         above, base = frames[parent]
         frames[j] = axes, origin = _axes(data.xaxis[j], above), data.xanchor[j]
-        bodies = np.flatnonzero(np.array(carriers) == j)
+        bodies = [b for b, carrier in enumerate(carriers) if carrier == j]
         masses, centres = model.body_mass[bodies], _tidy((data.xipos[bodies] - origin) @ axes)
         lifted, inertia = masses * model.body_gravcomp[bodies], np.zeros((3, 3))
         for b, mass, c in zip(bodies, masses, centres, strict=True):
@@ -139,7 +139,7 @@ def input_limits(model: Any) -> tuple[Array, Array]:
 
 def contact_at(model: Any, q: Array) -> str | None:
     mj = library()
-    data = mj.MjData(model)
+    data = quiet_data(model)
     data.qpos = q
     mj.mj_fwdPosition(model, data)
     for contact in data.contact:
@@ -154,7 +154,7 @@ def agrees(model: Any, tree: Tree, limits: tuple[Array, Array]) -> bool:
     mj, free, rng = library(), copy.copy(model), np.random.default_rng(0)
     free.opt.disableflags |= int(mj.mjtDisableBit.mjDSBL_CONSTRAINT)
     free.opt.integrator = mj.mjtIntegrator.mjINT_EULER
-    data, x, u = mj.MjData(free), ca.SX.sym("x", 2 * model.nv), ca.SX.sym("u", model.nu)
+    data, x, u = quiet_data(free), ca.SX.sym("x", 2 * model.nv), ca.SX.sym("u", model.nu)
     accelerations = ca.Function("accelerations", [x, u], [tree(x, u)[model.nv :]])
     for _ in range(_TRIALS):
         data.qpos, data.qvel = model.qpos0 + rng.uniform(-1, 1, model.nv), rng.uniform(-1, 1, model.nv)

@@ -125,6 +125,8 @@ class _Walk:
         return self._object(value)
 
     def _object(self, value: Any) -> Any:
+        if type(value).__module__ == "envs.scenario":  # its caches fill as it is used
+            return value.definition
         if isinstance(value, enum.Enum):
             return self._each(type(value), value.name, value.value)
         if isinstance(value, property):

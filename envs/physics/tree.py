@@ -7,6 +7,7 @@ its origin on the joint and z along it, so that most terms are zero and never en
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -83,7 +84,9 @@ class Tree:
 
     def _mass(self, poses: list[_Pose]) -> Expression:
         links, z = self.links, ca.SX(_Z)
-        bodies = [(link.mass, ca.SX(link.moment), ca.SX(link.inertia)) for link in links]
+        bodies: list[tuple[Any, ...]] = [
+            (link.mass, ca.SX(link.moment), ca.SX(link.inertia)) for link in links
+        ]
         M = ca.SX(len(links), len(links))
         for i, link in reversed(list(enumerate(links))):
             mass, h, inertia = bodies[i]

@@ -131,3 +131,12 @@ def test_another_process_agrees_after_cloudpickle(load, repo):
     settings = os.environ | {"PYTHONPATH": os.pathsep.join([sys.path[0], str(repo)]), "PYTHONHASHSEED": "5"}
     there = subprocess.check_output([sys.executable, "-c", code], input=cloudpickle.dumps(rig), env=settings)
     assert there.decode().strip() == class_digest(rig)[0]
+
+
+def test_a_scenario_that_the_class_reads_counts_by_its_definition(cart):
+    def reading(scenario):
+        return type("Rig", (), {"advance": lambda self, u, dt: scenario.model.dynamics(self.x, u)})
+
+    before = class_digest(reading(cart))
+    cart.derived("anything", lambda scenario: 1)
+    assert before == class_digest(reading(cart)) != class_digest(reading(cart.replace(x0=[1, 0])))

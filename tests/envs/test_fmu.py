@@ -2,9 +2,11 @@
 
 import copy
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 
 import numpy as np
 import pytest
@@ -14,8 +16,9 @@ import envs
 from benchmark._speed.truths import CARTPOLE
 from envs import physics
 
-pytest.importorskip("fmpy")
+fmpy = pytest.importorskip("fmpy")
 pytest.importorskip("pythonfmu")
+pytest.importorskip("mujoco")
 pytestmark = pytest.mark.slow
 
 POLE = """
@@ -152,3 +155,51 @@ def test_it_needs_no_file_and_leaves_none(unit, tally, tmp_path, monkeypatch):
         env.reset(seed=0)
         assert env.step([3.0])[0][0] == runs[0][0]
     assert not list(tmp_path.iterdir())
+
+
+# x' = u + t, in a global variable. It stops when x passes 9, and `fixed` cannot be written.
+IN_C = """
+#include <stdbool.h>
+static double values[3];
+void *fmi3InstantiateCoSimulation(void) { values[0] = values[1] = values[2] = 0; return values; }
+void fmi3FreeInstance(void) {}
+int fmi3EnterInitializationMode(void) { return 0; }
+int fmi3ExitInitializationMode(void) { return 0; }
+int fmi3SetFloat64(void *c, unsigned *at, long n, double *v) {
+    values[*at] = *v;
+    return *at == 2 ? 3 : 0;
+}
+int fmi3GetFloat64(void *c, unsigned *at, long n, double *v) { *v = values[*at]; return 0; }
+int fmi3DoStep(void *c, double t, double h, bool keep, bool *event, bool *ends) {
+    values[0] += h * (values[1] + t + h / 2);
+    *ends = values[0] > 9;
+    return 0;
+}
+"""
+DESCRIPTION = """<fmiModelDescription fmiVersion="3.0" modelName="m" instantiationToken="m">
+<CoSimulation modelIdentifier="m"/><ModelVariables>
+<Float64 name="x" valueReference="0" causality="output" initial="exact" start="0"/>
+<Float64 name="u" valueReference="1" causality="input" start="0"/><Float64 name="fixed" valueReference="2"/>
+</ModelVariables><ModelStructure/></fmiModelDescription>"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="builds a library for Linux")
+def test_a_compiled_unit_of_fmi_3(tally, tmp_path, hold):
+    standard = dir(pytest.importorskip("fmpy.fmi3").FMU3Slave)
+    unused = [name for name in standard if name.startswith("fmi3") and f"{name}(" not in IN_C]
+    (tmp_path / "m.c").write_text(IN_C + "".join(f"int {name}(void) {{ return 3; }}\n" for name in unused))
+    subprocess.run(["cc", "-shared", "-fPIC", "m.c", "-o", "m.so"], cwd=tmp_path, check=True)
+    with zipfile.ZipFile(file := tmp_path / "m.fmu", "w") as archive:
+        archive.writestr("modelDescription.xml", DESCRIPTION)
+        archive.write(tmp_path / "m.so", f"binaries/{fmpy.platform_tuple}/m.so")
+    rig = tally.replace(truth=physics.fmu(file, ["x"], ["u"]))
+    first, second = envs.make(rig), envs.make(rig)
+    first.reset(options={"v0": [7.0]})
+    second.reset(options={"x0": [8.99]})
+    assert first.step([2.0])[0][0] == pytest.approx(0.5 + 0.01 * 9.005)
+    with pytest.raises(physics.PlantError, match="ended the simulation"):
+        second.step([2.0])
+    with pytest.raises(physics.PlantError, match="steps of one length"):
+        hold(rig.replace(dead_time=0.0037))
+    with pytest.raises(physics.PlantError, match=r"'fixed' cannot be started at 0\.5: it refuses"):
+        hold(tally.replace(truth=physics.fmu(file, ["fixed"], ["u"])))
