@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from envs.definition.escape import Escape
+from envs.definition.invariants import Invariants
 from envs.definition.probe import Probe
+from envs.definition.starts import unkept_input_constraint
 from envs.physics.truths import BlackBox
 from envs.scenario import Scenario
 from envs.utils import checks
@@ -80,6 +82,19 @@ def training_draw(scenario: Scenario, rng: np.random.Generator) -> Draw:
     return _with_disturbances(scenario, x0, rng)
 
 
+def restarted(scenario: Scenario, draw: Draw, x0: Array, v0: Array) -> Draw:
+    """`draw` from a start that the caller gives. Parameters under which that is unsafe are drawn again."""
+    draw, rng = replace(draw, x0=x0, v0=v0), np.random.default_rng(zlib.crc32(draw.label.encode()))
+    if draw.hidden["parameters"] is None:
+        return draw
+    for _ in range(_TRIES_PER_SPREAD):
+        if (true_margins(scenario, draw, x0, v0) > 0).all():
+            return draw
+        parameters = _with_disturbances(scenario, x0, rng).hidden["parameters"]
+        draw = replace(draw, hidden=draw.hidden | {"parameters": parameters})
+    raise ValueError(f"x0 = {checks.brief(x0.tolist())} is unsafe under all parameters that were drawn")
+
+
 def _with_disturbances(scenario: Scenario, x0: Array, rng: np.random.Generator) -> Draw:
     """The stresses draw one after another from one generator, and so independently."""
     samplers = {
@@ -115,7 +130,7 @@ def random_start(scenario: Scenario, rng: np.random.Generator) -> Array:
             x = checks.vector("the result of random_start", sampler(rng), scenario.nx)
         else:
             x = rng.uniform(*sampler)
-        if (_margins(scenario, x) > 0).all():
+        if (_margins(scenario, x) > 0).all() and _has_input(scenario, x):
             return x
     raise ValueError(f"random_start of {scenario.name} gave no safe start in {TRIES:,} tries")
 
@@ -124,17 +139,45 @@ def _default_start(scenario: Scenario, rng: np.random.Generator) -> Array:
     """Near the first start, with half of its margins, and not doomed. If few are, it looks nearer."""
     least, escape = _KEPT_MARGIN * _margins(scenario, scenario.x0), escape_of(scenario)
     middle = (scenario.u_min + scenario.u_max) / 2
-    for tries in range(TRIES):
-        spread = START_SPREAD / 2 ** (tries // _TRIES_PER_SPREAD)
-        x = scenario.x0 + spread * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
-        if (
+    invariants = scenario.derived("invariants", _invariants)
+
+    def fits(x: Array) -> bool:
+        return bool(
             (_margins(scenario, x) > least).all()
             and np.isfinite(scenario.model.dynamics(x, middle, scenario.v0)).all()
             and np.isfinite(scenario.model.output(x, scenario.v0)).all()
             and escape.possible(x)
+            and _has_input(scenario, x)
+        )
+
+    for tries in range(TRIES):
+        spread = START_SPREAD / 2 ** (tries // _TRIES_PER_SPREAD)
+        x = scenario.x0 + spread * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
+        if (
+            fits(x)
+            and (sound := invariants.restore(x)) is not None
+            and (np.array_equal(sound, x) or fits(sound))
         ):
-            return x
+            return sound
+    # Too many amounts may start at zero for any draw to have a root of each.
+    sound = invariants.restore(
+        scenario.x0 + START_SPREAD * scenario.scales.state * rng.uniform(-1, 1, scenario.nx)
+    )
+    if sound is not None and fits(sound):
+        return sound
     return scenario.x0.copy()
+
+
+def _invariants(scenario: Scenario) -> Invariants:
+    return Invariants(_probe(scenario), scenario.scales.state, scenario.state_labels)
+
+
+def _probe(scenario: Scenario) -> Probe:
+    return Probe(scenario.model, scenario.x0, scenario.reference_path, (scenario.u_min, scenario.u_max))
+
+
+def _has_input(scenario: Scenario, x: Array) -> bool:
+    return not unkept_input_constraint(scenario.model, x, scenario.v0, (scenario.u_min, scenario.u_max))
 
 
 def _margins(scenario: Scenario, x: Array) -> Array:
@@ -147,11 +190,10 @@ def escape_of(scenario: Scenario) -> Escape:
 
 
 def _escape(scenario: Scenario) -> Escape:
-    path = scenario.reference_path
     return Escape(
-        Probe(scenario.model, scenario.x0, path, (scenario.u_min, scenario.u_max)),
+        _probe(scenario),
         scenario.scales.state,
-        path,
+        scenario.reference_path,
         timing=(float(scenario.keywords["dt"]), scenario.duration),
         rates=(scenario.idle_input(scenario.x0), scenario.du_max),
     )

@@ -130,7 +130,7 @@ class Model(ReadOnly):
         self.timed_dynamics = mentions(ca.vertcat(rate, varied_rate), t)
         self.timed_output = mentions(ca.vertcat(y, varied_y), t)
         self.timed_margins = mentions(ca.vertcat(margins, varied_margins), t)
-        timed_inputs = mentions(ca.vertcat(input_margins, varied_input_margins), t)
+        self.timed_input_margins = timed_inputs = mentions(ca.vertcat(input_margins, varied_input_margins), t)
         timed = self.timed_dynamics or self.timed_output or self.timed_margins or timed_inputs
         if timed and not reference_is_clock:
             v, v_rate = ca.vertcat(v, t), ca.vertcat(v_rate, 1)

@@ -14,22 +14,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from envs.definition import actuator
-from envs.definition.bounds import bound_constraints, state_bounds
-from envs.definition.boxes import workspace_margins
+from envs.definition.bounds import state_bounds
 from envs.definition.conditions import Uncertainty as Uncertainty
 from envs.definition.dead_time import dead_time_of
+from envs.definition.equations import MAX_SIZE as MAX_SIZE
+from envs.definition.equations import check_angles, model_of
 from envs.definition.gusts import gust_bound
-from envs.definition.identity import task_digest
-from envs.definition.labels import SECONDS_IN, angle_outputs, labels
+from envs.definition.identity import definition_of
+from envs.definition.labels import SECONDS_IN, labels
 from envs.definition.parameters import Parameter, checked_parameters
-from envs.definition.reference import reference_system
 from envs.definition.scales import derive_scales, reference_path
 from envs.definition.score import derive_score
 from envs.definition.sensing import Sensing, Setting
+from envs.definition.starts import check_start
 from envs.definition.stress import derive_stress
 from envs.definition.suite import Stress, Suite
-from envs.definition.variants import changed_keywords
-from envs.model import Model, trace_output
+from envs.definition.variants import changed_keywords, own_copies, warn_of_drift
+from envs.model import trace_output
 from envs.physics.truths import BlackBox, Equations, Traced, checked_truth, traced
 from envs.references import Schedule
 from envs.symbolic.graphs import may_jump
@@ -39,7 +40,6 @@ from envs.utils.types import Array
 
 MAX_STEPS = 1_000_000
 MAX_DURATION = 1e18  # in the model's own unit of time: thirty years in nanoseconds
-MAX_SIZE = 256
 STATE_LIMIT = 1e6
 _Result = TypeVar("_Result")
 
@@ -95,9 +95,11 @@ class Scenario(ReadOnly):
         model_error: ArrayLike | None = None,
         dead_time: float = 0.0,
     ) -> None:
-        self.keywords = {key: value for key, value in locals().items() if key != "self"}
+        self.keywords = own_copies({key: value for key, value in locals().items() if key != "self"})
         if not isinstance(name, str) or not re.fullmatch(r"\w([\w .-]{0,62}\w)?", name):
-            raise ValueError(f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {name!r}")
+            raise ValueError(
+                f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {checks.brief(name)}"
+            )
         self.name = name
         self.time_unit = checks.choice("time_unit", time_unit, SECONDS_IN)
         self._set_timing(duration, dt)
@@ -111,7 +113,8 @@ class Scenario(ReadOnly):
         self.x_min, self.x_max = state_bounds(x_min, x_max, self.state_labels)
         self.du_max = actuator.checked_rates(du_max, self.nu)
         self.rate_limited = bool(np.isfinite(self.du_max).any())
-        self._set_model(self.keywords)
+        self.model, self.v0 = model_of(self, self._nominal)
+        self.constraint_names, self.nv = self.model.constraint_names, len(self.v0)
         self._set_truth(checked_truth(truth))
         self.model_error = (
             0.0 if model_error is None else checks.per_item("model_error", model_error, self.nx)
@@ -120,6 +123,7 @@ class Scenario(ReadOnly):
         for start in self.starts:
             self.check_start(start)
         self.reference_path = reference_path(self.model, self.v0, self.duration)
+        check_angles(self)
         limits = (self.u_min, self.u_max)
         self.scales = derive_scales(
             self.model, self.starts, self.reference_path, limits, self.duration, state_scale
@@ -158,37 +162,6 @@ class Scenario(ReadOnly):
             values.flags.writeable = False
         self.x0: Array = self.starts[0]
         self.state_limit = np.maximum(STATE_LIMIT, 1e3 * np.abs(self.starts).max(axis=0))
-
-    def _set_model(self, keywords: dict[str, Any]) -> None:
-        constraints = {} if keywords["constraints"] is None else keywords["constraints"]
-        if not isinstance(constraints, Mapping):
-            raise TypeError(
-                "constraints must be a dict of name: function, such as {'wall': lambda x: 1 - x[0]}"
-            )
-        bounds = bound_constraints(self.x_min, self.x_max, self.state_labels)
-        if twice := sorted(bounds.keys() & constraints.keys()):
-            raise ValueError(
-                f"x_min or x_max makes a constraint called {twice[0]!r}. Give yours another name"
-            )
-        angles = angle_outputs(keywords["angles"], self.output_labels)
-        system = reference_system(keywords, self.output_labels, angles, self.duration)
-        self.model = Model(
-            (self.nx, checks.integer("the length of v0", len(system.v0), 1, MAX_SIZE), self.nu),
-            dynamics=keywords["dynamics"],
-            output=keywords["output"],
-            reference_dynamics=system.dynamics,
-            reference_output=system.output,
-            constraints={**constraints, **bounds},
-            workspace=workspace_margins(keywords["workspace"], self.nx),
-            parameters=self._nominal,
-            varied=[name for name, parameter in self.parameters.items() if parameter.varies],
-            angles=angles,
-            reference_is_clock=system.is_clock,
-        )
-        self.constraint_names = self.model.constraint_names
-        self.nv = self.model.reference.size
-        self.v0 = np.pad(system.v0, (0, self.nv - len(system.v0)))  # a clock that was added starts at zero
-        self.v0.flags.writeable = False
 
     @property
     def _nominal(self) -> dict[str, float]:
@@ -243,28 +216,7 @@ class Scenario(ReadOnly):
     @functools.cached_property
     def definition(self) -> str:
         """A digest of the task: the same on every machine and in every suite, and whatever the names."""
-        model, given = self.model, self.keywords
-        equations = [model.dynamics, model.reference, model.error, model.margins, model.workspace]
-        equations += [
-            self.idle_input,
-            *([model.varied_dynamics, model.varied_margins] if model.varied else []),
-        ]
-        values = {name: given[name] for name in ("duration", "dt", "gain_error", "tolerance", "random_start")}
-        values |= {name: given[name] for name in ("noise_std", "state_scale", "gust")}
-        values["measure"] = self.sensing.given
-        values |= {"x0": self.starts, "v0": self.v0, "u_min": self.u_min, "u_max": self.u_max}
-        values["du_max"] = self.du_max if self.rate_limited else None
-        values["Q"] = None if given["Q"] is None else self.score.Q
-        values["R"] = None if given["R"] is None else self.R
-        values["ranges"] = [self.parameters[name].narrowed(1) for name in model.varied] or None
-        values |= {"model_error": given["model_error"], "dead_time": self.dead_time or None}
-        values["varied_error"] = model.varied_error.function if model.varied_output else None
-        values["input_margins"] = model.varied_input_margins.function if model.input_margins.size else None
-        if isinstance(self.truth, Traced):
-            values |= {"truth": self.truth.rate.function, "hidden": self.truth.hidden}
-        elif self.truth is not None:
-            values["truth"] = self.truth.digest()
-        return task_digest((equation.function for equation in equations), values)
+        return definition_of(self)
 
     @property
     def steps(self) -> int:
@@ -306,7 +258,9 @@ class Scenario(ReadOnly):
 
     def replace(self, **keywords: Any) -> Scenario:
         """A new scenario in the same suite, with some keywords changed, such as `replace(duration=1.0)`."""
-        return Scenario(**changed_keywords(self.keywords, keywords)).under(self.suite)
+        variant = Scenario(**changed_keywords(self.keywords, keywords))
+        warn_of_drift(self, variant, keywords)
+        return variant.under(self.suite)
 
     def under(self, suite: str) -> Scenario:
         """This scenario with the stresses of `suite`, their period, and the bounds that are told."""
@@ -326,18 +280,8 @@ class Scenario(ReadOnly):
 
     def check_start(self, x0: ArrayLike, v0: Array | None = None) -> Array:
         """`x0` as an array, or a ValueError that says why no episode can start there."""
-        x, v = checks.vector("x0", x0, self.nx), self.v0 if v0 is None else v0
-        if not (self.model.workspace(x) > 0).all() or (np.abs(x) >= self.state_limit).any():
-            raise ValueError(f"x0 = {x.tolist()} is outside the workspace")
-        for name, margin in zip(self.constraint_names, self.model.margins(x, v), strict=True):
-            if not margin > 0:
-                raise ValueError(
-                    f"x0 = {x.tolist()} is unsafe: constraint {name!r} is {margin:.4g}, not positive"
-                )
-        if not np.isfinite(self.model.dynamics(x, (self.u_min + self.u_max) / 2, v)).all():
-            raise ValueError(f"dynamics is not finite at x0 = {x.tolist()}")
-        if not np.isfinite(self.model.output(x, v)).all():
-            raise ValueError(f"output is not finite at x0 = {x.tolist()}")
+        x = checks.vector("x0", x0, self.nx)
+        check_start(self, x, self.v0 if v0 is None else v0)
         return x
 
     def without_caches(self) -> dict[str, Any]:

@@ -29,7 +29,9 @@ def labels(keyword: str, texts: Sequence[str] | None, count: int, letter: str) -
     if texts is None:
         return tuple(Label(f"{letter}{i}") for i in range(count))
     if isinstance(texts, str) or not np.iterable(texts) or len(texts) != count:
-        raise ValueError(f"{keyword} must be a list of {count} name(s), such as 'speed [m/s]', not {texts!r}")
+        raise ValueError(
+            f"{keyword} must be a list of {count} name(s), such as 'speed [m/s]', not {checks.brief(texts)}"
+        )
     result = tuple(_parse(keyword, text) for text in texts)
     names = [label.name for label in result]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -39,7 +41,9 @@ def labels(keyword: str, texts: Sequence[str] | None, count: int, letter: str) -
 
 def _parse(keyword: str, text: Any) -> Label:
     if not isinstance(text, str) or not 0 < len(text.strip()) <= _MAX_LENGTH or not text.isprintable():
-        raise ValueError(f"{keyword}: a name must be 1 to {_MAX_LENGTH} printable characters, not {text!r}")
+        raise ValueError(
+            f"{keyword}: a name must be 1 to {_MAX_LENGTH} printable characters, not {checks.brief(text)}"
+        )
     # The space tells a unit from an index, as in q[0].
     match = re.fullmatch(r"(.*\S)(?:\s+|(?!\[\d+\]))\[([^\[\]]*)\]", text.strip())
     return Label(match[1], match[2].strip()) if match else Label(text.strip())
@@ -48,7 +52,7 @@ def _parse(keyword: str, text: Any) -> Label:
 def angle_outputs(angles: Any, outputs: tuple[Label, ...]) -> tuple[int, ...]:
     """The positions of the outputs that are given by position or by name."""
     if isinstance(angles, str) or not np.iterable(angles):
-        raise ValueError(f"angles must be a list of outputs, such as [0], not {angles!r}")
+        raise ValueError(f"angles must be a list of outputs, such as [0], not {checks.brief(angles)}")
     names = [label.name for label in outputs]
     positions = {
         names.index(checks.choice("output", angle, names))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from envs.definition.probe import Probe, finite
+from envs.definition.probe import Mask, Probe, finite
 from envs.definition.state_sizes import within
 from envs.utils.types import Array
 
@@ -15,6 +15,7 @@ _JUMP = 3.0  # a move of the reference this many times those before and after it
 OUTRUN = 4.0  # so is a speed this many times what the plant can follow
 _LEVEL = 0.1  # of an output's value: its range if the task is to hold it there
 _STILL = 1e-4  # of an output's value: a span below this is rounding, not a task
+_ROUNDING = 1e-12  # the same, for an output whose value means nothing to the plant
 _OFFSET = 3.0  # a level that asks for this many times the span is an offset, as in kelvin
 _TINY = 0.05  # of the room or the drift: a range of 1 that is below this is in the wrong unit
 
@@ -22,7 +23,9 @@ _TINY = 0.05  # of the room or the drift: a range of 1 that is below this is in 
 class Outputs:
     """What the outputs span over the reference's `targets` and their values at the starts."""
 
-    def __init__(self, targets: Array, at_starts: Array, angles: Sequence[int], duration: float) -> None:
+    def __init__(
+        self, targets: Array, at_starts: Array, angles: Sequence[int], unanchored: Mask, duration: float
+    ) -> None:
         targets, at_starts, wrapped = targets.copy(), at_starts.copy(), list(angles)
         # An angle has no level, and goes the short way round.
         at_starts[:, wrapped] = (at_starts - targets[0] + np.pi)[:, wrapped] % (2 * np.pi) - np.pi
@@ -31,7 +34,9 @@ class Outputs:
         values = np.vstack([targets, at_starts])
         self._span, level = np.ptp(values, axis=0), np.abs(values).max(axis=0)
         self._span[wrapped], level[wrapped] = np.minimum(self._span[wrapped], 2 * np.pi), 0.0
-        offset = (self._span > _STILL * level) & (_LEVEL * level > _OFFSET * self._span)
+        self._span[unanchored & (self._span < _ROUNDING * level)] = 0.0
+        moved = (self._span > _STILL * level) | (np.ptp(targets, axis=0) > _STILL**2 * level)
+        offset = unanchored | (moved & (_LEVEL * level > _OFFSET * self._span))
         self.range = np.where(offset, self._span, np.maximum(self._span, _LEVEL * level))
         self._arbitrary = not self.range.any()
         self.range[self.range == 0] = self.range.max() or 1.0

@@ -24,7 +24,7 @@ class Parameter:
         for name, value in {"nominal": nominal, "low": low, "high": high}.items():
             number = checks.array(f"a parameter's {name} value", nominal if value is None else value)
             if number.ndim:
-                raise ValueError(f"a parameter's {name} value must be one number, not {value!r}")
+                raise ValueError(f"a parameter's {name} value must be one number, not {checks.brief(value)}")
             object.__setattr__(self, name, float(number))
         if not self.low <= self.nominal <= self.high:
             raise ValueError(f"{self} must have low <= nominal <= high")
@@ -52,6 +52,6 @@ def checked_parameters(parameters: Any) -> Parameters[Parameter]:
             result[name] = value if isinstance(value, Parameter) else Parameter(value)
         except ValueError:
             raise ValueError(
-                f"parameter {name!r} must be a finite number or a Parameter, not {value!r}"
+                f"parameter {name!r} must be a finite number or a Parameter, not {checks.brief(value)}"
             ) from None
     return Parameters(result)

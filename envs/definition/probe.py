@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from envs.model import Model
+from envs.symbolic.graphs import turn_of
 from envs.utils.types import Array
 
 Mask = NDArray[np.bool_]
 
-_TIMES = 100  # of the reference's path, where the dynamics or a constraint depends on time
+_TIMES = 100  # of the reference's path, where an equation of the plant depends on time
 
 
 class Point(NamedTuple):
@@ -29,17 +30,22 @@ class Probe:
         self.limits = limits
         self.home = Point(x0, (limits[0] + limits[1]) / 2, path[0])
         x, u, v = (ca.SX.sym(name, len(part)) for name, part in zip("xuv", self.home, strict=True))
-        rate, y = model.dynamics(x, u, v), model.output(x, ca.SX(path[0]))
+        rate, y = model.dynamics(x, u, v), model.output(x, v)
         margins = ca.vertcat(model.margins(x, v), model.workspace(x))
         self.constraint_count = model.margins.size
-        timed = ca.depends_on(ca.vertcat(rate, margins), v)
+        timed = ca.depends_on(ca.vertcat(rate, y, margins), v)
         self.times = path[:: max(1, len(path) // _TIMES)] if timed else path[:1]
         # A row for each margin: does it depend on each state, and last on time?
         self.margin_uses = np.zeros((margins.numel(), len(x0) + 1), dtype=bool)
         rows, columns = ca.jacobian_sparsity(margins, ca.vertcat(x, v)).get_triplet()
         self.margin_uses[rows, np.minimum(columns, len(x0)).astype(int)] = True
         self._rates = ca.Function("rates", [x, u, v], [rate])
-        self._outputs = ca.Function("outputs", [x], [y])
+        self._outputs = ca.Function("outputs", [x, v], [y])
+        self._turns = np.array([turn_of(entry) for entry in ca.vertsplit(y)])
+        # The outputs whose zero means nothing to the plant, such as a place on a map.
+        acting = np.array(ca.which_depends(rate, x, 1, False))
+        reads = ca.DM(ca.jacobian_sparsity(y, x), 1).full() > 0
+        self.unanchored = ~(reads & acting).any(axis=1)
         self._margins = ca.Function("margins", [x, v], [margins])
         self._margin_slopes = ca.Function("slopes", [x, v], [ca.vec(ca.jacobian(margins, x).T)])
         A, C = ca.jacobian(rate, x), ca.jacobian(y, x)
@@ -50,8 +56,16 @@ class Probe:
     def rates(self, x: Array, u: Array, v: Array) -> Array:
         return by_rows(self._rates, x, u, v)
 
-    def outputs(self, x: Array) -> Array:
-        return by_rows(self._outputs, x)
+    def outputs(self, x: Array, v: Array) -> Array:
+        return by_rows(self._outputs, x, v)
+
+    def output_changes(self, x: Array, v: Array) -> Array:
+        """From the first point to each. An output that wraps goes the short way round."""
+        values, wraps = self.outputs(x, v), self._turns > 0
+        with np.errstate(invalid="ignore"):
+            changes = values - values[0]
+            changes[:, wraps] -= self._turns[wraps] * np.rint(changes[:, wraps] / self._turns[wraps])
+        return changes
 
     def margins(self, x: Array, v: Array) -> Array:
         """The constraints' margins, and then the workspace's."""

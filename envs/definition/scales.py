@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from envs.definition.output_sizes import CROSSINGS, Outputs
-from envs.definition.probe import Mask, Probe
+from envs.definition.probe import Mask, Probe, finite
 from envs.definition.room import Reach, walls
 from envs.definition.state_sizes import SLACK, Walk
 from envs.model import Model
@@ -63,7 +63,10 @@ def derive_scales(
     targets = model.reference_output.at_each(path)
     if not np.isfinite(targets).all():
         raise ValueError("the reference is not finite throughout the episode")
-    outputs = Outputs(targets, probe.outputs(starts), model.angles, duration)
+    if model.timed_output:
+        # What time alone does to an output, the state must make up for.
+        targets = targets - finite(probe.output_changes(starts[0], path))
+    outputs = Outputs(targets, probe.outputs(starts, path[0]), model.angles, probe.unanchored, duration)
 
     # A first walk finds where else to linearise: at the start alone, a robot at rest cannot move sideways.
     reach = Reach(probe, duration)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from envs.model import Equation, Model, equation
+from envs.symbolic.graphs import turn_of
 from envs.symbolic.tracing import trace_vector
 from envs.utils.types import Array
 
@@ -42,8 +44,15 @@ class Setting:
 class Sensors:
     measure: Equation
     std: Array
-    angles: tuple[int, ...]  # readings that wrap
+    angles: tuple[int, ...]  # readings that are outputs in `angles`
     added: tuple[int, ...]  # states that are sensed besides the outputs, since these do not reveal them
+
+    @property
+    def turns(self) -> dict[int, float]:
+        """The readings that wrap, and the whole turn of each."""
+        readings = ca.vertsplit(self.measure(self.measure.function.sx_in(0)))
+        found = {i: turn for i, reading in enumerate(readings) if (turn := turn_of(reading))}
+        return found | dict.fromkeys(self.angles, math.tau)
 
 
 class Sensing:

@@ -94,9 +94,12 @@ class Walk:
         """What each move of state `j` does in its better direction, as a fraction of what is needed."""
         states = np.tile(point.x, (2 * len(moves) + 1, 1))
         states[1:, j] += np.concatenate([moves, -moves])
-        values = np.hstack([self._probe.outputs(states), self._probe.rates(states, point.u, point.v)])
+        outputs, rates = (
+            self._probe.output_changes(states, point.v),
+            self._probe.rates(states, point.u, point.v),
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            changes = finite(np.abs(values[1:] - values[0]) / needs)
+            changes = finite(np.abs(np.hstack([outputs, rates - rates[0]])[1:]) / needs)
         return changes.max(axis=1).reshape(2, -1).max(axis=0)
 
 

@@ -25,6 +25,7 @@ from envs.sheets.reader import (
     tabulate,
     unguard,
 )
+from envs.symbolic.piecewise import MAX_KNOTS
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -41,7 +42,9 @@ def read_series(
     """Increasing times, a row of finite values for each, and the values' headings."""
     chosen = [columns] if isinstance(columns, str | int) else columns
     wanted = [time, *(() if chosen is None else chosen)]
-    sheet = read_columns(path, [name for name in wanted if isinstance(name, str)])
+    text, legacy = decode(path)
+    _check_length(path, text)
+    sheet = columns_of(path, text, legacy, [name for name in wanted if isinstance(name, str)])
     headings = list(sheet.columns)
     if _is_row_counter(sheet, headings[0]):
         if time == 0 and any(not isinstance(name, str) for name in wanted[1:]):
@@ -76,6 +79,13 @@ def read_series(
             "Sort the rows, and keep one of any that repeat; for a jump, use references.steps",
         )
     return times, np.column_stack(values), tuple(names)
+
+
+def _check_length(path: Path, text: str) -> None:
+    """Before any cell is parsed. Only a line that begins with a number is surely a row."""
+    many_lines = max(text.count("\n"), text.count("\r")) >= MAX_KNOTS
+    if many_lines and (count := len(re.findall(r'[\r\n][ \t"+.-]*(?=\d)', "\n" + text))) > MAX_KNOTS:
+        raise ValueError(f"{path} has {count:,} rows, and the limit is {MAX_KNOTS:,}. Keep every n-th one")
 
 
 def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:

@@ -10,10 +10,12 @@ from envs.physics.truths import Traced
 from envs.scenario import Scenario
 from envs.simulation import period
 from envs.simulation.resolution import Resolution
+from envs.simulation.roots import Roots
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
 _RELATIVE_ERROR = 1e-6
+_FAR = 1e3  # sizes from zero: such a state, as on a map, is measured from its start
 _HIDDEN_SIZE = 1e-3  # nothing says how large a hidden state is, so its error is nearly all relative
 
 _TABLEAU = (
@@ -89,22 +91,29 @@ def _rate(scenario: Scenario, now: Layout, state: Expression, since: Expression)
 def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     """Try one step and keep it if its error is small. Repeats until the period ends or the state leaves."""
     start, seen = ca.vertcat(now["state"], now["hidden"]), scenario.nx + scenario.nv
+    hidden_sizes = np.full(now["hidden"].numel(), _HIDDEN_SIZE)
+    sizes = np.concatenate([scenario.scales.state, scenario.scales.reference, hidden_sizes])
+    roots = Roots(scenario, sizes)
+    free, least = resolution.limits(now["first_time"] + now["steps"] * scenario.dt + now["elapsed"])
     h = period.step_length(scenario, now, now["step_size"])
-    slopes = [h * _rate(scenario, now, start, 0)]
+    h = h if free is None else ca.fmin(h, free)
+    slopes = [h * _rate(scenario, now, roots.inside(start), 0)]
     for row in _TABLEAU:
         end = start + sum(weight * slope for weight, slope in zip(row, slopes, strict=True))
-        slopes.append(h * _rate(scenario, now, end, sum(row) * h))
-    sizes = [scenario.scales.state, scenario.scales.reference, np.full(now["hidden"].numel(), _HIDDEN_SIZE)]
+        slopes.append(h * (rate := _rate(scenario, now, roots.inside(end), sum(row) * h)))
+    origin = np.zeros(len(sizes))
+    origin[: scenario.nx] = np.where(np.abs(scenario.x0) > _FAR * scenario.scales.state, scenario.x0, 0.0)
     error = sum(weight * slope for weight, slope in zip(_ERROR_WEIGHTS, slopes, strict=True))
-    error = ca.sumsqr(error / (np.concatenate(sizes) + ca.fabs(start))) / _RELATIVE_ERROR**2
+    error = ca.sumsqr(error / (sizes + ca.fabs(start - origin))) / _RELATIVE_ERROR**2
 
     fractions = [k / period.CHECKS for k in range(period.CHECKS + 1)]
-    checks = [hermite(start, end, slopes[0], slopes[-1], at)[:seen] for at in fractions]
+    points = [roots.inside(hermite(start, end, slopes[0], slopes[-1], at), rate) for at in fractions]
+    checks = [point[:seen] for point in points]
     margins = [period.true_margins(scenario, now, s, at * h) for s, at in zip(checks, fractions, strict=True)]
     updates, inside = period.score(scenario, now, checks, margins, h)
-    updates["hidden"] = end[seen:, 0]
+    updates["hidden"] = points[-1][seen:, 0]
 
-    shortest = h <= resolution.shortest
+    shortest = h <= least
     halfway = period.CHECKS // 2
     bulge = sum(weight / 16 * slope[:seen] for weight, slope in zip(_QUARTIC_WEIGHTS, slopes, strict=True))
     doubts = ca.fabs(period.true_margins(scenario, now, checks[halfway] + bulge, h / 2) - margins[halfway])
@@ -115,4 +124,6 @@ def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     # A step that is not finite even at the shortest length has left the model's domain.
     updates["left"] = ca.if_else(accepted, ca.logic_not(inside), period.UNDEFINED * shortest)
     updates["step_size"] = ca.if_else(accepted, ca.fmin(h * (1 + (error < 1e-3)), resolution.longest), h / 2)
+    if free is not None:  # a step that a stop has cut short says nothing against longer ones
+        updates["step_size"] = ca.if_else(accepted * (h == free), now["step_size"], updates["step_size"])
     return now.stage(updates, repeat_while=period.unfinished(scenario, updates))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import casadi as ca
 import numpy as np
 
@@ -120,8 +118,8 @@ def _sensor_kernel(scenario: Scenario, level: float) -> tuple[Layout, Kernel]:
     )
     estimate = now["estimate"]
     surprise = _reading(scenario, now["x"], now["errors"], level) - sensors.measure(estimate)
-    for i in sensors.angles:
-        surprise[i] -= math.tau * ca.floor(surprise[i] / math.tau + 0.5)
+    for i, turn in sensors.turns.items():
+        surprise[i] -= turn * ca.floor(surprise[i] / turn + 0.5)
     rate = scenario.model.dynamics(estimate, now["u"], now["v"]) * scenario.dt / sizes
     A, C = (ca.jacobian(value, estimate) @ ca.diag(sizes) for value in (rate, sensors.measure(estimate)))
     # What is undefined at the estimate tells the filter nothing.

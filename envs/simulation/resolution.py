@@ -11,6 +11,9 @@ import casadi as ca
 import numpy as np
 
 from envs.scenario import Scenario
+from envs.simulation.pulses import stops
+from envs.symbolic.graphs import may_jump
+from envs.symbolic.piecewise import Piecewise
 from envs.utils.types import Expression
 
 # A period up to this long is taken to be in seconds, and is cut into steps that are checked each millisecond.
@@ -22,6 +25,8 @@ _BELOW_ROUNDING = 2.0**-30  # of a long period: shorter steps would hardly advan
 _EVENT = 2.0**-14  # of the longest step: how closely a jump or a crossing is placed
 _QUADRATURE = 2.0**-5  # of a long period: how far the error's integral is refined
 _QUADRATURE_ERROR = 1e-3  # between the trapezoid rule and Simpson's, whose own error is then far less
+_BESIDE_PULSE, _IN_PULSE = 16, 2.0**-6  # of the shortest step: this near to a stop, steps get this short
+_NEVER = 1e300
 _DOUBT_CAUTION = 2  # the interpolant's error is itself only estimated
 _ROUNDING = 1e-9  # of a quantity's size: a smaller change is no event
 
@@ -33,6 +38,19 @@ class Resolution:
         self._long = dt > _LONGEST_FIXED_PERIOD
         self.longest = dt if self._long else dt / max(1, math.ceil(dt / _FIXED_STEP - 1e-9))
         self.shortest = max(_SHORTEST * min(self.longest, _FIXED_STEP), _BELOW_ROUNDING * dt)
+        self._stops = stops(scenario, self.longest)
+
+    def limits(self, t: Expression) -> tuple[Expression | None, Expression]:
+        """How far a step from time `t` may go before a pulse, if there are any; and how short it may get."""
+        if not self._stops.size:
+            return None, self.shortest
+        dt = self._scenario.dt
+        edges = np.concatenate([[self._stops[0] - dt], self._stops, [_NEVER]])
+        around = Piecewise(edges[:-1], np.column_stack([edges[:-1], edges[1:]])[:, None])
+        last, coming = ca.vertsplit(around.expression(t + _BELOW_ROUNDING * dt))
+        near = ca.fmin(ca.fabs(t - last), coming - t) < _BESIDE_PULSE * self.shortest
+        finest = max(_IN_PULSE * self.shortest, _BELOW_ROUNDING * dt)
+        return ca.fmax(coming - t, _BELOW_ROUNDING * dt), ca.if_else(near, finest, self.shortest)
 
     def too_coarse(
         self, checks: Sequence[Expression], margins: Sequence[Expression], doubts: Expression, h: Expression
@@ -44,20 +62,25 @@ class Resolution:
         scenario, model = self._scenario, self._scenario.model
         states = [scenario.split(state) for state in checks]
         event = wavy = ca.SX(0)
+        pulsed = bool(self._stops.size)
         if scenario.reference_may_jump:
             targets = [model.reference_output(v) / scenario.scales.output for _, v in states]
             event = _jumps(targets)
+        if model.timed_output and may_jump(model.output.function):
+            outputs = [model.output(states[0][0], v) / scenario.scales.output for _, v in states]
+            event = ca.logic_or(event, _jumps(outputs))
         if doubts.numel():
             sizes = np.concatenate([scenario.scales.margin, scenario.scales.input_margin])
             scaled = [values / sizes for values in margins]
             event = ca.logic_or(event, _sign_in_doubt(scaled, doubts / sizes))
-            if self._long or model.timed_margins:
+            if self._long or model.timed_margins or model.timed_input_margins:
                 event = ca.logic_or(event, _may_cross(scaled))
-        if self._long:
+        if self._long or pulsed:
             size = float(np.linalg.norm(scenario.scales.output))
             wavy = _badly_summed([ca.norm_2(model.error(x, v)) / size for x, v in states])
+        finest_sum = _EVENT if pulsed else _QUADRATURE
         return ca.logic_or(
-            ca.logic_and(event, h > _EVENT * self.longest), ca.logic_and(wavy, h > _QUADRATURE * self.longest)
+            ca.logic_and(event, h > _EVENT * self.longest), ca.logic_and(wavy, h > finest_sum * self.longest)
         )
 
 

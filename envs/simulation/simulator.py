@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from envs.copying import Copyable
-from envs.draws import Draw, numbered_draw, training_draw
+from envs.draws import Draw, numbered_draw, restarted, training_draw
 from envs.physics.truths import BlackBox, PlantError
 from envs.scenario import Scenario
 from envs.simulation.chance import Stream
@@ -166,4 +166,6 @@ def choose_draw(
         raise ValueError("the reset option 'purpose' needs an 'episode'")
     else:
         draw = training_draw(scenario, rng)
-    return dataclasses.replace(draw, **overrides)
+    if not overrides:
+        return draw
+    return restarted(scenario, draw, overrides.get("x0", draw.x0), overrides.get("v0", draw.v0))

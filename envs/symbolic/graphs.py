@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 
 from envs.symbolic import arrays
@@ -24,6 +26,40 @@ def is_comparison(value: Expression) -> bool:
 
 def mentions(value: Expression, symbol: Expression) -> bool:
     return any(ca.is_equal(symbol, found) for found in ca.symvar(value))
+
+
+def operands(node: Expression) -> list[Expression]:
+    return [node.dep(k) for k in range(node.n_dep())]
+
+
+def nodes(values: Expression) -> list[Expression]:
+    """Each scalar that `values` are made of, once, and after its operands."""
+    found, seen = [], set()
+    waiting = [(ca.SX(value), False) for value in values.nonzeros()]
+    while waiting:
+        node, expanded = waiting.pop()
+        if expanded:
+            found.append(node)
+        elif (key := node.element_hash()) not in seen:
+            seen.add(key)
+            waiting += [(node, True), *((operand, False) for operand in operands(node))]
+    return found
+
+
+def turn_of(value: Expression, depth: int = 6) -> float:
+    """By how much a scalar jumps where it wraps, as a bearing does by 2π; zero if it is not seen to wrap."""
+    op, given = value.op(), operands(value)
+    if op == ca.OP_ATAN2:
+        return math.tau
+    if op in (ca.OP_FMOD, ca.OP_REMAINDER) and given[1].is_constant():
+        return abs(float(given[1]))
+    if depth and op in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG):
+        return max(turn_of(operand, depth - 1) for operand in given)
+    if depth and op in (ca.OP_MUL, ca.OP_DIV) and given[1].is_constant():
+        return turn_of(given[0], depth - 1) * abs(float(given[1])) ** (1 if op == ca.OP_MUL else -1)
+    if depth and op == ca.OP_MUL and given[0].is_constant():
+        return turn_of(given[1], depth - 1) * abs(float(given[0]))
+    return 0.0
 
 
 def may_jump(function: ca.Function) -> bool:

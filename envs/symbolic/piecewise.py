@@ -1,9 +1,10 @@
-"""Piecewise polynomials of one variable, for numbers and for symbols."""
+"""Piecewise polynomials of one variable, and tables in one or two, for numbers and for symbols."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -101,9 +102,68 @@ class Lookup:
         return values[..., 0][()] if values.shape[-1] == 1 else values
 
 
-def lookup(grid: ArrayLike, values: ArrayLike) -> Lookup:
+class Surface:
+    """A function of two variables. It acts on each pair of entries of two vectors."""
+
+    def __init__(self, rows: Array, columns: Array, values: Array) -> None:
+        # For each axis: the number of the piece, and how far along it the argument is.
+        self._axes = [_places(rows), _places(columns)]
+        padded = np.pad(values, (0, 1), mode="edge")
+        corners = (padded[:-1, :-1], padded[:-1, 1:], padded[1:, :-1], padded[1:, 1:])
+        self._corners, self._width = np.column_stack([corner.ravel() for corner in corners]), len(columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cells"}
+
+    @functools.cached_property
+    def _cells(self) -> Rows:
+        return Rows(self._corners)
+
+    def __call__(self, row: Any, column: Any) -> Any:
+        if isinstance(row, ca.SX | ca.MX) or isinstance(column, ca.SX | ca.MX):
+            pairs = zip(
+                *(ca.vertsplit(ca.vec(a + ca.DM.zeros((row + column).shape))) for a in (row, column)),
+                strict=True,
+            )
+            return ca.vertcat(*(self._expression(*pair) for pair in pairs))
+        (i, down), (j, across) = (
+            np.moveaxis(axis.numbers(s), -1, 0) for axis, s in zip(self._axes, (row, column), strict=True)
+        )
+        cell = np.nan_to_num(i * self._width + j).astype(int)
+        return _bilinear(np.moveaxis(self._corners[cell], -1, 0), down, across)
+
+    def _expression(self, row: Expression, column: Expression) -> Expression:
+        (i, down), (j, across) = (
+            ca.vertsplit(axis.expression(s)) for axis, s in zip(self._axes, (row, column), strict=True)
+        )
+        return _bilinear(ca.vertsplit(self._cells[i * self._width + j]), down, across)
+
+
+def _places(knots: Array) -> Piecewise:
+    coefficients = np.zeros((len(knots), 2, 2))
+    coefficients[:, 0, 0], coefficients[:-1, 1, 1] = np.arange(len(knots)), 1 / np.diff(knots)
+    return Piecewise(knots, coefficients)
+
+
+def _bilinear(corners: Any, down: Any, across: Any) -> Any:
+    upper, lower = (corners[k] + across * (corners[k + 1] - corners[k]) for k in (0, 2))
+    return upper + down * (lower - upper)
+
+
+def lookup(grid: ArrayLike | tuple[ArrayLike, ArrayLike], values: ArrayLike) -> Callable[..., Any]:
     """Straight lines between the points (`grid[k]`, `values[k]`), constant beyond the ends.
 
-    The result is a function for use in a scenario's equations, and takes plain numbers too.
+    With `grid=(rows, columns)` it is bilinear in two variables, and `values[i][j]` is its value at
+    (`rows[i]`, `columns[j]`). The result is a function for use in a scenario's equations, and takes plain
+    numbers too.
     """
-    return Lookup(straight_lines(*checked_points(("grid", "values"), grid, values)))
+    if not (isinstance(grid, tuple | list) and len(grid) == 2 and all(map(np.iterable, grid))):
+        return Lookup(straight_lines(*checked_points(("grid", "values"), cast("ArrayLike", grid), values)))
+    rows, table = checked_points(("rows", "values"), grid[0], values)
+    columns = checks.vector("columns", grid[1])
+    if table.shape[1] != len(columns):
+        raise ValueError(
+            f"values must have shape {len(rows), len(columns)}, but has shape {np.shape(values)}"
+        )
+    checks.integer("the number of values", table.size, 1, MAX_KNOTS)
+    return Surface(rows, checked_points(("columns", "values"), columns, table.T)[0], table)

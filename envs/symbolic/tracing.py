@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
+import threading
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import casadi as ca
@@ -13,6 +15,7 @@ import numpy as np
 
 from envs.symbolic import arrays
 from envs.symbolic.llvm import OPERATIONS
+from envs.utils import checks
 from envs.utils.readonly import UnknownName
 from envs.utils.types import Expression
 
@@ -21,6 +24,7 @@ _USE_IF_ELSE = (
     "Use casadi.if_else, casadi.fmin or casadi.fmax instead of if, min or max. "
     "A constraint is a number that is positive where it is safe, not a comparison"
 )
+_PATCHING = threading.RLock()
 
 
 def trace(name: str, function: Callable[..., Any], *symbols: Expression, **offered: Any) -> Expression:
@@ -29,11 +33,12 @@ def trace(name: str, function: Callable[..., Any], *symbols: Expression, **offer
     The function also gets those of `offered` that it asks for: a symbol, or a mapping of values.
     """
     if not callable(function):
-        raise TypeError(f"{name} must be a function, not {function!r}")
+        raise TypeError(f"{name} must be a function, not {checks.brief(function)}")
     # Copies, so that a function that assigns to its argument cannot change our symbols.
     positional, named = _arguments(name, function, [ca.SX(symbol) for symbol in symbols], offered)
     try:
-        result = function(*positional, **named)
+        with _no_floats():
+            result = function(*positional, **named)
     except Exception as error:
         cause = _explain(error, symbols)
         raise ValueError(f"{name} failed on symbols{_location(error)}: {cause}") from error
@@ -42,7 +47,8 @@ def trace(name: str, function: Callable[..., Any], *symbols: Expression, **offer
         graph = ca.Function("traced", [*symbols, _symbols_in(offered)], [expression])
     except (NotImplementedError, RuntimeError, TypeError):
         raise ValueError(
-            f"{name} must return numbers or CasADi expressions of its own arguments, not {result!r}"
+            f"{name} must return numbers or CasADi expressions of its own arguments, "
+            f"not {checks.brief(result)}"
         ) from None
     tables = {k for k, f in arrays.callees(graph).items() if arrays.is_array(f) or arrays.is_derivative(f)}
     for k in range(graph.n_instructions()):
@@ -66,6 +72,24 @@ def trace_vector(
     if size not in (None, expression.numel()):
         raise ValueError(f"{name} must return {size} values, but returns {expression.numel()}")
     return ca.densify(ca.vec(expression))
+
+
+@contextlib.contextmanager
+def _no_floats() -> Iterator[None]:
+    """CasADi turns a symbol into NaN when asked for a float, and `min` or an `if` would drop that unseen."""
+    with _PATCHING:
+        lenient, tracer = ca.SX.__float__, threading.get_ident()
+
+        def strict(value: Expression) -> float:
+            if threading.get_ident() == tracer and not value.is_constant():
+                raise TypeError("a symbol is no float")
+            return float(lenient(value))
+
+        ca.SX.__float__ = strict  # type: ignore[method-assign, assignment]
+        try:
+            yield
+        finally:
+            ca.SX.__float__ = lenient  # type: ignore[method-assign]
 
 
 def _arguments(
@@ -123,6 +147,6 @@ def _explain(error: Exception, symbols: tuple[Expression, ...]) -> str:
         return f"an index is out of range; its arguments have {sizes} entries."
     if "not iterable" in text:
         return "a CasADi vector cannot be unpacked. Index it, or use casadi.vertsplit."
-    if "float" in text or "real number" in text or "is_constant" in text:
+    if "float" in f"{text} {error.__cause__}" or "real number" in text or "is_constant" in text:
         return f"it turns a symbol into a number. {_USE_CASADI}."
     return f"{type(error).__name__}: {text.strip().splitlines()[-1] if text.strip() else ''}"

@@ -12,13 +12,25 @@ import numpy as np
 
 from envs.utils.types import Array
 
+_LONGEST = 200  # characters of a value in a message; a list of choices may have five times as many
+
+
+def brief(value: object) -> str:
+    """`repr(value)`, without its middle if it is long."""
+    return _shortened(repr(value), _LONGEST)
+
+
+def _shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
+
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     """The message for a name that does not exist, with the nearest one that does."""
     choices = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or '(none)'}."
+    listed = _shortened(", ".join(choices), 5 * _LONGEST) or "(none)"
+    return f"unknown {kind} {brief(name)}.{hint} Choose from: {listed}."
 
 
 def choice(kind: str, name: Any, valid: Iterable[str]) -> str:
@@ -35,9 +47,9 @@ def array(name: str, value: Any) -> Array:
             raise TypeError
         result = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold real numbers, not {value!r}") from None
+        raise ValueError(f"{name} must hold real numbers, not {brief(value)}") from None
     if not np.isfinite(result).all():
-        raise ValueError(f"{name} must be finite, without NaN or infinity, but is {value!r}")
+        raise ValueError(f"{name} must be finite, without NaN or infinity, but is {brief(value)}")
     return result
 
 
@@ -58,7 +70,7 @@ def limits(name: str, value: Any, size: int, none: float) -> Array:
         result = np.array(np.nan)
     if result.shape != (size,) or np.isnan(result).any():
         raise ValueError(
-            f"{name} must be {size} number(s), with {none} where there is no limit, not {value!r}"
+            f"{name} must be {size} number(s), with {none} where there is no limit, not {brief(value)}"
         )
     result.flags.writeable = False
     return result
@@ -68,7 +80,7 @@ def per_item(name: str, value: Any, size: int) -> Array:
     """`size` non-negative numbers, from that many or from one for all."""
     result = array(name, value)
     if result.shape not in ((), (1,), (size,)) or (result < 0).any():
-        raise ValueError(f"{name} must be one non-negative number or {size} of them, not {value!r}")
+        raise ValueError(f"{name} must be one non-negative number or {size} of them, not {brief(value)}")
     return np.broadcast_to(result, size).copy()
 
 
@@ -76,14 +88,14 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or value < 0 or (value == 0 and not or_zero):
         raise ValueError(
-            f"{name} must be a {'non-negative' if or_zero else 'positive'} number, not {value!r}"
+            f"{name} must be a {'non-negative' if or_zero else 'positive'} number, not {brief(value)}"
         )
     return float(value)
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
-        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {brief(value)}")
     return int(value)
 
 
