@@ -17,6 +17,7 @@ from envs.utils import checks
 from envs.utils.types import Array
 
 _REFERENCE_SAMPLES = 2000
+_ON_THE_WALL = 1e-15  # of a size: only the edge of a root's domain can be so near to a start
 _EXPLORATIONS, _LINEARISATIONS = 4, 4
 
 
@@ -81,8 +82,10 @@ def derive_scales(
     crossing = reach.crossing_times(outputs.range)
     pace = outputs.pace(crossing)
     walk = Walk(probe, outputs.range, pace, at_home, room)
-    # A state that moves no output matters as far as its nearest wall.
-    state = np.where(np.isfinite(walk.size), walk.size, np.minimum.reduce([walk.with_the_rest(), down, up]))
+    # A state that moves no output matters as far as its nearest wall, unless it starts on it.
+    rest, nearest = walk.with_the_rest(), np.array([down, up])
+    nearest = np.where(nearest > _ON_THE_WALL * guess, nearest, np.inf).min(axis=0)
+    state = np.where(np.isfinite(walk.size), walk.size, np.minimum(rest, nearest))
     state = _or_start(state, starts) if state_scale is None else _checked(state_scale, len(state))
     reference = np.abs(path).max(axis=0)
     reference[reference == 0] = 1.0

@@ -107,7 +107,8 @@ def _attempt(scenario: Scenario, now: Layout, resolution: Resolution) -> str:
     error = ca.sumsqr(error / (sizes + ca.fabs(start - origin))) / _RELATIVE_ERROR**2
 
     fractions = [k / period.CHECKS for k in range(period.CHECKS + 1)]
-    points = [roots.inside(hermite(start, end, slopes[0], slopes[-1], at), rate) for at in fractions]
+    points = [roots.inside(hermite(start, end, slopes[0], slopes[-1], at)) for at in fractions[:-1]]
+    points.append(roots.inside(end, rate))
     checks = [point[:seen] for point in points]
     margins = [period.true_margins(scenario, now, s, at * h) for s, at in zip(checks, fractions, strict=True)]
     updates, inside = period.score(scenario, now, checks, margins, h)

@@ -28,7 +28,10 @@ def pendulum(repo):
         ({"dynamics": lambda x, u: [x[1], ca.SX.sym("mass")]}, "dynamics .*its own arguments"),
         ({"output": lambda x: None}, "output must return"),
         ({"reference_output": lambda v: v}, "reference_output must return 1 values"),
-        ({"reference_dynamics": lambda v: [v[1], math.cos(v[0])]}, "reference_dynamics gave NaN"),
+        (
+            {"reference_dynamics": lambda v: [v[1], math.cos(v[0])]},
+            "reference_dynamics .*symbol into a number",
+        ),
         ({"reference_dynamics": lambda v: [0, v[1] ** 2]}, "reference_dynamics does not stay finite"),
         ({"constraints": {"tilt": lambda x: max(x[0], 1)}}, "constraint 'tilt' .*fmax"),
         ({"constraints": {"all": lambda x: 1 - x @ x.T}}, "constraint 'all' must return a vector"),
