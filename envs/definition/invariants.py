@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _SAMPLES = 200
 _MOST_PAIRED = 24  # states. With more, only their squares are tried, and not their products
 _CONSERVED = 1e-10  # a singular value below this share of the largest is zero
 _PROJECTIONS, _ON_IT = 30, 1e-11
+_UNIT_LENGTHS, _TYPED = (2, 3, 4), 1e-2  # entries of a unit vector, and how exactly a start gives its norm
 _PLACES = ("m", "km", "cm", "mm", "rad", "deg")
 
 
@@ -30,7 +32,7 @@ class Invariants:
         moving = np.flatnonzero(np.nan_to_num(self._rates(self._around(_SAMPLES))).any(axis=0))
         self._moving, count = moving, len(moving)
         self._pairs = np.triu_indices(count) if count <= _MOST_PAIRED else np.diag_indices(count)
-        self._conserved = self._conserved_sums()
+        self._conserved = np.vstack([self._conserved_sums(), *self._unit_norms()])
 
     def restore(self, x: Array) -> Array | None:
         """`x` itself if the plant can be there; else a state near it that it can have, if one is found."""
@@ -89,3 +91,16 @@ class Invariants:
         _, weights, sums = np.linalg.svd(terms / norms, full_matrices=False)
         sums = sums[weights < _CONSERVED * weights[0]] / norms
         return np.asarray(sums / np.linalg.norm(sums, axis=1, keepdims=True))
+
+    def _unit_norms(self) -> Iterator[Array]:
+        """The same for neighbouring states whose norm is kept only where it is 1, as by a restoring term."""
+        x0, size, (i, j) = self._x0[self._moving], self._size[self._moving], self._pairs
+        for first, length in itertools.product(range(len(x0)), _UNIT_LENGTHS):
+            member = np.isin(np.arange(len(x0)), range(first, first + length))
+            if member.sum() < length or abs(np.linalg.norm(x0[member]) - 1) > _TYPED:
+                continue
+            x, states = self._around(_SAMPLES), self._moving[member]
+            x[:, states] /= np.linalg.norm(x[:, states], axis=1, keepdims=True)
+            rates = self._rates(x)[:, states]
+            if np.abs((x[:, states] * rates).sum(axis=1)).max() < _CONSERVED * np.abs(rates).max():
+                yield np.concatenate([2 * member * x0 * size, (i == j) * member[i] * size[i] ** 2])

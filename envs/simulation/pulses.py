@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 import casadi as ca
 import numpy as np
 
-from envs.definition.probe import Probe
+from envs.definition.probe import Mask, Probe
 from envs.physics.truths import Traced
 from envs.scenario import Scenario
 from envs.symbolic import arrays
@@ -26,7 +26,6 @@ from envs.utils.types import Array, Expression
 _HALVINGS = 20  # of a step: how closely a landmark is placed
 _MOST_LANDMARKS = 1_000_000  # besides the points of tables
 _MOST_CELLS = 2**17  # that the search starts from
-_NEAR = (1.0, 0.618)  # steps. No ripple repeats at both distances
 _FAR = 4  # steps, where a smooth peak has fallen 16 times as much as at one step, and a pulse no further
 _ROUNDING = 1e-12  # of a value
 _CHUNK = 2**13
@@ -56,8 +55,15 @@ def stops(scenario: Scenario, step: float) -> Array:
     switches = sum((node for node in outermost if node.op() in TRUTH_VALUED), ca.SX(0))
     tried = [ca.substitute(values, point, ca.SX(at)) for at in _some_points(scenario)]
     signals = _evaluator([*outermost, ca.fmod(switches, 2), *tried], t)
-    chunks = np.split(found, range(_CHUNK, len(found), _CHUNK))
-    peaks = np.concatenate([times[_stands_out(signals, times, step)] for times in chunks])
+    # In a dense train of pulses, a stretch between two landmarks stands out only from the next stretches.
+    gaps = np.diff(found)
+    close = (2 * width < gaps) & (gaps < step)
+    times = np.concatenate([found, (found[:-1] + gaps / 2)[close]])
+    distances = np.concatenate([np.full(len(found), step), gaps[close]])
+    parts = [slice(k, k + _CHUNK) for k in range(0, len(times), _CHUNK)]
+    peaks = np.sort(
+        times[np.concatenate([_stands_out(signals, times[k], distances[k], step) for k in parts])]
+    )
     return np.asarray(found[np.searchsorted(peaks, found - step) < np.searchsorted(peaks, found + step)])
 
 
@@ -82,7 +88,7 @@ def _in_time(scenario: Scenario) -> tuple[Expression, Expression, Expression]:
 
 def _some_points(scenario: Scenario) -> list[Array]:
     probe = Probe(scenario.model, scenario.x0, scenario.reference_path, (scenario.u_min, scenario.u_max))
-    hidden = scenario.truth.hidden if isinstance(scenario.truth, Traced) else []
+    hidden = scenario.truth.hidden if isinstance(scenario.truth, Traced) else np.zeros(0)
     return [np.concatenate([x, hidden, u, v]) for x, u, v in probe.scattered(scenario.scales.state / 2, 2)]
 
 
@@ -112,7 +118,8 @@ def _landmarks(
     searches = row_numbers | {
         node.dep(0).element_hash() for node in timed if node.element_hash() in row_numbers
     }
-    marks, tables = [], {}
+    marks: list[Expression] = []
+    tables = {}
     for node in timed:
         op, given = node.op(), operands(node)
         if op == ca.OP_LE and given[0].is_output():
@@ -187,12 +194,13 @@ def _passages(times: Array, argument: Array, knots: Array) -> Array:
     return np.asarray(times[cell] + share * np.diff(times)[cell])
 
 
-def _stands_out(signals: Signals, times: Array, step: float) -> Array:
+def _stands_out(signals: Signals, times: Array, distances: Array, step: float) -> Mask:
     here = signals(times)
 
-    def height(distance: float) -> Array:
-        before, after = signals(times - distance), signals(times + distance)
+    def height(distance: Array | float) -> Array:
+        # Nothing comes before the start, so a pulse may begin with the episode.
+        before = signals(np.where(times > distance, times - distance, times + distance))
+        after = signals(times + distance)
         return np.maximum(here - np.maximum(before, after), np.minimum(before, after) - here).clip(min=0)
 
-    near = np.max([height(share * step) for share in _NEAR], axis=0)
-    return np.asarray((near > height(_FAR * step) / 2 + _ROUNDING * np.abs(here)).any(axis=1))
+    return np.asarray((height(distances) > height(_FAR * step) / 2 + _ROUNDING * np.abs(here)).any(axis=1))

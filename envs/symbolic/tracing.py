@@ -85,11 +85,11 @@ def _no_floats() -> Iterator[None]:
                 raise TypeError("a symbol is no float")
             return float(lenient(value))
 
-        ca.SX.__float__ = strict  # type: ignore[method-assign, assignment]
+        ca.SX.__float__ = strict
         try:
             yield
         finally:
-            ca.SX.__float__ = lenient  # type: ignore[method-assign]
+            ca.SX.__float__ = lenient
 
 
 def _arguments(

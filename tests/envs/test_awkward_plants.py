@@ -21,6 +21,8 @@ PULSES = {
     "bell": (lambda t: ca.exp(-(((t - AT) / WIDTH) ** 2)), math.sqrt(math.pi)),
     "tanh": (lambda t: (ca.tanh((t - AT) / WIDTH) - ca.tanh((t - AT - 9 * WIDTH) / WIDTH)) / 2, 9),
     "train": (lambda t: ca.fmod(t + 0.1234, 0.25) < WIDTH, 4),
+    "dense train": (lambda t: ca.fmod(t, 5 * WIDTH) < 2.5 * WIDTH, 0.5 / WIDTH),
+    "at the start": (lambda t: t < WIDTH, 1),
 }
 
 
@@ -156,6 +158,13 @@ def test_random_starts_keep_what_the_dynamics_conserve(cart):
     turns = random_starts(body).reshape(-1, 3, 3)
     assert turns @ turns.swapaxes(1, 2) == pytest.approx(np.tile(np.eye(3), (20, 1, 1)), abs=1e-8)
     assert turns.std(axis=0).max() > 0.005
+
+    def restored(x, u):
+        return u[0] * ca.vertcat(-x[1], x[0]) + (1 - ca.sumsqr(x)) * x
+
+    directions = random_starts(cart.replace(dynamics=restored, x0=[0.6, 0.8]))
+    assert np.linalg.norm(directions, axis=1) == pytest.approx(1)
+    assert directions.std(axis=0).min() > 0.005
 
     def reacting(x, u):
         return [-u[0] * x[0], u[0] * x[0] - x[1], x[1]]
