@@ -67,12 +67,12 @@ class Lookahead:
         self._bounds = bounds = scenario.uncertainty
         self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
         self.parameters[0] = self._nominal
-        self._jitter = bounds.jitter + (bounds.loss > 0)  # the most inputs that a newer one may overtake
+        self._jitter = bool(bounds.jitter or bounds.loss)
         self.doubtful = bounds.random
         self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0
-        self.queue = InputQueue(bounds.delay + self._jitter + 2, self.nu)
+        self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
         self.inputs = self.queue.inputs[1:]
         self.oldest, self.believed = self.queue.inputs[0], self.state[0]
@@ -116,7 +116,7 @@ class Lookahead:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
         count = _rollout.linearise(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled), self._jitter,
+            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled) * self._jitter,
             first_goal, later_goal, self._rows, self._lower,
         )  # fmt: skip
         return self._rows[:count], self._lower[:count]

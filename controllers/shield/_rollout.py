@@ -97,7 +97,7 @@ def _roll(
     return periods or EXTRA_PERIODS - len(margins), saturated
 
 
-@jit(f"void({_ROLL}, f8[::1], i8, i8, i8, f8[:, ::1])")
+@jit(f"void({_ROLL}, f8[::1], i8, i8, f8[:, ::1])")
 def _roll_early(
     step: int,
     policy: int,
@@ -107,11 +107,10 @@ def _roll_early(
     offsets: Array,
     start: Array,
     early: int,
-    jitter: int,
     periods: int,
     margins: Array,
 ) -> None:
-    """Under a random delay: input number `early` overtakes up to `jitter` older ones; newer ones are late.
+    """Under a random delay: input number `early` overtakes the older ones, and the newer ones are late.
 
     If that is the candidate, the first row of margins covers all the periods in which it acts.
     """
@@ -119,16 +118,16 @@ def _roll_early(
     least = np.full(limits, np.inf)
     _copy(start, record)
     for k in range(last):
-        _copy(inputs[max(k, min(early, k + jitter))], record[nx:])
+        _copy(inputs[max(k, early)], record[nx:])
         run_kernel(step, record)
-        for i in range(limits if early == last and k + jitter >= last else 0):
+        for i in range(limits if early == last else 0):
             least[i] = min(least[i], record[len(record) - limits + i])
     _roll(step, policy, record, nx, inputs[last:], offsets, periods, -np.inf, margins, inputs[:0])
     for i in range(limits):
         margins[0, i] = min(margins[0, i], least[i])
 
 
-@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, i8, f8, b1, f8[:, :, ::1], f8[:, ::1])")
+@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, f8, b1, f8[:, :, ::1], f8[:, ::1])")
 def assess(
     step: int,
     policy: int,
@@ -139,7 +138,7 @@ def assess(
     belief: Array,
     floor: float,
     doubted: int,
-    jitter: int,
+    jitter: bool,
     reserve: float,
     afresh: bool,
     work: Array,
@@ -164,9 +163,7 @@ def assess(
         for i in range(limits):
             tight[k, i] = nominal[k, i]
     for early in range(1, len(inputs) if jitter and doubted else 0):
-        _roll_early(
-            step, policy, record, nx, inputs, offsets, belief[0], early, jitter, doubted, work[_EARLY]
-        )
+        _roll_early(step, policy, record, nx, inputs, offsets, belief[0], early, doubted, work[_EARLY])
         for k in range(doubted):
             for i in range(limits):
                 tight[k, i] = min(tight[k, i], work[_EARLY, k, i])
@@ -217,7 +214,7 @@ def assess(
     return result, first, later, safe_for
 
 
-@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, i8, i8, f8, f8, f8[:, ::1], f8[::1])")
+@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, i8, f8, f8, f8[:, ::1], f8[::1])")
 def linearise(
     step: int,
     policy: int,
@@ -228,8 +225,7 @@ def linearise(
     start: Array,
     work: Array,
     periods: int,
-    doubted: int,
-    jitter: int,
+    early: int,
     first_goal: float,
     later_goal: float,
     rows: Array,
@@ -237,11 +233,10 @@ def linearise(
 ) -> int:
     """After `assess`: the conditions rows·u ≥ lower that put the tightened margins at their goals.
 
-    Returns their number. Those that hold for every input within ±1 are left out. In the first `doubted`
+    Returns their number. Those that hold for every input within ±1 are left out. In the first `early`
     periods, a margin has the slope of an input that acts at once, if that is the worst timing for it.
     """
     nu, last, limits = inputs.shape[1], len(inputs) - 1, work.shape[2]
-    early = doubted if jitter else 0
     for j in range(nu):
         given = inputs[last, j]
         inputs[last, j] += _DIFFERENCE
@@ -251,7 +246,7 @@ def linearise(
             for i in range(limits):
                 rows[k * limits + i, j] = (work[_SPARE, k, i] - work[NOMINAL, k, i]) / _DIFFERENCE
         if early:
-            _roll_early(step, policy, record, nx, inputs, offsets, start, last, jitter, early, work[_SPARE])
+            _roll_early(step, policy, record, nx, inputs, offsets, start, last, early, work[_SPARE])
         for k in range(early):
             for i in range(limits):
                 if work[_EARLY, k, i] <= work[_WORST_TIMING, k, i]:
