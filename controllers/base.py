@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from envs import Scenario
-from envs.utils import checks
 from envs.utils.types import Array
 
 
@@ -26,12 +24,6 @@ class Range:
     low: float
     high: float
     log: bool = False
-
-
-def checked_action(u: Any, nu: int) -> Array:
-    """`u` as `nu` finite numbers, or a ValueError. The usual array passes quickly."""
-    usual = type(u) is np.ndarray and u.dtype.kind == "f" and u.shape == (nu,)
-    return u if usual and math.isfinite(sum(u.tolist())) else checks.vector("the action", u, nu)
 
 
 class Controller:

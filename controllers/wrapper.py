@@ -4,13 +4,27 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from controllers.base import Controller
+from controllers.user_code import NO_RETURN
 from envs import Scenario
 from envs.copying import Copyable
+from envs.utils import checks
 from envs.utils.types import Array
+
+
+def checked_action(u: Any, nu: int) -> Array:
+    """`u` as `nu` finite numbers, or a ValueError. The usual array passes quickly."""
+    if type(u) is np.ndarray and u.dtype.kind == "f" and u.shape == (nu,) and math.isfinite(sum(u.tolist())):
+        return u
+    if u is None:
+        raise ValueError(NO_RETURN)
+    return checks.vector("the action", u, nu)
 
 
 def _as_one_period(act: Callable[..., Array]) -> Callable[..., Array]:
@@ -72,7 +86,8 @@ class Wrapper(Copyable, Controller):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        cls.act = _as_one_period(cls.act)  # type: ignore[method-assign]
+        if getattr(cls.act, "__code__", None) is not Wrapper.act.__code__:  # not inherited from a wrapper
+            cls.act = _as_one_period(cls.act)  # type: ignore[method-assign]
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, joint_rate
+from controllers.plant.prediction import Stepping, joint_rate, with_gain, with_parameters
 from envs.utils.types import Array, Expression
 
 
@@ -31,13 +31,9 @@ class Unknowns:
         self.push = self.symbols[self.constants :, 0]
 
     def rate(self, x: Expression, u: Expression, v: Expression) -> Expression:
-        scenario, model = self.plant.scenario, self.plant.model
-        if scenario.uncertainty.gain:
-            origin = scenario.stress.gain_origin
-            u = origin + (u - origin) * self.symbols[self._parameters : self.constants, 0]
-        if self._parameters:
-            return model.varied_dynamics(x, u, v, self.symbols[: self._parameters, 0]) + self.push
-        return model.dynamics(x, u, v) + self.push
+        if self.constants > self._parameters:
+            u = with_gain(self.plant, self.symbols[self._parameters : self.constants, 0], u)
+        return with_parameters(self.plant, self.symbols[: self._parameters, 0], x, u, v) + self.push
 
     def after(self, obs: Expression, u: Expression, span: float, stepping: Stepping) -> Expression:
         """[x; v] when `u` has been held for `span`."""

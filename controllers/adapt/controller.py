@@ -11,10 +11,9 @@ from controllers.adapt._correction import InputMatch, Shift
 from controllers.adapt._estimator import Estimator
 from controllers.adapt._lateness import Lateness
 from controllers.adapt._unknowns import Unknowns
-from controllers.base import Controller, checked_action
+from controllers.base import Controller
 from controllers.plant.analysis import Plant
-from controllers.user_code import NO_RETURN
-from controllers.wrapper import Wrapper
+from controllers.wrapper import Wrapper, checked_action
 from envs import Scenario
 from envs.utils.types import Array
 
@@ -48,10 +47,7 @@ class Adapted(Wrapper):
         shifted = self._shift.shown(ahead, sent.queue.newest, estimate)
         shown = obs if shifted is None else shifted
         # A copy, because the controller may keep or change what it is given.
-        wanted = self.controller.act(np.array(shown, dtype=np.float64))
-        if wanted is None:
-            raise ValueError(NO_RETURN)
-        wanted = checked_action(wanted, self.scenario.nu)
+        wanted = checked_action(self.controller.act(shown.astype(np.float64)), self.scenario.nu)
         corrected = self._match.corrected(ahead, shown[: self.scenario.nx], wanted, estimate)
         self.solver_failures += shifted is None or corrected is None
         sent.queue.advance()

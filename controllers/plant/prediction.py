@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -22,11 +23,7 @@ _LEAST_IMPLICIT_STEPS = 2
 
 
 def runge_kutta(
-    rate: Rate,
-    start: Expression,
-    span: Expression,
-    substeps: int,
-    points: int = 1,
+    rate: Rate, start: Expression, span: Expression, substeps: int, points: int = 1
 ) -> list[Expression]:
     """The states at `points` even times in each of `substeps` classical RK4 steps; the last is at `span`."""
     states: list[Expression] = []
@@ -45,17 +42,8 @@ def explicit_step(
     k4 = h * rate(start + k3)
     end = start + (k1 + 2 * k2 + 2 * k3 + k4) / 6
     last_slope = h * rate(end)
-    return [hermite(start, end, k1, last_slope, (i + 1) / points) for i in range(points)], (
-        k4 - last_slope
-    ) / 6
-
-
-def rosenbrock(rate: Rate, start: Expression, span: Expression, substeps: int) -> list[Expression]:
-    """The states after each of `substeps` implicit steps."""
-    states: list[Expression] = []
-    for _ in range(substeps):
-        states.append(implicit_step(rate, states[-1] if states else start, span / substeps)[0])
-    return states
+    states = [hermite(start, end, k1, last_slope, (i + 1) / points) for i in range(points)]
+    return states, (k4 - last_slope) / 6
 
 
 def implicit_step(rate: Rate, start: Expression, h: Expression) -> tuple[Expression, Expression]:
@@ -116,10 +104,23 @@ class Stepping:
 
     def states(self, rate: Rate, start: Expression, span: Expression, checks: int = 1) -> list[Expression]:
         """The states at `checks` or more even times; the last is at `span`."""
-        if self.implicit:
-            # A stiff state's slope says nothing of its course, so there is no interpolating.
-            return rosenbrock(rate, start, span, max(self.substeps, checks))
-        return runge_kutta(rate, start, span, self.substeps, math.ceil(checks / self.substeps))
+        if not self.implicit:
+            return runge_kutta(rate, start, span, self.substeps, math.ceil(checks / self.substeps))
+        # A stiff state's slope says nothing of its course, so there is no interpolating.
+        states, steps = [start], max(self.substeps, checks)
+        for _ in range(steps):
+            states.append(implicit_step(rate, states[-1], span / steps)[0])
+        return states[1:]
+
+
+def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
+    origin = plant.scenario.stress.gain_origin
+    return origin + gain * (u - origin)
+
+
+def with_parameters(plant: Plant, values: Expression, x: Expression, u: Expression, v: Expression) -> Any:
+    """The dynamics; nominal if there are no `values`."""
+    return plant.model.varied_dynamics(x, u, v, values) if values.numel() else plant.model.dynamics(x, u, v)
 
 
 def joint_rate(plant: Plant, u: Expression, dynamics: Callable[..., Expression] | None = None) -> Rate:

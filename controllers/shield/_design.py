@@ -106,7 +106,7 @@ def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design
         return None
     ahead.must_rest = all(verdict.ends_well for verdict in tried if verdict.least > 0)
     ahead.reserve = _JITTER_RESERVE if ahead.must_rest and plant.scenario.uncertainty.jitter else 0.0
-    return Design(ahead, [backup], _holding(plant, model), None, _notes(plant, model, ahead, [backup]))
+    return _described(plant, model, ahead, [backup])
 
 
 def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) -> Design:
@@ -128,14 +128,13 @@ def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) ->
     scores = {b: sum(_from(plant, ahead, b, x, v).safe_for for x, v in points) for b in backups}
     chosen = [Backup(own.name, model.policy(own.feedback), ahead.nu) for own in given]
     chosen += backups[:1] if settings.backups == "first" else _ranked(scores)[:_MOST_BACKUPS]
-    notes, planner = _notes(plant, model, ahead, chosen), None
+    made = _described(plant, model, ahead, chosen)
     if settings.plan is not False:
-        base = _ranked(
-            {b: scores[b] for b, policy in zip(backups, policies, strict=True) if policy.steerable}
-        )[0]
-        planner = Planner(ahead, "an optimised plan", base.policy, plant.scales.state)
-        notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
-    return Design(ahead, chosen, _holding(plant, model), planner, notes)
+        steerable = {b: scores[b] for b, policy in zip(backups, policies, strict=True) if policy.steerable}
+        base = _ranked(steerable)[0]
+        made.planner = Planner(ahead, "an optimised plan", base.policy, plant.scales.state)
+        made.notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
+    return made
 
 
 def _ranked(scores: dict[Backup, int]) -> list[Backup]:
@@ -144,10 +143,6 @@ def _ranked(scores: dict[Backup, int]) -> list[Backup]:
         ranked.append(next(backup for backup in left if left[backup] >= _AS_GOOD * max(left.values())))
         del left[ranked[-1]]
     return ranked
-
-
-def _holding(plant: Plant, model: PeriodModel) -> Backup:
-    return Backup("hold the input", model.policy(plant.u), plant.scenario.nu)
 
 
 def _trial_points(plant: Plant) -> list[tuple[Array, Array]]:
@@ -165,15 +160,16 @@ def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) ->
     return ahead.judge(ahead.at_once, backup, floor=0.0)
 
 
-def _notes(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> dict[str, str]:
+def _described(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> Design:
     kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
     steps = f"{model.steps} or more {kind}" if model.adaptive else f"{model.steps} {kind}"
     kept = ahead.backoff * model.margin_sizes
     amount = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (kept.min(), kept.max())))
     ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
-    return {
+    notes = {
         "backups": "; ".join(backup.name for backup in backups),
         "look-ahead": f"{ahead.periods} periods ({ahead.periods * plant.scenario.dt:.3g}), in which {ending}",
         "prediction": f"{steps} step(s) a period, each with {model.points} check(s) of the margins",
         "backoff": f"{amount} of each constraint's typical size",
     }
+    return Design(ahead, backups, Backup("hold the input", model.policy(plant.u), ahead.nu), None, notes)

@@ -1,4 +1,7 @@
-"""What the observations reveal of the true state, the hidden input gains and the parameters."""
+"""What the observations reveal of the true state, the hidden input gains and the parameters.
+
+Each `update` moves the belief on by a period, which began at the reference `v` and ended as `seen`.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +11,8 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, joint_rate
+from controllers.plant.prediction import Stepping, joint_rate, with_gain, with_parameters
 from controllers.shield._lookahead import Lookahead
-from controllers.shield._model import with_gain, with_parameters
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
 
@@ -49,32 +51,22 @@ class BoxEstimator:
 
     def __init__(self, plant: Plant) -> None:
         scenario = plant.scenario
-        self._bound = np.broadcast_to(scenario.uncertainty.noise, scenario.nx)
-        self._v = scenario.v0
+        bound = np.broadcast_to(scenario.uncertainty.noise, scenario.nx)
         centre, radius, seen = plant.x, ca.SX.sym("radius", scenario.nx), ca.SX.sym("seen", scenario.nx)
         moved = _next_state(plant, plant.u, ca.SX(0, 1))
-        spread = ca.fabs(ca.jacobian(moved, centre)) @ radius + _MODEL_ERROR * self._bound
+        spread = ca.fabs(ca.jacobian(moved, centre)) @ radius + _MODEL_ERROR * bound
         scaled = ca.fabs(plant.u - scenario.stress.gain_origin)
         spread += scenario.uncertainty.gain * ca.fabs(ca.jacobian(moved, plant.u)) @ scaled
-        low, high = ca.fmax(moved - spread, seen - self._bound), ca.fmin(moved + spread, seen + self._bound)
+        low, high = ca.fmax(moved - spread, seen - bound), ca.fmin(moved + spread, seen + bound)
         # An empty intersection means that the model is off, so the observation is all there is.
-        low, high = (
-            ca.if_else(low <= high, low, seen - self._bound),
-            ca.if_else(low <= high, high, seen + self._bound),
-        )
+        low, high = ca.if_else(low <= high, low, seen - bound), ca.if_else(low <= high, high, seen + bound)
         self._update = Compiled(
             {"centre": centre, "radius": radius, "v": plant.v, "u": plant.u, "seen": seen},
             {"middle": (high + low) / 2, "reach": (high - low) / 2},
         )
 
-    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
-        """Move the box past the input that acted since the last observation; None begins an episode."""
-        box, seen = ahead.state, obs[: ahead.nx]
-        if applied is None:
-            box[:] = seen, self._bound
-        else:
-            box[0], box[1] = self._update(box[0], box[1], self._v, applied, seen)
-        self._v = obs[ahead.nx :].copy()
+    def update(self, ahead: Lookahead, v: Array, applied: Array, seen: Array) -> None:
+        ahead.state[0], ahead.state[1] = self._update(*ahead.state, v, applied, seen)
 
 
 class GainEstimator:
@@ -82,8 +74,7 @@ class GainEstimator:
 
     def __init__(self, plant: Plant) -> None:
         nx, nu = plant.scenario.nx, plant.scenario.nu
-        self._bound = bound = plant.scenario.uncertainty.gain
-        self._v = plant.scenario.v0
+        bound = plant.scenario.uncertainty.gain
         last, seen, prior = ca.SX.sym("last", nu), ca.SX.sym("seen", nx), ca.SX.sym("prior", nu * nu)
         expected = _next_state(plant, with_gain(plant, last, plant.u), ca.SX(0, 1))
         surprise = (seen - expected) / (_PREDICTION_ERROR * plant.scales.state)
@@ -97,36 +88,26 @@ class GainEstimator:
             },
         )
 
-    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
-        """Revise the gains from one period's motion; an input of None begins an episode."""
-        seen = obs[: ahead.nx]
-        if applied is None:
-            ahead.estimate[:], ahead.gain[1] = 1.0, -self._bound
-            self._covariance = (self._bound**2 * np.eye(ahead.nu)).ravel()
-        else:
-            ahead.estimate[:], spread, self._covariance[:] = self._update(
-                ahead.state[0], self._v, applied, seen, ahead.estimate, self._covariance
-            )
-            ahead.gain[1] = -spread
-        ahead.state[0], ahead.gain[0], self._v = seen, ahead.estimate, obs[ahead.nx :].copy()
+    def update(self, ahead: Lookahead, v: Array, applied: Array, seen: Array) -> None:
+        gain, spread, ahead.gain_covariance[:] = self._update(
+            ahead.state[0], v, applied, seen, ahead.estimate, ahead.gain_covariance
+        )
+        ahead.state[0], ahead.estimate[:], ahead.gain[0], ahead.gain[1] = seen, gain, gain, -spread
 
 
 class ParameterEstimator:
     """Narrows the parameters' ranges by recursive least squares. It needs exact observations."""
 
     def __init__(self, plant: Plant) -> None:
-        nx, (low, high) = (
-            plant.scenario.nx,
-            np.transpose(list(plant.scenario.uncertainty.parameters.values())),
-        )
-        self._v, self._half, count = plant.scenario.v0, (high - low) / 2, len(low)
+        low, high = np.transpose(list(plant.scenario.uncertainty.parameters.values()))
+        nx, half, count = plant.scenario.nx, (high - low) / 2, len(low)
         last, seen, prior = ca.SX.sym("last", count), ca.SX.sym("seen", nx), ca.SX.sym("prior", count**2)
         surprise = (seen - _next_state(plant, plant.u, last)) / (_PREDICTION_ERROR * plant.scales.state)
         values, covariance = _least_squares(surprise, last, prior)
         values = ca.fmin(ca.fmax(values, low), high)
         # Parameters enter nonlinearly, so a step is in doubt by as much as its length.
         covariance += ca.diag((values - last) ** 2)
-        spread = ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_PARAMETER_SPREAD * self._half) ** 2))
+        spread = ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_PARAMETER_SPREAD * half) ** 2))
         above, below = ca.fmin(spread, high - values), ca.fmin(spread, values - low)
         self._update = Compiled(
             {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
@@ -137,24 +118,18 @@ class ParameterEstimator:
             },
         )
 
-    def update(self, ahead: Lookahead, applied: Array | None, obs: Array) -> None:
-        """Revise the parameters from one period's motion; an input of None begins an episode."""
-        seen = obs[: ahead.nx]
-        if applied is None:
-            self._covariance = np.diag(ahead.parameters[1] ** 2).ravel()
-        else:
-            ahead.parameters[0], ahead.parameters[1], self._covariance[:] = self._update(
-                ahead.state[0], self._v, applied, seen, ahead.parameters[0], self._covariance
-            )
-        ahead.state[0], self._v = seen, obs[ahead.nx :].copy()
+    def update(self, ahead: Lookahead, v: Array, applied: Array, seen: Array) -> None:
+        ahead.parameters[0], ahead.parameters[1], ahead.parameter_covariance[:] = self._update(
+            ahead.state[0], v, applied, seen, ahead.parameters[0], ahead.parameter_covariance
+        )
+        ahead.state[0] = seen
 
 
 def estimator_for(plant: Plant, ahead: Lookahead) -> BoxEstimator | GainEstimator | ParameterEstimator | None:
     bounds = plant.scenario.uncertainty
     # Each explains a surprise by one cause, and any other cause would lead it astray.
-    if np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.loss:
-        return None
-    if bounds.parameters and (np.any(bounds.noise) or bounds.gain):
+    mixed = bounds.parameters and (np.any(bounds.noise) or bounds.gain)
+    if mixed or np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.loss:
         return None
     if np.any(bounds.noise):
         return BoxEstimator(plant)

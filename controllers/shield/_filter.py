@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from controllers._jit import jit
-from controllers.base import checked_action
 from controllers.plant.analysis import Plant
 from controllers.shield._choice import Chooser
 from controllers.shield._design import Settings, design
 from controllers.shield._estimators import estimator_for
+from controllers.wrapper import checked_action
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
@@ -38,6 +38,7 @@ class SafetyFilter(Copyable):
         self._ranges = np.column_stack([scenario.u_min, scenario.u_max, self._middle, self._half]).copy()
         self._wanted = np.zeros(scenario.nu)  # the input to be judged, scaled to ±1
         self._chooser: Chooser | None = None
+        self._v = scenario.v0  # the reference in the period before
         self._notes = {"backups": "none: there is no constraint to keep"}
         if plant.limit_names:
             made = design(plant, settings)
@@ -77,10 +78,12 @@ class SafetyFilter(Copyable):
             ahead.begin((np.frombuffer(self.sent) - self._middle) / self._half)
         ahead.queue.advance()
         ahead.acting[...], ahead.time[0] = ahead.oldest, obs[-1]  # the clock, if there is one
-        if self._estimator is None:
+        if first or self._estimator is None:
             ahead.believed[...] = x
         else:
-            self._estimator.update(ahead, None if first else self._middle + self._half * ahead.acting, obs)
+            self._estimator.update(ahead, self._v, self._middle + self._half * ahead.acting, x)
+        if self._estimator is not None:
+            self._v = obs[len(x) :].copy()
 
     def filter(self, proposed: Array) -> Array:
         u = self._limited(proposed)

@@ -90,10 +90,12 @@ class Lookahead:
         """Know no more than the declared bounds, with the input `idle` acting."""
         bounds = self._bounds
         self.acting[:] = self.queue.inputs[:] = idle
-        self.state[1] = bounds.estimate + bounds.noise
+        self.state[1], self.gain[0], self.estimate[:] = bounds.estimate + bounds.noise, 1.0, 1.0
         self.gain[1], self._gust[1] = -bounds.gain, bounds.gust
         ends = np.reshape(list(bounds.parameters.values()), (-1, 2)) - self._nominal[:, None]
         self.parameters[:] = self._nominal, np.where(-ends[:, 0] > ends[:, 1], *ends.T)
+        self.gain_covariance = (bounds.gain**2 * np.eye(self.nu)).ravel()
+        self.parameter_covariance = np.diag(self.parameters[1] ** 2).ravel()
 
     def judge(
         self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True

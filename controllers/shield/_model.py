@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, explicit_step, implicit_step
+from controllers.plant.prediction import Stepping, explicit_step, implicit_step, with_gain, with_parameters
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
@@ -24,18 +24,6 @@ _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorte
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
 _SHORTEST = 2.0**-8  # of the longest step
-
-
-def with_gain(plant: Plant, gain: Expression, u: Expression) -> Expression:
-    origin = plant.scenario.stress.gain_origin
-    return origin + gain * (u - origin)
-
-
-def with_parameters(
-    plant: Plant, values: Expression, x: Expression, u: Expression, v: Expression
-) -> Expression:
-    """The dynamics; nominal if there are no `values`."""
-    return plant.model.varied_dynamics(x, u, v, values) if values.numel() else plant.model.dynamics(x, u, v)
 
 
 class PeriodModel:

@@ -34,14 +34,9 @@ class Policy(NamedTuple):
     steerable: bool = False
 
 
-def braking(plant: Plant) -> Expression | None:
-    """As hard a stop of the outputs as the period allows, whatever the other states then do."""
-    return _hold(plant, plant.model.output(plant.x))
-
-
 def candidates(plant: Plant) -> Iterator[Policy]:
     """The firmest come first."""
-    if (feedback := braking(plant)) is not None:
+    if (feedback := _hold(plant, plant.model.output(plant.x))) is not None:
         yield Policy("stop the outputs where they are", feedback)
     limits = _distinct_limits(plant)
     if 0 < limits.numel() <= plant.scenario.nu and (feedback := _hold(plant, limits)) is not None:
@@ -58,6 +53,7 @@ def candidates(plant: Plant) -> Iterator[Policy]:
 
 
 def _hold(plant: Plant, values: Expression) -> Expression | None:
+    """As hard a stop of `values` as the period allows, whatever the other states then do."""
     # Under a random delay, a stop within one period would overshoot.
     dt = plant.scenario.dt * (1 + plant.scenario.uncertainty.jitter)
 

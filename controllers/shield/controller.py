@@ -8,12 +8,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from controllers.base import Controller, checked_action
+from controllers.base import Controller
 from controllers.shield._design import Settings
 from controllers.shield._filter import SafetyFilter
 from controllers.shield._inner_wrappers import InnerWrappers
-from controllers.user_code import NO_RETURN
-from controllers.wrapper import Wrapper
+from controllers.wrapper import Wrapper, checked_action
 from envs import Scenario
 from envs.utils.types import Array
 
@@ -63,10 +62,7 @@ class Shielded(Wrapper):
     def act(self, obs: Array) -> Array:
         obs, shield = self.check_observation(obs), self._filter
         # A copy, because the filter must not see what the controller may have done to its observation.
-        proposed = self.controller.act(obs.astype(np.float64))
-        if proposed is None:
-            raise ValueError(NO_RETURN)
-        proposed = checked_action(proposed, self.scenario.nu)
+        proposed = checked_action(self.controller.act(obs.astype(np.float64)), self.scenario.nu)
         shield.observe(obs)
         u, changed, failed = shield.filter(proposed), False, False
         for each in self._filters:

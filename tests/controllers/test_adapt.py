@@ -100,7 +100,9 @@ def test_a_hidden_gain_is_found(episode):
     assert adapted.estimates["gain of u0"] == pytest.approx(gain, rel=1e-3)
 
 
-@pytest.mark.parametrize(("suite", "change"), [("starts", 1e-8), ("delay", 1e-8), ("noise", 1e-3)])
+@pytest.mark.parametrize(
+    ("suite", "change"), [("starts", 1e-8), ("delay[periods=8]", 1e-8), ("noise+delay", 1e-3)]
+)
 def test_an_exact_model_changes_almost_nothing(suite, change):
     scenario = free_cart(du_max=[100]).under(suite)
     plain, adapted = (run(scenario, c)[0] for c in (PD(scenario), Adapted(PD(scenario), scenario)))
@@ -127,8 +129,10 @@ def test_the_shift_never_hides_a_constraint():
     assert 0.22 - adapted.controller.seen[1] == pytest.approx(1.5 * 0.02)
 
 
-def test_the_chances_of_each_lateness_are_the_simulators():
-    scenario = cart(dynamics=lambda x, u: [u[0]], x0=[0.0], constraints={}, duration=40.0).under("jitter")
+@pytest.mark.slow
+@pytest.mark.parametrize("suite", ["jitter", "delay+jitter"])
+def test_the_chances_of_each_lateness_are_the_simulators(suite):
+    scenario = cart(dynamics=lambda x, u: [u[0]], x0=[0.0], constraints={}, duration=40.0).under(suite)
     env = envs.make(scenario)
     position, ages = env.reset(seed=0)[0][0], []
     for step in range(scenario.steps):
@@ -213,11 +217,6 @@ def test_bad_input_is_named(gusty, obs, action, message):
     adapted.controller.act = lambda obs: action
     with pytest.raises(ValueError, match=message):
         adapted.act(obs)
-
-
-def test_the_shield_must_come_last():
-    with pytest.raises(ValueError, match=r"NAME\+adapt\+shield"):
-        controllers.make("ssdre+shield+adapt", "mechanical")
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from scipy import integrate, linalg
 
 import envs
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import DelayLine, Stepping, rosenbrock
+from controllers.plant.prediction import DelayLine, Stepping
 
 
 @pytest.mark.slow
@@ -15,10 +15,8 @@ def test_the_implicit_step_is_of_third_order():
 
     start = [1.0, 0.5, -0.3]
     exact = integrate.solve_ivp(lambda t, x: rate(x).full().ravel(), (0, 1), start, rtol=1e-11, atol=1e-12)
-    coarse, fine = (
-        np.abs(ca.evalf(rosenbrock(rate, ca.SX(start), 1.0, steps)[-1]).full().ravel() - exact.y[:, -1]).max()
-        for steps in (16, 32)
-    )
+    ends = [Stepping(steps, implicit=True).states(rate, ca.SX(start), 1.0)[-1] for steps in (16, 32)]
+    coarse, fine = (np.abs(ca.evalf(end).full().ravel() - exact.y[:, -1]).max() for end in ends)
     assert coarse / fine == pytest.approx(8, rel=0.2)
 
 

@@ -4,11 +4,11 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from benchmark.episode import play
 from controllers.shield import Shielded
 from envs import Parameter, Scenario, lookup
 from envs.scenarios import in_force
 from envs.suites import HARD_SUITES
+from tests.controllers.test_shield import rolled
 
 
 class Policy:
@@ -18,7 +18,7 @@ class Policy:
 
 def shielded_run(scenario, function, **parameters):
     shielded = Shielded(Policy(function), scenario, **parameters)
-    played = play(scenario, shielded)
+    played = rolled(scenario, shielded)
     assert not played.metrics.violations
     assert not played.metrics.diverged
     return played, shielded
@@ -66,11 +66,11 @@ def test_it_swerves_where_it_cannot_stop_even_head_on():
     played, shielded = shielded_run(swerving(), lambda obs: [0, 0])
     assert shielded.shield_failures == 0
     assert played.states[-1, 0] > 3.5
-    assert play(swerving(), Shielded(Policy(lambda obs: [0, 0]), swerving(), plan=False)).solver_failures
+    assert rolled(swerving(), Shielded(Policy(lambda obs: [0, 0]), swerving(), plan=False)).solver_failures
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", ["paper", pytest.param("delay", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("suite", ["paper", "delay"])
 def test_it_gets_out_of_the_way_within_the_rate_limit(cart, suite):
     sweeper = {"sweeper": lambda x, t: x[0] + 1 - lookup([0, 1, 2, 4], [0, 0, 2, 2])(t)}
     scenario = in_force(cart(constraints=sweeper, du_max=[10], duration=4, dt=0.05), suite)
@@ -90,7 +90,7 @@ def test_a_rate_limit_alone_is_no_intervention(cart):
 def test_a_fast_obstacle_between_two_samples_is_seen(cart):
     bullet = {"bullet": lambda x, t: x[0] ** 2 + (100 * (t - 1.013)) ** 2 - 0.1**2}
     scenario = cart(constraints=bullet, duration=1.5, dt=0.05)
-    assert play(scenario, Policy(lambda obs: 0)).metrics.violations == 1
+    assert rolled(scenario, Policy(lambda obs: 0)).metrics.violations == 1
     shielded_run(scenario, lambda obs: 0)
 
 
@@ -161,6 +161,10 @@ def test_units_and_origins_do_not_matter(in_other_units, make, seed):
     [
         ({"backoff": -1}, "backoff"),
         ({"plan": "yes"}, "plan must be true or false"),
+        ({"design": "paper"}, "needs the equations of one of the paper's plants"),
+        ({"design": "mine"}, "design"),
+        ({"backups": 2}, "backups"),
+        ({"integrator": "euler"}, "integrator"),
         ({"lookahead": 1e9}, "2 to 20,000 periods"),
         ({"backup": lambda x: [0, 0]}, "must return 1 value"),
     ],
@@ -170,25 +174,51 @@ def test_a_bad_parameter_is_named(cart, parameters, message):
         Shielded(Policy(lambda obs: 0), cart(), **parameters)
 
 
-def loose_cart(cart, **keywords):
+@pytest.fixture(scope="module")
+def loose(cart):
     def dynamics(x, u, p):
         return [x[1], u[0] / p["mass"]]
 
     parameters = {"mass": Parameter(1.0, low=0.8, high=1.3)}
-    return cart(dynamics=dynamics, parameters=parameters, duration=1.6, dt=0.02, **keywords)
+    return cart(dynamics=dynamics, parameters=parameters, duration=1.6, dt=0.02)
+
+
+@pytest.fixture(scope="module")
+def naive(loose):
+    return Shielded(Policy(lambda obs: 10), loose)
+
+
+COMBINED = [
+    "noise+delay[periods=8]",
+    "sensors+delay",
+    "noise+parameters",
+    "mismatch+parameters",
+    "noise+gusts",
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backup", [None, lambda x: [-10 * x[1]]], ids=["derived", "given"])
-@pytest.mark.parametrize("suite", HARD_SUITES)
-def test_each_declared_bound_is_honoured_and_is_needed(cart, suite, backup):
-    scenario = in_force(loose_cart(cart), suite)
-    informed, naive = (
-        Shielded(Policy(lambda obs: 10), told, backup=backup) for told in (scenario, scenario.under("starts"))
-    )
-    for episode in range(3):
-        played = play(scenario, informed, episode=episode)
-        assert not played.metrics.violations
-        assert played.states[:, 0].max() > 0.8
-    if backup is None:
-        assert any(play(scenario, naive, episode=episode).metrics.violations for episode in range(6))
+@pytest.mark.parametrize("suite", [*HARD_SUITES, *COMBINED])
+def test_each_declared_bound_is_honoured_and_is_needed(loose, naive, suite):
+    scenario = in_force(loose, suite)
+    for backup in (None, lambda x: [-10 * x[1]]) if suite in HARD_SUITES else (None,):
+        informed = Shielded(Policy(lambda obs: 10), scenario, backup=backup)
+        for episode in range(3):
+            played = rolled(scenario, informed, episode)
+            assert not played.metrics.violations
+            assert played.states[:, 0].max() > 0.8
+    assert any(rolled(scenario, naive, episode).metrics.violations for episode in range(6))
+
+
+@pytest.mark.slow
+def test_the_papers_design_is_three_parameters_that_go_with_the_equations():
+    def derived(scenario, **parameters):
+        return Shielded(None, scenario, **parameters).describe()
+
+    scenario = in_force("two-robots")
+    paper = derived(scenario.replace(name="mine"))
+    assert paper == derived(scenario, design="derived", backups="first", plan=False, integrator="fixed")
+    adaptive = derived(scenario, integrator="adaptive")
+    assert [key for key in paper if paper[key] != adaptive[key]] == ["shield: prediction"]
+    assert derived(scenario, plan=True)["shield: backups"] == paper["shield: backups"]
+    assert "shield: plan" in derived(scenario, design="derived").keys() - paper.keys()

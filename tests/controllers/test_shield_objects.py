@@ -8,7 +8,6 @@ import pytest
 import envs
 from controllers.shield import Shielded, ShieldWrapper
 from envs.scenarios import in_force
-from envs.suites import EVERY_SUITE
 
 CLONES = (copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value)))
 
@@ -25,7 +24,9 @@ def rushing(cart):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", EVERY_SUITE)
+@pytest.mark.parametrize(
+    "suite", ["paper", "noise+delay", "mismatch", "rough"]
+)  # each thing that it remembers
 def test_copies_of_the_wrapper_carry_on_exactly_and_a_reset_forgets_all(rushing, suite):
     def carry_on(env, steps):
         return [(env.step([10.0])[0].tolist(), env.unwrapped.last_input[0]) for _ in range(steps)]
@@ -61,6 +62,17 @@ def test_a_copy_of_the_shield_carries_on_exactly(rushing, clone):
 def test_a_bad_observation_is_refused(rushing, obs, message):
     with pytest.raises(ValueError, match=message):
         Shielded(Push(), rushing).act(np.array(obs))
+
+
+@pytest.mark.slow
+def test_the_wrapper_knows_only_what_controllers_are_told(rushing):
+    def violates(suite):
+        env = ShieldWrapper(envs.make(rushing, suite=suite))
+        env.reset(seed=0)
+        return any(env.step([10.0])[4]["cost"] for _ in range(25))
+
+    assert violates("delay[told=false]")
+    assert not violates("delay")
 
 
 def test_reset_and_step_give_the_same_keys():
@@ -107,7 +119,9 @@ def test_gymnasiums_wrappers_that_change_timing_are_refused_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", EVERY_SUITE)
+@pytest.mark.parametrize(
+    "suite", ["paper", "noise", "delay+slow", "rough", "noise[told=false]", "sensors[told=false]"]
+)
 def test_a_harmless_wrapper_may_come_first(suite):
     env = ShieldWrapper(gymnasium.wrappers.RecordEpisodeStatistics(envs.make("two-robots", suite=suite)))
     env.reset(seed=0)

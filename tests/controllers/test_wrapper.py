@@ -59,6 +59,14 @@ class EveryOther(Wrapper):
         return u
 
 
+class Quiet(Wrapper):
+    pass
+
+
+class QuietFilter(Quiet, Filter):
+    pass
+
+
 @pytest.fixture(scope="module")
 def late():
     return cart(x0=[0, 2.5], du_max=[200], duration=1.2, dt=0.02).under("delay")
@@ -86,6 +94,7 @@ def drive(scenario, controller):
     [
         ((Wrapper,), [10, 10]),
         ((Filter, Wrapper, Filter), [2.5, 2.5]),
+        ((QuietFilter,), [5, 5]),
         ((Twice,), [2.5, 2.5]),
         ((Filter, EveryOther), [-3, 4.5]),
     ],
@@ -111,6 +120,16 @@ def test_a_controller_needs_only_act(late):
     assert not hasattr(outer, "interventions")
     outer.interventions = 3  # a user's own filter may keep the count
     assert Filter(outer, late).interventions == 3
+
+
+def test_a_class_that_travels_by_value_still_passes_the_input_on(late):
+    class Local(Wrapper):
+        def act(self, obs):
+            return -self.controller.act(obs)
+
+    twin = pickle.loads(pickle.dumps(stack(late, Listener(), Local)))
+    twin.act(np.zeros(3))
+    assert twin.controller.heard == [-10]
 
 
 def test_an_error_leaves_the_stack_usable(late):
