@@ -37,7 +37,7 @@ class Lateness:
         self._low, self._high = scenario.u_min, scenario.u_max
         self.queue = InputQueue(len(self.chances) + 1, scenario.nu)  # a rate limit needs the last but one
         self.inputs = self.queue.inputs[:0:-1]
-        # A filter that takes each input to act at once gives an estimate that is ahead already.
+        # A filter that knows of no jitter gives an estimate that is ahead already.
         filtered = np.any(scenario.uncertainty.estimate)
         self.weights = np.eye(len(self.chances))[delay] if filtered else self.chances
         # A fixed delay is no surprise to the controller, which may well predict over it.

@@ -96,7 +96,7 @@ def test_a_hidden_gain_is_found(episode):
     scenario = free_cart().under("mismatch")
     adapted = Adapted(PD(scenario), scenario)
     run(scenario, adapted, 50, episode=episode, purpose="tuning")
-    gain = envs.suites.numbered_draw(scenario, 0, episode, "tuning").gain[0]
+    gain = envs.suites.numbered_draw(scenario, 0, episode, "tuning").hidden["gain"][0]
     assert adapted.estimates["gain of u0"] == pytest.approx(gain, rel=1e-3)
 
 
