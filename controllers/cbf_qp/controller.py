@@ -48,9 +48,8 @@ class _Loop(Controller):
         obs = self.check_observation(obs)
         self._obs[...] = self._delay.ahead(obs) if self._delay.periods else obs
         if not self._started:
-            self._previous[:] = (
-                self.scenario.idle_input(obs[: self.scenario.nx]) - self._middle
-            ) / self._half
+            idle = self.scenario.idle_input(obs[: self.scenario.nx])
+            self._previous[:] = (idle - self._middle) / self._half
             self._started = True
         lost = False
         if self._tracker is not None:

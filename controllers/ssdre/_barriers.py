@@ -60,11 +60,8 @@ class Barriers:
             if not (plant.evaluate(weights, plant.scenario.x0) >= 0).all():
                 raise ValueError("q_z must not be negative")
             return weights
-        weights = (
-            given * ca.SX.ones(count)
-            if isinstance(given, ca.SX)
-            else ca.SX(checks.per_item("q_z", given, count))
-        )
+        values = given if isinstance(given, ca.SX) else checks.per_item("q_z", given, count)
+        weights = ca.SX(values) * ca.SX.ones(count)
         if self._choices.p is not None or weights.is_zero():
             return weights
         # Braking takes time, so the weight rises as the time to reach the boundary falls below `foresight`.

@@ -11,12 +11,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def finite_or_zero(matrix: Expression) -> Expression:
+    if not matrix.nnz():
+        return matrix
     entries = matrix.nz[:]
-    return (
-        ca.SX(matrix.sparsity(), ca.if_else(ca.fabs(entries) < np.inf, entries, 0))
-        if matrix.nnz()
-        else matrix
-    )
+    return ca.SX(matrix.sparsity(), ca.if_else(ca.fabs(entries) < np.inf, entries, 0))
 
 
 def slope(value: Expression, symbol: Expression) -> Expression:

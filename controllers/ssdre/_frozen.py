@@ -119,7 +119,6 @@ class FrozenModel:
         return ca.sparsify(ca.SX(np.where(np.abs(constant) > _ROUNDING * size, constant, 0.0)))
 
     def _left_over(self, value: Expression, matrix: Expression, state: Expression) -> Expression:
-        constant = (
-            self._constant_rest(value, matrix, state) if self._choices.remainder == "constant" else None
-        )
+        snaps = self._choices.remainder == "constant"
+        constant = self._constant_rest(value, matrix, state) if snaps else None
         return value - matrix @ state if constant is None else constant

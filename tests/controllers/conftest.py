@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import controllers
-from benchmark.episode import play
+from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
 from envs import Scenario
 
@@ -132,6 +132,6 @@ def example(repo):
 def run():
     def one_episode(scenario, text, episode=0, suite=None):
         scenario = load_scenario(scenario, suite)
-        return play(scenario, controllers.make(text, scenario), episode=episode)
+        return Rollout(scenario, episode=episode).run(controllers.make(text, scenario))
 
     return one_episode

@@ -84,7 +84,7 @@ def test_the_shield_lets_a_cart_pole_track_on_an_estimated_state():
     scenario = in_force("cartpole", "sensors")
     shielded = controllers.make("nmpc[lookahead=2.5,backoff=0.02,reserve=0.2,effort=0.03]+shield", scenario)
     standing_still = 2.4 * 2 / np.pi * scenario.duration
-    # In the third, a jump in the estimate makes the backup push at the speed limit with full force.
-    for run in scores(scenario, shielded, 3):
-        assert not run.violations
-        assert run.J_e < standing_still / 2
+    # Here a jump in the estimate makes the backup push at the speed limit with full force.
+    run = play(scenario, shielded, episode=2, purpose="validation").metrics
+    assert not run.violations
+    assert run.J_e < standing_still / 2

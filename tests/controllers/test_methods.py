@@ -15,6 +15,10 @@ METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp")
 STARTS = [*((name, 0) for name in NAMES), ("mechanical-ring", 1)]
 
 
+def unrehearsed(text):
+    return text.replace("]", ",rehearsal=false]") if "[" in text else f"{text}[rehearsal=false]"
+
+
 def assert_clean(played):
     assert (played.metrics.violations, played.metrics.diverged, played.solver_failures) == (0, False, 0)
 
@@ -29,9 +33,8 @@ def test_the_baselines_are_safe_and_settle(run, name, start, text):
 
 
 @pytest.mark.parametrize("text", [*METHODS, "nmpc[solver=ipopt]", "cbf-qp[solver=cvxpy]", "sdre+shield"])
-@pytest.mark.parametrize("suite", ["delay", "mismatch", "noise"])
-def test_after_reset_a_controller_is_as_new(text, suite):
-    scenario = in_force(in_force("mechanical-ring").replace(duration=0.15), suite)
+def test_after_reset_a_controller_is_as_new(text):
+    scenario = in_force(in_force("mechanical-ring").replace(duration=0.15), "delay+mismatch+noise")
     used = controllers.make(text, scenario)
     play(scenario, used, episode=0)
     again, new = (play(scenario, c, episode=1) for c in (used, controllers.make(text, scenario)))
@@ -40,7 +43,7 @@ def test_after_reset_a_controller_is_as_new(text, suite):
 
 @pytest.mark.parametrize("text", [*METHODS, "sdre+shield"])
 def test_an_awkward_model_needs_no_derivation_by_hand(run, awkward, text):
-    played = run(awkward, text)
+    played = run(awkward.replace(dt=0.025), text)
     errors = [abs(awkward.model.error(*awkward.split(state)).item()) for state in played.states[[0, -1]]]
     assert errors[1] < 0.1 * errors[0]
     if text != "sdre":
@@ -64,7 +67,7 @@ def test_the_pendulum_follows_the_reference_up_to_its_limit(run, example, text):
 @pytest.mark.parametrize("text", ["nmpc", "cbf-qp"])
 def test_the_quadrotor_follows_the_reference_away_from_the_obstacles(run, example, text):
     scenario = example("quadrotor")
-    played = run(scenario, text)
+    played = run(scenario, unrehearsed(text) if text == "nmpc" else text)
     assert_clean(played)
     errors = np.array([scenario.model.error(*scenario.split(state)) for state in played.states[100:]])
     clear = np.abs(played.states[100:, 6]) > 0.5
@@ -78,12 +81,12 @@ def test_only_nmpc_takes_a_model_that_is_not_affine(run, cart, effect):
     for text in ("ssdre", "sdre", "cbf-qp"):
         with pytest.raises(Unsupported, match="not affine in u"):
             controllers.make(text, scenario)
-    assert run(scenario, "nmpc").metrics.settle_time < 2
+    assert run(scenario, unrehearsed("nmpc")).metrics.settle_time < 2
 
 
 @pytest.mark.parametrize("text", ["ssdre", "nmpc", "nmpc[solver=ipopt]", "cbf-qp", "cbf-qp[solver=cvxpy]"])
 def test_a_hopeless_start_is_counted_and_gives_finite_inputs(run, cart, text):
-    played = run(cart(x0=[0.9, 5.0], duration=0.2), text)
+    played = run(cart(x0=[0.9, 5.0], duration=0.2), unrehearsed(text))
     assert played.metrics.violations > 0
     assert played.solver_failures > 0
     if text != "ssdre":
@@ -92,7 +95,9 @@ def test_a_hopeless_start_is_counted_and_gives_finite_inputs(run, cart, text):
 
 @pytest.mark.parametrize("text", METHODS)
 def test_an_observation_outside_the_models_domain_is_counted(cart, text):
-    controller = controllers.make(text, cart(dynamics=lambda x, u: [x[1], u[0] * ca.sqrt(x[0] + 2)]))
+    controller = controllers.make(
+        unrehearsed(text), cart(dynamics=lambda x, u: [x[1], u[0] * ca.sqrt(x[0] + 2)])
+    )
     assert np.isfinite(controller.act(np.array([-3.0, 0.0, 0.5]))).all()
     assert controller.solver_failures == 1
     controller.act(np.array([0.0, 0.0, 0.5]))
@@ -101,7 +106,7 @@ def test_an_observation_outside_the_models_domain_is_counted(cart, text):
 
 @pytest.mark.parametrize("text", ["nmpc", "cbf-qp"])
 def test_a_known_delay_is_compensated(run, cart, text):
-    prompt, late = (run(cart(), text, suite=suite) for suite in ("paper", "delay"))
+    prompt, late = (run(cart(), unrehearsed(text), suite=suite) for suite in ("paper", "delay"))
     np.testing.assert_allclose(late.states[2:], prompt.states[:-2], atol=1e-4)
 
 

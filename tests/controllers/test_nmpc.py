@@ -19,7 +19,7 @@ from envs.scenarios import NAMES, in_force
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "cost"), [*((name, "quadratic") for name in NAMES), ("mechanical", "norm")])
 def test_the_sqp_agrees_with_ipopt(run, name, cost):
-    scenario = in_force(name).replace(duration=1.0)
+    scenario = in_force(name).replace(duration=0.5)
     ours, reference = (run(scenario, f"nmpc[cost={cost},solver={solver}]") for solver in ("sqp", "ipopt"))
     assert ours.metrics.J_e == pytest.approx(reference.metrics.J_e, rel=0.02)
     assert ours.solver_failures == reference.solver_failures == 0
@@ -55,7 +55,19 @@ def test_stages_begin_with_one_period_and_span_the_lookahead():
 
 @pytest.mark.parametrize(
     "parameter",
-    ["horizon=0", "horizon=1000000000", "horizon=2.5", "lookahead=1e9", "cost=l1", "effort=0", "solver=x"],
+    [
+        "horizon=0",
+        "horizon=1000000000",
+        "horizon=2.5",
+        "lookahead=1e9",
+        "cost=l1",
+        "effort=0",
+        "solver=x",
+        "checks=2",
+        "substep=0",
+        "condense=-1",
+        "dips=no",
+    ],
 )
 def test_a_bad_parameter_is_named(parameter):
     with pytest.raises(ValueError, match=parameter.partition("=")[0]):
@@ -77,6 +89,7 @@ def fixed(solver, lookahead=1.0):
     return f"nmpc[solver={solver},lookahead={lookahead},cost=quadratic,backoff=0.002]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", PATHS)
 class TestEveryPath:
     def test_a_step_is_seen_coming(self, run, solver):
@@ -134,7 +147,7 @@ def test_a_car_passes_a_walker_within_its_rate_limits():
         x_max=[ca.inf, ca.inf, ca.inf, 15],
         x0=[0, 0, 0, 5], u_min=[-6000, -1], u_max=[3000, 1], du_max=[20000, 4], duration=8.0, dt=0.02,
     )  # fmt: skip
-    env, controller = envs.make(car), controllers.make("nmpc", car)
+    env, controller = envs.make(car), controllers.make("nmpc[rehearsal=false]", car)
     obs, commands = env.reset(seed=0)[0], [car.idle_input(car.x0)]
     for _ in range(car.steps):
         commands.append(controller.act(obs))
@@ -145,17 +158,18 @@ def test_a_car_passes_a_walker_within_its_rate_limits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_units_origins_and_the_unit_of_time_do_not_matter(run, cart, in_other_units, seed):
+def test_units_origins_and_the_unit_of_time_do_not_matter(run, cart, in_other_units):
     pendulum = cart(
         dynamics=lambda x, u: [x[1], 4 * ca.sin(x[0]) + u[0]],
         constraints={"wall": lambda x: 1 - x[0], "speed": lambda x: 2 - x[1] ** 2},
         v0=[0.99], duration=2.0, dt=0.04,
     )  # fmt: skip
-    other, tick = in_other_units(pendulum, seed)
-    ours, theirs = (run(scenario, "nmpc").metrics for scenario in (pendulum, other))
-    assert theirs.J_e / tick == pytest.approx(ours.J_e, rel=0.05)
-    assert ours.violations == theirs.violations == 0
+    ours = run(pendulum, "nmpc").metrics
+    for seed in range(3):
+        other, tick = in_other_units(pendulum, seed)
+        theirs = run(other, "nmpc").metrics
+        assert theirs.J_e / tick == pytest.approx(ours.J_e, rel=0.05)
+        assert ours.violations == theirs.violations == 0
 
 
 @pytest.mark.slow

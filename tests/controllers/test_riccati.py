@@ -28,6 +28,7 @@ def test_the_double_integrator_has_its_closed_form():
     np.testing.assert_allclose(P, [[np.sqrt(3), 1], [1, np.sqrt(3)]])
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(SEEDS, st.integers(1, 20))
 def test_the_warm_solver_agrees_with_scipy_after_a_small_change(seed, n):

@@ -54,8 +54,11 @@ def test_frames_follow_the_episode_and_start_afresh_with_the_next(scenario):
 @pytest.mark.parametrize("name", ["mechanical", "mechanical-ring", "cable-robot"])
 @pytest.mark.parametrize("derived", [False, True])
 def test_the_shaded_region_is_where_a_constraint_is_broken(name, derived):
-    scenario = in_force(name).replace(name="own") if derived else in_force(name)
+    scenario = plant = in_force(name)
+    if derived:
+        scenario = plant.replace(dynamics=lambda x, u: 2 * plant.model.dynamics(x, u))
     scene = scene_of(scenario)
+    assert (scene.kind == "outputs") == derived
     points = np.random.default_rng(0).uniform(scene.limits[::2], scene.limits[1::2], (2000, 2))
     states = np.zeros((2000, 4))
     states[:, [0, 2] if name == "cable-robot" else [0, 1]] = points
@@ -63,6 +66,12 @@ def test_the_shaded_region_is_where_a_constraint_is_broken(name, derived):
     assert unsafe.sum() > 100
     assert (shaded(scene, points) != unsafe).mean() < 0.005
     assert Scene.from_json(scene.to_json()) == scene
+
+
+@pytest.mark.parametrize("name", ["two-robots", "reactor"])
+def test_a_plant_has_its_picture_under_any_name(name):
+    scene = scene_of(in_force(name).replace(name="mechanical", duration=1.0))
+    assert name in (scene.kind, scene.plant)
 
 
 def test_one_output_is_drawn_against_time_without_the_speed_limit():

@@ -43,6 +43,7 @@ def model_zip(sb3, tmp_path_factory):
     return Path(save(model, tmp_path_factory.mktemp("model") / "model.zip"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [for_rl, lambda env: env], ids=["for_rl", "raw"])
 @pytest.mark.parametrize(
     ("algorithm", "keywords"),
@@ -66,6 +67,7 @@ def test_a_model_drives_the_plant_as_it_did_in_its_own_environment(sb3, tmp_path
     np.testing.assert_allclose(obs, own.unwrapped.state, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_keeps_its_scaling_when_the_scenarios_starts_and_limits_change(model_zip):
     variant = in_force("mechanical").replace(duration=1.0, random_start=None, u_min=[-9, -9], u_max=[9, 9])
     obs = np.array([1, 2, -1, 0.5, 2, 2])
@@ -80,6 +82,7 @@ def test_a_model_declines_another_scenario_by_name(model_zip, name):
         controllers.make(str(model_zip), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -93,6 +96,7 @@ def test_a_model_declines_other_equations_under_its_scenarios_name(model_zip, ch
         from_file(model_zip)(in_force("mechanical").replace(**change))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "cause"), [("two-robots", "gives 8 numbers"), ("mechanical-ring", "200")])
 def test_a_raw_model_declines_other_sizes_or_limits(sb3, tmp_path, name, cause):
     path = save(sb3.PPO("MlpPolicy", envs.make("mechanical")), tmp_path / "raw.zip")
@@ -100,12 +104,14 @@ def test_a_raw_model_declines_other_sizes_or_limits(sb3, tmp_path, name, cause):
         controllers.make(path, name)
 
 
+@pytest.mark.slow
 def test_a_model_whose_actions_were_rescaled_again_is_declined(sb3, tmp_path):
     env = gymnasium.wrappers.RescaleAction(for_rl(envs.make("mechanical")), np.float32(0), np.float32(1))
     with pytest.raises(Unsupported, match="changed the actions"):
         controllers.make(save(sb3.PPO("MlpPolicy", env), tmp_path / "model.zip"), "mechanical")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm_obs", [True, False])
 @pytest.mark.parametrize("wrap", [for_rl, lambda env: env], ids=["for_rl", "raw"])
 @pytest.mark.parametrize(("algorithm", "name"), [("A2C", "mechanical"), ("SAC", "cable-robot")])
@@ -122,6 +128,7 @@ def test_statistics_kept_outside_the_file_are_refused(sb3, tmp_path, norm_obs, w
         assert controllers.make(path, name).act(np.ones(6)).shape == (2,)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
 @pytest.mark.parametrize(
     ("algorithm", "set_point", "dtype", "norm_obs"),
@@ -152,6 +159,7 @@ def test_vecnormalize_is_found_whatever_the_set_point(sb3, tmp_path, algorithm, 
             controllers.make(path, scored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [for_rl, lambda env: env], ids=["for_rl", "raw"])
 def test_a_model_can_be_copied_and_refuses_a_bad_observation(sb3, tmp_path, wrap):
     model = sb3.PPO("MlpPolicy", wrap(envs.make("mechanical")), use_sde=True, seed=0)
@@ -163,6 +171,7 @@ def test_a_model_can_be_copied_and_refuses_a_bad_observation(sb3, tmp_path, wrap
             controller.act(obs)
 
 
+@pytest.mark.slow
 def test_a_model_whose_training_diverged_is_refused(sb3, tmp_path):
     model = sb3.PPO("MlpPolicy", for_rl(envs.make("mechanical")))
     model.policy.action_net.bias.data[0] = np.nan
@@ -170,6 +179,7 @@ def test_a_model_whose_training_diverged_is_refused(sb3, tmp_path):
         controllers.make(save(model, tmp_path / "model.zip"), "mechanical")
 
 
+@pytest.mark.slow
 def test_a_model_without_the_extra_gives_the_install_command(model_zip, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     with pytest.raises(MissingExtra, match=r"\[rl\]"):

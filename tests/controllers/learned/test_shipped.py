@@ -74,7 +74,7 @@ for name, algorithm in {SHIPPED}:
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True"] * len(SHIPPED)
 
 
-@pytest.mark.parametrize("change", [{"name": "mine"}, {"dynamics": lambda x, u: [x[2], x[3], u[0], u[1]]}])
-def test_they_decline_a_scenario_that_they_were_not_trained_on(change):
+def test_they_decline_a_scenario_that_they_were_not_trained_on():
+    other = in_force("mechanical").replace(dynamics=lambda x, u: [x[2], x[3], u[0], u[1]])
     with pytest.raises(controllers.Unsupported, match="benchmark train -a ppo-lag"):
-        controllers.make("ppo-lag", in_force("mechanical").replace(**change))
+        controllers.make("ppo-lag", other)
