@@ -49,7 +49,7 @@ class Choices:
     def over(cls, preset: Mapping[str, Any], given: Mapping[str, Any], plant: Plant) -> Choices:
         """The given keywords, and the preset's for the rest."""
         barriers = given.get("barriers", preset.get("barriers"))
-        values = {
+        values: dict[str, Any] = {
             name: value.get(str(barriers)) if isinstance(value, dict) else value
             for name, value in preset.items()
         }
