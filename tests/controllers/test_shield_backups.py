@@ -94,6 +94,7 @@ def test_a_fast_obstacle_between_two_samples_is_seen(cart):
     shielded_run(scenario, lambda obs: 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [1e-4, 1e-7])
 def test_a_fast_actuator_changes_little(cart, lag):
     lagged = cart(dynamics=lambda x, u: [x[1], x[2], (u[0] - x[2]) / lag], x0=[0, 0, 0], duration=0.8)
