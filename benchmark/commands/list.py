@@ -1,4 +1,4 @@
-"""List the scenarios, the controllers and the suites."""
+"""List the scenarios, the controllers, the wrappers and the suites."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from controllers.registry import BUILT_IN, WRAPPERS, plug_ins
+    from controllers.catalogue import CONTROLLER, WRAPPER
     from envs.definition.suite import STRESSES, Stress
     from envs.registration import env_id
     from envs.scenarios import BUILT_IN_NAMES, SCENARIO_GROUPS, in_force
@@ -25,8 +25,13 @@ def run(args: argparse.Namespace) -> int:
         for s in map(in_force, BUILT_IN_NAMES)
     }
     scenarios |= {name: ", ".join(group) for name, group in SCENARIO_GROUPS.items()}
-    controllers = {name: summary for name, (_, summary) in BUILT_IN.items()}
-    controllers |= {name: f"a plug-in, {point.value}" for name, point in plug_ins().items()}
+    controllers = CONTROLLER.summaries() | {
+        "path/file.py:Class": "your own; package.module:Class works too",
+        "path/controller.c": "your own, in C",
+        "path/model.zip": "a Stable-Baselines3 model",
+        "NAME[key=value,...]": "any of these with parameters",
+    }
+    wrappers = WRAPPER.summaries() | {"path/file.py:Class": "your own"}
     suites = EVERY_SUITE | {name: ", ".join(group) for name, group in SUITE_GROUPS.items()}
     for name, stress in STRESSES.items():
         own = dataclasses.fields(stress)[len(dataclasses.fields(Stress)) :]
@@ -38,14 +43,10 @@ def run(args: argparse.Namespace) -> int:
     }
     sections = {
         "Scenarios (-s)": scenarios | {"path/file.py:name": "your own"},
-        "Controllers (-c)": controllers
-        | {
-            "path/file.py:Class": "your own; package.module:Class works too",
-            "path/controller.c": "your own, in C",
-            "path/model.zip": "a Stable-Baselines3 model",
-            "NAME[key=value,...]": "any of these with parameters",
-        }
-        | {f"NAME+{name}": wrapper.summary for name, wrapper in WRAPPERS.items()},
+        "Controllers (-c)": controllers,
+        "Wrappers, after a controller and in any order": {
+            f"+{name}": text for name, text in wrappers.items()
+        },
         "Suites (--suite)": suites,
     }
     for title, entries in sections.items():

@@ -115,8 +115,13 @@ def test_a_controller_is_described_as_it_is_told_the_suite(command, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_list_has_each_suites_parameters(command):
+def test_the_list_has_each_suites_parameters_and_a_plug_ins_wrapper(command, tmp_path, monkeypatch):
+    (info := tmp_path / "soft-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: soft\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[safetrack.wrappers]\nsoften = soft:Soften\n")
+    monkeypatch.syspath_prepend(tmp_path)
     listing = " ".join(command("list")[1].split())
+    assert "+shield " in listing and "+soften a plug-in, soft:Soften" in listing
     assert all(text in listing for text in ("late [periods=2]", "[factor=5]", "[level=2]", "[told=false]"))
 
 
