@@ -28,6 +28,7 @@ MAX_BYTES = 2**32  # unpacked
 
 _EXACT = ("states", "inputs")
 _DERIVED = ("outputs", "targets", "margins")
+_UNREADABLE = (ValueError, TypeError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,15 +122,7 @@ def load(path: PathLike) -> Trajectory:
             file.seek(0)
             with np.load(file, allow_pickle=False) as data:
                 return _checked(data)
-        except (
-            ValueError,
-            TypeError,
-            KeyError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _UNREADABLE as error:
             raise ValueError(f"{path} is not a readable trajectory: {error}") from None
 
 

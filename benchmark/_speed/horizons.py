@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,15 +29,11 @@ class Timed:
         return float(np.median(self.seconds))
 
 
-def timed_in_turns(scenario: Scenario, controllers: list[Controller]) -> list[Timed]:
-    """Each step's least time over a few identical episodes, so that the worst step is the solver's own."""
-    rounds = [[Rollout(scenario).run(controller) for controller in controllers] for _ in range(_ROUNDS)]
-    found = []
-    for runs in zip(*rounds, strict=True):
-        steps = min(len(run.step_seconds) for run in runs)
-        least = np.min([run.step_seconds[:steps] for run in runs], axis=0)
-        found.append(Timed(runs[0], least[1:] if steps > 1 else least))
-    return found
+def _timed(repeats: Sequence[Played]) -> Timed:
+    """Each step's least time over identical episodes, so that the worst step is the solver's own."""
+    steps = min(len(played.step_seconds) for played in repeats)
+    least = np.min([played.step_seconds[:steps] for played in repeats], axis=0)
+    return Timed(repeats[0], least[1:] if steps > 1 else least)
 
 
 def at_horizon(scenario: Scenario, horizon: int) -> tuple[Timed, Timed | None]:
@@ -44,5 +41,6 @@ def at_horizon(scenario: Scenario, horizon: int) -> tuple[Timed, Timed | None]:
     controllers: list[Controller] = [NMPC(scenario.as_told(), horizon=horizon)]
     if acados_peer.installed() and not scenario.rate_limited:
         controllers.append(acados_peer.Acados(design(Plant(scenario.as_told()), {"horizon": horizon})[0]))
-    ours, *peer = timed_in_turns(scenario, controllers)
+    rounds = [[Rollout(scenario).run(controller) for controller in controllers] for _ in range(_ROUNDS)]
+    ours, *peer = map(_timed, zip(*rounds, strict=True))
     return ours, peer[0] if peer else None

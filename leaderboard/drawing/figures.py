@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from envs.rendering.drawing import ALARM, GREY, INK, RULE, UNSAFE_FILL
 from leaderboard.drawing import plots
 from leaderboard.drawing._layout import BOTTOM, LEFT, TOP, chart, look_of, short_names, small_multiples
-from leaderboard.drawing._layout import CONTROLLER_GID as CONTROLLER_GID
 from leaderboard.format.text import one_line, wrapped
 from leaderboard.statistics import words
 from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, Board, DrawnEpisode

@@ -13,7 +13,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 
-from leaderboard.drawing.figures import CONTROLLER_GID
+from leaderboard.drawing._layout import CONTROLLER_GID
 from leaderboard.format.style import Style
 
 # Without a date, the same results give the same bytes.

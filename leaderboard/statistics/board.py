@@ -55,7 +55,7 @@ class Board:
     record: dict[str, Any]  # run.json
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # what the rest calls a controller
 
-    @property
+    @functools.cached_property
     def controllers(self) -> list[str]:
         """In their overall order, and then those that have only logs."""
         ranked = [standing.controller for standing in self.standings]
