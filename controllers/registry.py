@@ -110,11 +110,6 @@ def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
     return factories[0], parsed
 
 
-def wrapper_functions(parsed: ControllerText) -> dict[tuple[str, str], str]:
-    """The user's functions that a text gives its wrappers, as {(wrapper, parameter): "file.py:name"}."""
-    return {(p.name, key): p.parameters[key] for p in parsed.stack for key in _load(WRAPPER, p)[1]}
-
-
 def builder(text: str) -> Callable[[Scenario], Controller]:
     """What builds `text`'s controller, with its wrappers. All its code is loaded now, and never again."""
     loaded = [(part.parameters, *_load(role, part)) for role, part in parse(text).parts]

@@ -125,6 +125,6 @@ class Verdict:
 
     def _located(self, mention: Mention) -> str:
         """A file to read is looked for in the results folder, and then in the working directory."""
-        is_read = mention.source or (mention.key and not mention.is_output)
+        is_read = (mention.source or mention.key) and not mention.is_output
         file = self._folder / mention.file
         return mention.with_file(str(file)) if is_read and os.path.isfile(file) else mention.text

@@ -78,8 +78,8 @@ def _words_of_cc() -> list[str]:
 
 def _program() -> list[str]:
     """CC up to its first flag, as in `ccache gcc`."""
-    chosen = list(itertools.takewhile(lambda word: not word.startswith("-"), _words_of_cc()))
-    return chosen or [next(filter(shutil.which, _COMPILERS), _COMPILERS[0])]
+    first, *rest = _words_of_cc() or [next(filter(shutil.which, _COMPILERS), _COMPILERS[0])]
+    return [first, *itertools.takewhile(lambda word: not word.startswith("-"), rest)]
 
 
 def _compile(command: list[str]) -> subprocess.CompletedProcess[bytes]:

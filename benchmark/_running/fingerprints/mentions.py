@@ -12,7 +12,7 @@ from controllers.catalogue import CONTROLLER, WRAPPER
 from controllers.text import parse, source_of
 from envs.utils import grammar
 
-_OUTPUT_KEY = re.compile(r"(^|_)(log|out|output|save|trace|record|dump)(file|path)?($|_)")
+_OUTPUT_KEY = re.compile(r"(log|out|output|save|trace|record|dump)_?(file|path|to)?")
 
 
 class Mention(NamedTuple):
@@ -22,7 +22,8 @@ class Mention(NamedTuple):
     @property
     def is_output(self) -> bool:
         """Whether a file of this name would be one that the controller writes."""
-        return bool(_OUTPUT_KEY.search(self.key)) or self.text.endswith(".log")
+        is_object = self.file != self.text
+        return not is_object and bool(_OUTPUT_KEY.fullmatch(self.key) or self.text.endswith(".log"))
 
     @property
     def source(self) -> str:

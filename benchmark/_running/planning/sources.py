@@ -184,11 +184,10 @@ def _ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: A
         raise ValueError(f"{error}{hidden_namesake(str(error), folders)}") from None
 
 
-def files_of(*texts: str) -> Dependencies:
-    """What the texts stand on. They must have been imported, so that their folders are on the path."""
+def files_of(text: str) -> Dependencies:
+    """What a text stands on. It must have been imported, so that its folders are on the path."""
     found = Dependencies()
-    for text in texts:
-        found.add_named(text)
+    found.add_named(text)
     return found
 
 

@@ -92,6 +92,7 @@ def test_a_suite_has_one_spelling_and_hides_what_is_not_told(desk, line):
         ("a.py:A[many={'x': ['k.bin', ('b.py',)]}]", ["a.py", "b.py", "k.bin"]),
         ("a.py:A[inner=named_module:B]", ["a.py", "named_module.py"]),
         ("a.py:A[file=calls.log,trace_file=k.bin,mode=fast]", ["a.py"]),
+        ("a.py:A[log_std=k.bin,record=b.py:note]", ["a.py", "b.py", "k.bin"]),
     ],
 )
 def test_the_files_that_a_text_names(desk, monkeypatch, text, expected):
