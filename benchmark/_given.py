@@ -6,8 +6,10 @@ import copy
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
+
+import pandas as pd
 
 from benchmark._running.planning.namesakes import USERS
 from benchmark._running.workers.scoring import prefer_neighbours
@@ -30,7 +32,9 @@ def is_text(given: Any) -> bool:
 
 def listed(given: Any) -> list[Any]:
     """The values of a flag that may be repeated."""
-    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if isinstance(given, Iterable) and not isinstance(given, str | Mapping | pd.DataFrame):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def find_scenario(given: str | Scenario, suite: str | None) -> Scenario:
@@ -42,10 +46,12 @@ def find_scenario(given: str | Scenario, suite: str | None) -> Scenario:
 def find_scenarios(given: Any, suite: str) -> list[tuple[str | Scenario, Scenario]]:
     """Each as it was given and under `suite`; by default the paper's five."""
     found: dict[str, tuple[str | Scenario, Scenario]] = {}
-    for item in [member for entry in listed(given) or NAMES for member in members(entry)]:
+    for item in [member for entry in listed(NAMES if given is None else given) for member in members(entry)]:
         scenario = find_scenario(item, suite)
         if found.setdefault(scenario_label(item), (item, scenario))[1].definition != scenario.definition:
             raise ValueError(f"two different scenarios are both called {scenario.name!r}. Rename one")
+    if not found:
+        raise ValueError("there is no scenario")
     return list(found.values())
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ _MAX_NAME = 200
 
 
 def score(
-    logs: PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame],
+    logs: PathLike | pd.DataFrame | Iterable[PathLike | pd.DataFrame],
     scenario: str | Scenario,
     *,
     name: str | None = None,
@@ -48,14 +48,16 @@ def score(
     progress: bool = True,
 ) -> pd.DataFrame:
     """Score logs, which are files or DataFrames, into the results folder `out`, and return their rows."""
+    if not (given := listed(logs)):
+        raise ValueError("there is no log to score")
     checks.choice("format", format, defaults.FIGURE_FORMATS)
     task, say = find_scenario(scenario, "paper"), reporter(progress)
     pairs = [f"{key}={value}" for key, value in map.items()] if isinstance(map, Mapping) else listed(map)
     mapping = parse_map(pairs, task)
-    builders = {label: find_builder(given) for label, given in named_controllers(controller).items()}
+    builders = {label: find_builder(one) for label, one in named_controllers(controller).items()}
     checks.integer("the number of controllers", len(builders), 0, MAX_RECORDINGS - 1)
     with tempfile.TemporaryDirectory() as scratch:
-        files = [_as_file(log, Path(scratch, f"log{k}.csv")) for k, log in enumerate(listed(logs) or [logs])]
+        files = [_as_file(log, Path(scratch, f"log{k}.csv")) for k, log in enumerate(given)]
         # All are read first, so that a refused log leaves the folder as it was.
         scored = {file: score_log(file, task, mapping, _name(name, file)) for file in files}
         beside = {start: _simulate(task, builders, start) for start in {log.start for log in scored.values()}}
@@ -70,7 +72,7 @@ def score(
             *(["--name", name] if name else []),
         ]
         words += [word for pair in pairs for word in ("--map", pair)]
-        command = command_line(words) if text and all(is_text(log) for log in listed(logs)) else None
+        command = command_line(words) if text and all(is_text(log) for log in given) else None
         store.describe(command, {} if shared["scenario"] in NAMES else {shared["scenario"]: text})
         for file, log in scored.items():
             label, draw = log.recording.name, archive.draw_of(file, mapping)

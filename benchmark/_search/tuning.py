@@ -49,7 +49,9 @@ def tune(
         seed=checks.integer("--seed", seed, 0, suites.MAX_SEED),
     )
     scenarios, say, folder, rows = find_scenarios(scenario, suite), reporter(progress), Path(out), []
-    named = named_controllers(controller) or named_controllers(defaults.TUNED_METHODS)
+    named = named_controllers(defaults.TUNED_METHODS if controller is None else controller)
+    if not named:
+        raise ValueError("there is no controller to tune")
     tunables = [(given, Tunable(name, given)) for name, given in named.items()]
     _read(folder)  # a damaged file is refused before any work
     for (method, tunable), (source, task) in itertools.product(tunables, scenarios):

@@ -112,7 +112,7 @@ def test_score_takes_files_and_frames_and_returns_their_rows():
     t = np.linspace(0, 1, 41)
     pd.DataFrame({"time": t, "level": 0.4 * t}).to_csv("slow.csv", index=False)
     logs = ["slow.csv", pd.DataFrame({"time": t, "level": 0.8 * t})]
-    rows = benchmark.score(logs, LINE, name="rig", map={"x0": "level"}, controller=Gain, format="svg")
+    rows = benchmark.score(iter(logs), LINE, name="rig", map={"x0": "level"}, controller=Gain, format="svg")
     assert rows.J_e.tolist() == pytest.approx([0.9 - 0.2, 0.9 - 0.4]) and rows.episode.tolist() == [0, 1]
     assert len(list(Path("results/figures").glob("*.svg"))) == 2
     assert benchmark.score(logs[1], LINE, name="rig", map="x0=level").episode.tolist() == [1]
@@ -132,7 +132,10 @@ def test_score_takes_files_and_frames_and_returns_their_rows():
         (lambda: benchmark.falsify(LINE, 3), "a controller is"),
         (lambda: benchmark.falsify(LINE, Gain, suite="delay[periods=-1]"), "periods"),
         (lambda: benchmark.train(LINE, discount="0.9"), "discount"),
-        (lambda: benchmark.score([], LINE), "a log is"),
+        (lambda: benchmark.score(Path().glob("*.csv"), LINE), "no log"),
+        (lambda: benchmark.score([3], LINE), "a log is"),
+        (lambda: benchmark.optimum([]), "no scenario"),
+        (lambda: benchmark.tune(LINE, []), "no controller"),
         (lambda: benchmark.score("a.csv", LINE, format="gif"), "unknown format"),
     ],
 )
