@@ -76,6 +76,8 @@ def falsify(scenario, controller, seed=0, budget=2000):
 def test_a_fault_in_one_start_of_ten_thousand_is_found_under_nine_seeds_in_ten(size, kind, place):
     found = 0
     for seed in range(10):
+        if found == 9:
+            break
         fault = planted(size, kind, place, seed)
         prober = falsify(field(size, kind), fault, seed)
         if prober.worst.outcome == "violation":

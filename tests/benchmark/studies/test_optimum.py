@@ -62,22 +62,20 @@ def test_the_shipped_values_of_the_field_are_reached(repo, name):
     assert best <= Rollout(scenario).run(controllers.make("nmpc-tuned", scenario)).metrics.J_e <= 1.25 * best
 
 
-def test_it_finds_the_bang_bang_optimum_and_replays_an_unstable_plant(command):
-    code, output = command("optimum -s problems.py:cart -s problems.py:unstable")
-    assert code == 0
+def test_it_finds_a_bang_bang_optimum_replays_an_unstable_plant_and_keeps_nothing_unsafe(
+    command, monkeypatch
+):
+    every, few = optimum._controllers, {"unstable": ["nmpc"], "doomed": ["problems.py:PD"]}
+    monkeypatch.setattr(optimum, "_controllers", lambda scenario: few.get(scenario.name) or every(scenario))
+    code, output = command("optimum -s problems.py:cart -s problems.py:unstable -s problems.py:doomed")
+    assert code == 1
     assert "not proven bounds" in output
     # The fastest stop at the target has J_e = d·√(d/a), and overshooting is forbidden.
     assert replayed(Path("results"), load_scenario("problems.py:cart")) == pytest.approx(
         [0.9 * 0.3], rel=0.015
     )
     assert replayed(Path("results"), load_scenario("problems.py:unstable"))[0] < 0.1
-
-
-def test_no_value_is_recorded_where_no_run_is_safe(command, monkeypatch):
-    monkeypatch.setattr(optimum, "_controllers", lambda scenario: ["problems.py:PD"])
-    code, output = command("optimum -s problems.py:doomed")
-    assert code == 1
-    assert "no safe run was found" in output
+    assert output.count("no safe run was found") == 1
     assert json.loads(Path("results/best_known.json").read_text())["scenarios"]["doomed"]["J_e"] == [None]
 
 

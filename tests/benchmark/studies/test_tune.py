@@ -48,20 +48,6 @@ def test_it_prints_a_better_and_safe_controller_found_on_tuning_draws(command):
     assert any(score.violations for score in scores("problems.py:PD[kp=300,kd=20]"))
 
 
-@pytest.mark.slow
-def test_it_resumes_to_the_same_answer_unless_the_code_has_changed(command):
-    command(TUNE("whole", 20))
-    everything = len(episodes_run())
-    command(TUNE("parts", 15))
-    command(TUNE("parts", 20))
-    assert len(episodes_run()) == everything
-    assert entry("parts") == entry("whole")
-    file = Path("problems.py")
-    file.write_text(file.read_text().replace("kp=4.0", "kp=5.0"))
-    command(TUNE("parts", 1))
-    assert len(episodes_run()) == 3
-
-
 # Dies while it holds the journal's lock, with half of the record that completes the fifth trial written.
 KILLED_WHILE_WRITING = """
 import json, os, signal, sys
@@ -85,9 +71,12 @@ main(sys.argv[1:])
 
 
 @pytest.mark.slow
-def test_a_search_that_is_killed_while_it_writes_resumes_to_the_same_answer(command):
+def test_a_search_that_ended_or_was_killed_resumes_to_the_same_answer_unless_its_code_changed(command):
     command(TUNE("whole", 15))
     everything = len(episodes_run())
+    command(TUNE("parts", 13))
+    command(TUNE("parts", 15))
+    assert (len(episodes_run()), entry("parts")) == (everything, entry("whole"))
     killed = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, *TUNE("killed", 15).split()])
     assert killed.returncode == -signal.SIGKILL
     assert episodes_run()
@@ -96,6 +85,10 @@ def test_a_search_that_is_killed_while_it_writes_resumes_to_the_same_answer(comm
     assert entry("killed") == entry("whole")
     assert command(TUNE("killed", 15))[0] == 0
     assert not episodes_run()
+    file = Path("problems.py")
+    file.write_text(file.read_text().replace("kp=4.0", "kp=5.0"))
+    command(TUNE("parts", 1))
+    assert len(episodes_run()) == 3
 
 
 @pytest.mark.slow
