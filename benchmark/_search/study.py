@@ -16,7 +16,6 @@ from benchmark._given import Builder, find_builder, is_text, new_controller
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.planning import sources
-from benchmark._running.workers.tasks import users_targets
 from benchmark._search.journal import open_study
 from benchmark.episode import Rollout
 from controllers import Range
@@ -81,7 +80,7 @@ class Tunable:
     def digest(self) -> str:
         """Of the user's own code."""
         if is_text(self._given):
-            return "".join(sources.files_of(own).finish().digest() for own in users_targets(str(self.text)))
+            return sources.files_of(str(self.text)).finish().digest()
         _, contents, needs = pack(self._given, f"the controller {self.text}")
         return contents + needs.digest()
 

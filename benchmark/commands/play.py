@@ -23,12 +23,7 @@ _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", "--scenario", help="a scenario's name or path/file.py:name")
-    add(
-        "-c",
-        "--controller",
-        action="append",
-        help="such as ssdre or path/mine.py:Mine; repeat it to draw several together",
-    )
+    add("-c", "--controller", action="append", help="such as ssdre or path/mine.py:Mine; may be repeated")
     add("--suite", help="such as noise or delay[periods=4] (default: paper)")
     add("--episode", type=int, metavar="N", help="the episode's number (default: 0)")
     add("--seed", type=int, metavar="N", help="the seed of all draws (default: 0)")

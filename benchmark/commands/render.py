@@ -6,6 +6,8 @@ import argparse
 import sys
 from pathlib import Path
 
+from benchmark._defaults import RESULTS
+
 _CONTROLLERS = ("sdre", "ssdre", "nmpc", "cbf-qp")
 _MAX_CONTROLLERS = 16
 _MAX_SECONDS = 60
@@ -14,15 +16,8 @@ _MAX_SECONDS = 60
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", "--scenario", default="two-robots", help="a name or path/file.py:name (default: %(default)s)")
-    add(
-        "-c", "--controller", action="append", help=f"repeat it for more (default: {', '.join(_CONTROLLERS)})"
-    )
-    add(
-        "--out",
-        type=Path,
-        default=Path("results"),
-        help="a .gif file, or a folder for SCENARIO.gif (default: %(default)s)",
-    )
+    add("-c", "--controller", action="append", help=f"may be repeated (default: {', '.join(_CONTROLLERS)})")
+    add("--out", type=Path, default=RESULTS, help="a .gif, or a folder for one (default: %(default)s)")
     add("--suite", default="paper", help="default: %(default)s")
     add("--episode", type=int, default=0, metavar="N", help="the episode's number (default: %(default)s)")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")

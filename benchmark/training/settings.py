@@ -10,8 +10,6 @@ from benchmark._shell import command_line
 DEFAULT_ALGORITHM = "ppo"
 DEFAULT_STEPS = {"ppo": 4_000_000, "ppo-lag": 4_000_000, "sac": 200_000}
 DEFAULT_COST_LIMIT = 1e-4
-DEFAULT_DISCOUNT = 0.98
-DEFAULT_CHECKPOINTS = 16
 MAX_STEPS = 10**11
 MAX_CHECKPOINTS = 10_000
 
@@ -27,8 +25,8 @@ class Settings:
     suite: str = defaults.RANDOM_STARTS
     shield: bool = False
     cost_limit: float | None = None
-    discount: float = DEFAULT_DISCOUNT
-    checkpoints: int = DEFAULT_CHECKPOINTS
+    discount: float = 0.98
+    checkpoints: int = 16
 
     def command(self) -> str:
         words = ["train", "-s", self.scenario, "-a", self.algorithm]

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,38 @@ def test_tune_has_a_row_for_a_controller_that_declines():
 
     rows = benchmark.tune(LINE, [declines, Gain], trials=1, episodes=1)
     assert rows[["controller", "status"]].to_numpy().tolist() == [["declines", "unsupported"], ["Gain", "ok"]]
+
+
+WRAPPER = """
+from controllers import Wrapper
+
+class Halve(Wrapper):
+    def __init__(self, controller, scenario, by=2.0):
+        super().__init__(controller, scenario)
+        self.by = by
+
+    def act(self, obs):
+        return [self.controller.act(obs)[0] / self.by]
+"""
+
+
+@pytest.mark.slow
+def test_the_commands_take_a_users_wrapper_and_keep_the_suites_one_spelling(command):
+    Path("halve.py").write_text(WRAPPER)
+    names = "-s problems.py:cart -c problems.py:PD+halve.py:Halve[by=3]"
+    typed, spelled = "--suite delay[periods=4]+noise[level=1]", "noise+delay[periods=4]"
+    printed = shlex.split(command(f"tune {names} {typed} --trials 2 --episodes 1")[1].splitlines()[-1])
+    assert printed[-4:-2] == ["--suite", spelled] and printed[-1].endswith("+halve.py:Halve[by=3]")
+    assert f'"suite": "{spelled}"' in Path("runs/tune/tuned.json").read_text()
+    Path("starts.log").unlink()
+    Path("halve.py").write_text(WRAPPER + "EDITED = True")
+    command(f"tune {names} {typed} --trials 2 --episodes 1")
+    assert len(Path("starts.log").read_text().split()) == 2  # it began afresh
+    assert command(f"falsify {names} {typed} --budget 3")[0] == 0
+    assert json.loads(Path("case.json").read_text())["suite"] == spelled
+    assert "This repeats the saved episode" in command(f"play --case case.json {names} {typed}")[1]
+    assert "name it yourself" in command("play --case case.json -s problems.py:cart")[1]
+    assert command(f"render {names} {typed} --seconds 0.2 --width 120 --out a.gif") == (0, "Wrote a.gif\n")
 
 
 @pytest.mark.slow
