@@ -31,13 +31,14 @@ envs.wrappers.for_sb3(env penalty * episode_steps stagger)
 
 controllers.Controller(scenario)  controllers.Wrapper(controller scenario)  controllers.Range(low high log)
 controllers.Unsupported  controllers.make(text scenario)
-controllers.ssdre.SDRE(scenario * gamma Q R q_scale q_max anchor trim A H A_d H_d rehearsal)
+controllers.ssdre.SDRE(scenario * gamma Q R q_scale q_max anchor trim A H A_d H_d rehearsal design)
 controllers.ssdre.SSDRE(scenario * barriers q_z foresight gamma Q R q_scale q_max anchor trim A H A_d H_d p
-    alpha alpha_d beta rehearsal)
-controllers.nmpc.NMPC(scenario * horizon lookahead cost effort terminal lead smoothing backoff reserve solver)
+    alpha alpha_d beta rehearsal design)
+controllers.nmpc.NMPC(scenario * horizon lookahead cost effort terminal lead smoothing backoff reserve solver
+    design)
 controllers.cbf_qp.CBFQP(scenario * alpha bandwidth backoff nominal solver tracker barrier alpha_scale
-    braking)
-controllers.shield.Shielded(controller scenario * backoff backup plan lookahead)
+    braking design)
+controllers.shield.Shielded(controller scenario * backoff backup plan lookahead design)
 controllers.shield.ShieldWrapper(env * backoff backup plan lookahead)
 controllers.adapt.Adapted(controller scenario)
 controllers.riccati.solve_care(A B Q R * guess)  controllers.riccati.RiccatiError
@@ -94,6 +95,7 @@ MEMBERS = {
     "ssdre[rehearsal=false]": f"{METHOD} gains(obs)",
     "nmpc": METHOD,
     "cbf-qp": METHOD,
+    "sdre+controllers:Wrapper": "controller scenario act(obs) reset(seed) applied(u) solver_failures",
     "controllers:Controller+shield": f"{METHOD} controller interventions intervention_effort shield_failures",
     "controllers:Controller+adapt": f"{METHOD} controller estimates applied(u)",
 }
@@ -164,7 +166,7 @@ def parser_of(command):
 def samples():
     """What has the members."""
     scenario = in_force("mechanical").replace(duration=0.02)
-    texts = [text for text, members in MEMBERS.items() if members.startswith(CONTROLLER)]
+    texts = [text for text, members in MEMBERS.items() if "act(obs)" in members]
     return {text: controllers.make(text, scenario) for text in texts} | {
         "scenario": scenario,
         "label": scenario.state_labels[0],

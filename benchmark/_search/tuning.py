@@ -75,7 +75,7 @@ def tune(
         entry: dict[str, Any] = {"text": text, "J_e": best.J_e, "unsafe": best.unsafe, "suite": task.suite}
         entry |= {"untuned_J_e": outcomes[0].J_e, "untuned_unsafe": outcomes[0].unsafe, **vars(budget)}
         _record(folder, str(tunable.text), task.name, entry)
-        rows.append(row | {"status": "ok", "message": "", "parameters": best.parameters, **entry})
+        rows.append(row | {"status": "ok", "message": ""} | {"parameters": best.parameters} | entry)
     return pd.DataFrame(rows)
 
 
