@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy.stats import trim_mean
 
-from envs.definition.conditions import HARD_SUITES
 from envs.scenarios import BUILT_IN_NAMES
+from envs.suites import HARD_SUITES
 
 HARD = list(HARD_SUITES)
 
