@@ -199,11 +199,10 @@ def _stresses(part: grammar.Part, text: str) -> list[Stress]:
         if given:
             raise ValueError(f"{text!r}: {name} has no stress, and takes no parameters")
         return []
+    kind = STRESSES.get(name, Stress)
     for key in given:
-        checks.choice(
-            f"{name} parameter", key, [f.name for f in dataclasses.fields(STRESSES.get(name, Stress))]
-        )
+        checks.choice(f"{name} parameter", key, [field.name for field in dataclasses.fields(kind)])
     if name != "rough":
-        return [STRESSES[name](**given)]
+        return [kind(**given)]
     level = _ROUGH_LEVEL * _strength("level of rough", given.get("level", 1))
-    return [STRESSES[each](**given | {"level": level}) for each in _ROUGH]
+    return [STRESSES[each](level, given.get("told", True)) for each in _ROUGH]
