@@ -30,7 +30,7 @@ _LOOK_EVERY = 20  # steps between looks at whether a candidate can still win
 
 
 @dataclass(frozen=True)
-class Showing:
+class Outcome:
     """What one candidate did. One that could no longer win was `stopped`, and has the figures until then."""
 
     J_e: float = 0.0  # the mean over the episodes
@@ -40,7 +40,7 @@ class Showing:
     stopped: bool = False
     error: str = ""  # why it could not be built
 
-    def beats(self, earlier: Showing) -> bool:
+    def beats(self, earlier: Outcome) -> bool:
         if self.unsafe != earlier.unsafe:
             return self.unsafe < earlier.unsafe
         fewer, more = sorted((self.violations, earlier.violations))
@@ -51,27 +51,23 @@ class Showing:
 
 @dataclass(frozen=True)
 class Choice:
-    """The winning settings, which candidate `index` completed, and a showing for each candidate."""
+    """The winning settings, which candidate `index` completed, and an outcome for each candidate."""
 
     settings: dict[str, Any]
     index: int
-    showings: tuple[Showing, ...]
+    outcomes: tuple[Outcome, ...]
     episodes: int
     share: float  # of each episode that was played: below 1 for a very long one
 
     @property
-    def safe(self) -> bool:
-        return not self.showings[self.index].unsafe
-
-    @property
     def J_e(self) -> float:
-        return self.showings[self.index].J_e
+        return self.outcomes[self.index].J_e
 
     def __str__(self) -> str:
-        safe = self.episodes - self.showings[self.index].unsafe
+        safe = self.episodes - self.outcomes[self.index].unsafe
         part = f", over the first {self.share:.0%} of each" if self.share < 1 else ""
         return (
-            f"candidate {self.index + 1} of {len(self.showings)}: safe in {safe} of {self.episodes} "
+            f"candidate {self.index + 1} of {len(self.outcomes)}: safe in {safe} of {self.episodes} "
             f"tuning episodes{part}, with J_e {self.J_e:.3g}"
         )
 
@@ -109,18 +105,12 @@ def rehearse(
     key = _cache.key(method, task, given, candidates)
     record = _cache.load(key) if key else None
     if record is None:
-        index, showings = _compare(stage, candidates, build)
-        record = {"index": index, "showings": [dataclasses.asdict(showing) for showing in showings]}
+        record = [dataclasses.asdict(outcome) for outcome in _compare(stage, candidates, build)]
         if key:
             _cache.store(key, record)
-    played = tuple(Showing(**showing) for showing in record["showings"])
-    return Choice(
-        settings=_best_settings(candidates, played),
-        index=record["index"],
-        showings=played,
-        episodes=episodes,
-        share=steps / scenario.steps,
-    )
+    outcomes = tuple(Outcome(**outcome) for outcome in record)
+    index = max(i for i, outcome in enumerate(outcomes) if not outcome.stopped)
+    return Choice(_best_settings(candidates, outcomes), index, outcomes, episodes, steps / scenario.steps)
 
 
 def _draws(scenario: Scenario, count: int) -> list[suites.Draw]:
@@ -139,61 +129,61 @@ class _Stage:
     constraints: bool
 
 
-def _best_settings(candidates: Sequence[Mapping[str, Any]], showings: Sequence[Showing]) -> dict[str, Any]:
+def _best_settings(candidates: Sequence[Mapping[str, Any]], outcomes: Sequence[Outcome]) -> dict[str, Any]:
     """The first candidate under each one that led in its turn."""
     settings = dict(candidates[0])
-    for candidate, showing in zip(candidates, showings, strict=False):
-        if not showing.stopped:
+    for candidate, outcome in zip(candidates, outcomes, strict=False):
+        if not outcome.stopped:
             settings |= candidate
     return settings
 
 
 def _compare(
     stage: _Stage, candidates: Sequence[Mapping[str, Any]], build: Callable[[dict[str, Any]], Controller]
-) -> tuple[int, list[Showing]]:
-    showings: list[Showing] = []
-    tried: dict[str, Showing] = {}
+) -> list[Outcome]:
+    outcomes: list[Outcome] = []
+    tried: dict[str, Outcome] = {}
     errors, best = [], None
-    for index, candidate in enumerate(candidates):
-        settings = _best_settings(candidates, showings) | dict(candidate)
+    for candidate in candidates:
+        settings = _best_settings(candidates, outcomes) | dict(candidate)
         key = _cache.key(settings)
         if key in tried:
-            showings.append(dataclasses.replace(tried[key], stopped=True))
+            outcomes.append(dataclasses.replace(tried[key], stopped=True))
             continue
         try:
             controller = build(settings)
         except (ValueError, ArithmeticError) as error:
             errors.append(error)
             episodes = len(stage.draws)
-            showing = Showing(np.inf, episodes, episodes * stage.steps, stopped=True, error=str(error))
+            outcome = Outcome(np.inf, episodes, episodes * stage.steps, stopped=True, error=str(error))
         else:
-            showing = _try(stage, controller, None if best is None else showings[best])
-        showings.append(showing)
+            outcome = _try(stage, controller, best)
+        outcomes.append(outcome)
         if key:
-            tried[key] = showing
-        if not showing.stopped:
-            best = index
+            tried[key] = outcome
+        if not outcome.stopped:
+            best = outcome
     if best is None:
         raise errors[0]
-    return best, showings
+    return outcomes
 
 
-def _try(stage: _Stage, controller: Controller, best: Showing | None) -> Showing:
-    showing, episodes = Showing(), len(stage.draws)
+def _try(stage: _Stage, controller: Controller, best: Outcome | None) -> Outcome:
+    outcome, episodes = Outcome(), len(stage.draws)
     for draw in stage.draws:
-        rollout, before = Rollout(stage.scenario, draw=draw), showing
+        rollout, before = Rollout(stage.scenario, draw=draw), outcome
         for metrics in _scores(rollout, controller, stage.steps):
             lost, violations = metrics.diverged, metrics.violations if stage.constraints else 0
-            showing = Showing(
+            outcome = Outcome(
                 J_e=np.inf if lost else before.J_e + metrics.J_e / episodes,
                 unsafe=before.unsafe + (lost or violations > 0),
                 violations=before.violations + violations + lost * (stage.steps - rollout.steps + 1),
                 solver_failures=before.solver_failures + rollout.solver_failures,
             )
             # Each figure only grows, so a candidate that is behind stays behind.
-            if best is not None and not showing.beats(best):
-                return dataclasses.replace(showing, stopped=True)
-    return showing
+            if best is not None and not outcome.beats(best):
+                return dataclasses.replace(outcome, stopped=True)
+    return outcome
 
 
 def _scores(rollout: Rollout, controller: Controller, steps: int) -> Iterator[Metrics]:

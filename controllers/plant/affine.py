@@ -23,14 +23,12 @@ class AffineForm:
     @functools.cached_property
     def holds(self) -> bool:
         plant = self._plant
-        return (
-            plant.vanishes(ca.jacobian(ca.vec(ca.jacobian(plant.rate, plant.u)), plant.u))
-            and not (
-                # A kink, as in fabs(u), has no curvature to find.
-                np.nan_to_num(np.abs(plant.sample(plant.rate - self.f - self.g @ plant.u)))
-                > _KINK * np.nan_to_num(np.abs(plant.sample(plant.rate))).max(axis=0)
-            ).any()
-        )
+        curvature = ca.jacobian(ca.vec(ca.jacobian(plant.rate, plant.u)), plant.u)
+        if np.nan_to_num(plant.sample(curvature)).any():
+            return False
+        # A kink, as in fabs(u), has no curvature to find.
+        rest = np.nan_to_num(np.abs(plant.sample(plant.rate - self.f - self.g @ plant.u)))
+        return not (rest > _KINK * np.nan_to_num(np.abs(plant.sample(plant.rate))).max(axis=0)).any()
 
     def require(self, method: str) -> None:
         if not self.holds:

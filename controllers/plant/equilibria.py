@@ -38,9 +38,25 @@ class Equilibria:
 
     @functools.cached_property
     def rest(self) -> tuple[Array, Array]:
-        """The equilibrium `(x, u)` nearest to the start."""
+        """The equilibrium `(x, u)` nearest to the start, or as nearly one as can be found."""
         plant = self._plant
-        return self.nearest(plant.model.output(plant.scenario.x0), weight=_LOOSE_OUTPUTS)
+        scenario, nx = plant.scenario, plant.scenario.nx
+        units = np.concatenate([plant.scales.state, plant.scales.input])
+        start = np.concatenate([scenario.x0, plant.middle_input])
+        pull = np.concatenate([np.full(nx, _STATE_PULL), np.full(scenario.nu, _INPUT_PULL)])
+        y, angles = plant.model.output(scenario.x0), list(plant.model.angles)
+
+        def residual(step: Array) -> Array:
+            x, u = np.split(start + units * step, [nx])
+            rate = plant.model.dynamics(x, u, scenario.v0) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
+            error = plant.model.output(x) - y
+            error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
+            return np.concatenate([rate, _LOOSE_OUTPUTS * error / plant.scales.output, pull * step])
+
+        bound = np.concatenate([np.full(nx, np.inf), np.ones(scenario.nu)])
+        found = optimize.least_squares(residual, np.zeros(len(units)), bounds=(-bound, bound), gtol=1e-14)
+        x, u = np.split(start + units * found.x, [nx])
+        return x, u
 
     @functools.cached_property
     def headroom(self) -> tuple[Array, Array]:
@@ -48,27 +64,6 @@ class Equilibria:
         scenario, u = self._plant.scenario, self.rest[1]
         least = _LEAST_HEADROOM * scenario.scales.input
         return np.maximum(u - scenario.u_min, least), np.maximum(scenario.u_max - u, least)
-
-    def nearest(self, y: Array, weight: float = 1.0) -> tuple[Array, Array]:
-        """The equilibrium `(x, u)` whose outputs are nearest to `y`, or as nearly one as can be found."""
-        plant = self._plant
-        scenario, nx = plant.scenario, plant.scenario.nx
-        units = np.concatenate([plant.scales.state, plant.scales.input])
-        start = np.concatenate([scenario.x0, plant.middle_input])
-        pull = np.concatenate([np.full(nx, _STATE_PULL), np.full(scenario.nu, _INPUT_PULL)])
-        angles = list(plant.model.angles)
-
-        def residual(step: Array) -> Array:
-            x, u = np.split(start + units * step, [nx])
-            rate = plant.model.dynamics(x, u, scenario.v0) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
-            error = plant.model.output(x) - y
-            error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
-            return np.concatenate([rate, weight * error / plant.scales.output, pull * step])
-
-        bound = np.concatenate([np.full(nx, np.inf), np.ones(scenario.nu)])
-        found = optimize.least_squares(residual, np.zeros(len(units)), bounds=(-bound, bound), gtol=1e-14)
-        x, u = np.split(start + units * found.x, [nx])
-        return x, u
 
     @functools.cached_property
     def linearisation(self) -> tuple[Array, Array, Array]:

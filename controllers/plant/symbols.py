@@ -75,6 +75,3 @@ class Symbols:
         x, v, u = self.generic_points
         function = ca.Function("value", [self.x, self.v, self.u], [ca.densify(ca.vec(expression))])
         return function(x.T, v.T, u.T).full().reshape(-1, _SAMPLES).T
-
-    def vanishes(self, expression: Expression) -> bool:
-        return not np.nan_to_num(self.sample(expression)).any()

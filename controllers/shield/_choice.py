@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from controllers.shield._correction import correct, spare_first_period
+import numpy as np
+
+from controllers._projection import project
 from controllers.shield._design import Design
-from controllers.shield._lookahead import Verdict
+from controllers.shield._lookahead import Lookahead, Verdict
 from controllers.shield._model import RUNAWAY
 from envs.utils.types import Array
 
@@ -12,6 +14,8 @@ _NEARER = 0.96  # in squared distance: what a plan must gain over a fixed backup
 _LONGEST_PAUSE = 16  # steps without planning, after plans that gained nothing
 _LONGEST_SEARCH_PAUSE = 256  # steps between thorough searches, while there is no safe backup
 _DISTANT = 0.25  # of the look-ahead
+_CORRECTIONS = 6
+_BISECTIONS = 6
 
 
 class _Pause:
@@ -52,7 +56,7 @@ class Chooser:
         wanted = ahead.judge(u, self._backups[0])
         if wanted.keeps(ahead.backoff / 2, ahead.backoff):
             return wanted
-        chosen = correct(ahead, wanted)
+        chosen = _correct(ahead, wanted)
         return chosen if chosen.safe else self._least_harm(wanted, chosen)
 
     def _choose_among_several(self, u: Array) -> Verdict:
@@ -86,7 +90,7 @@ class Chooser:
         best = max(own, key=lambda verdict: (verdict.safe_for, verdict.later))
         if not best.safe and self._planner is not None:
             return ahead.judge(best.u, best.backup)
-        return correct(ahead, ahead.judge(u, best.backup))
+        return _correct(ahead, ahead.judge(u, best.backup))
 
     def _is_better(self, found: Verdict, chosen: Verdict, u: Array) -> bool:
         grades = [(v.safe, v.safe and v.later >= self._ahead.backoff / 4) for v in (found, chosen)]
@@ -113,7 +117,7 @@ class Chooser:
         ahead = self._ahead
         if self._near_miss(chosen):
             acts_at_once = len(ahead.inputs) == 1
-            return spare_first_period(ahead, chosen) if acts_at_once and chosen.first <= 0 else chosen
+            return _spare_first_period(ahead, chosen) if acts_at_once and chosen.first <= 0 else chosen
         if self._backup is self._hold:
             chosen = max(chosen, ahead.judge(ahead.at_once, self._hold), key=lambda verdict: verdict.safe_for)
         if chosen.u is wanted.u:
@@ -127,3 +131,63 @@ class Chooser:
         if not distant and (chosen.safe_for, chosen.least) > (safe_for, wanted.least):
             return chosen
         return held if held.safe_for > max(wanted.safe_for, chosen.safe_for) else chosen._replace(u=wanted.u)
+
+
+def _correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
+    """After `wanted` was judged: the nearest input that is good enough, or else the best that was seen."""
+    backup, backoff, tried, own = wanted.backup, ahead.backoff, [wanted], None
+    first_goal = backoff / 2
+    for _ in range(_CORRECTIONS):
+        if ahead.rolled == ahead.periods and tried[-1].least < RUNAWAY:
+            break  # the slopes of a runaway say nothing
+        u = _nearest(ahead, wanted.u, *ahead.conditions(backup, first_goal, 1.1 * backoff))
+        if u is None:
+            break
+        tried.append(latest := ahead.judge(u, backup))
+        if latest.keeps(backoff / 4, 0.75 * backoff):
+            return latest
+        if own is None and latest.first < backoff / 4:
+            # A period's first instants are beyond any input's reach, so ask no more than the backup gives.
+            own = ahead.judge(ahead.at_once, backup)
+            first_goal = min(first_goal, own.first)
+            ahead.judge(u, backup)
+        if own is not None and own.first > 0 and latest.keeps(own.first, 0.75 * backoff):
+            return latest
+    own = own or ahead.judge(ahead.at_once, backup)
+    if own.keeps(backoff / 4, backoff / 4):
+        return _bisect(ahead, own, tried[-1])
+    return max([own, *tried], key=lambda verdict: (verdict.safe, verdict.least))
+
+
+def _spare_first_period(ahead: Lookahead, unsafe: Verdict) -> Verdict:
+    """The nearest input that keeps the margins while it acts, unless the backup would run away after it.
+
+    Later steps may still mend a later shortfall, but not this one.
+    """
+    ahead.judge(unsafe.u, unsafe.backup)
+    u = _nearest(ahead, unsafe.u, *ahead.conditions(unsafe.backup, ahead.backoff / 4, -np.inf))
+    if u is None:
+        return unsafe
+    spared = ahead.judge(u, unsafe.backup)
+    return spared if spared.first > unsafe.first and spared.least > RUNAWAY else unsafe
+
+
+def _nearest(ahead: Lookahead, wanted: Array, rows: Array, lower: Array) -> Array | None:
+    if ahead.slew is None:
+        return project(wanted, ahead.metric, rows, lower)
+    low, high = ahead.reach()
+    middle, half = (high + low) / 2, (high - low) / 2
+    metric = ahead.metric * np.outer(half, half) / half.max() ** 2
+    found = project((wanted - middle) / half, metric, rows * half, lower - rows @ middle)
+    return None if found is None else middle + half * found.clip(-1, 1)
+
+
+def _bisect(ahead: Lookahead, safe: Verdict, unsafe: Verdict) -> Verdict:
+    later = min(safe.later, ahead.backoff)
+    for _ in range(_BISECTIONS):
+        middle = ahead.judge((safe.u + unsafe.u) / 2, safe.backup)
+        if middle.keeps(ahead.backoff / 4, later):
+            safe = middle
+        else:
+            unsafe = middle
+    return safe

@@ -1,4 +1,7 @@
-"""Which backups a scenario gets. Each is checked by simulation, from the start and from around it."""
+"""Which backups a scenario gets, and how much of each margin the shield keeps in hand.
+
+Each backup is checked by simulation, from the start and from around it.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,6 @@ import numpy as np
 from controllers.plant.analysis import Plant
 from controllers.presets import preset
 from controllers.shield import _policies
-from controllers.shield._backoff import backoff_for
 from controllers.shield._lookahead import Backup, Lookahead, Verdict
 from controllers.shield._model import PeriodModel
 from controllers.shield._plan import Planner
@@ -35,6 +37,13 @@ _DOUBTED_RESPONSES = 1
 _JITTER_RESERVE = 0.3
 _SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
+# Of what noise can do to a margin. The box around a noisy state smooths its jumps, while a filter's estimate
+# is taken as it comes.
+_NOISE_SHARE, _ESTIMATE_SHARE = 0.1, 1 / 3
+_OUTLIER = 0.1  # of a margin's size: more noise than this says nothing of the other margins
+_MOST_SPREAD = _OUTLIER / 4  # of a state's size, a quarter of which gives a margin its size
+_NEWTON_STEPS = 20
+_ON_THE_BOUNDARY = 1e-4  # of a margin's size
 
 
 @dataclass
@@ -95,10 +104,10 @@ def design(plant: Plant, settings: Settings) -> Design:
 
 def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design | None:
     watched = _policies.states_that_matter(plant, policy.feedback)
-    sizes, backoff = _policies.braking_scale(plant), backoff_for(plant, settings.backoff)
-    model = PeriodModel(plant, watched, sizes, backoff.sizes, settings.integrator == "adaptive")
+    sizes, (backoff, margin_sizes) = _policies.braking_scale(plant), _backoff(plant, settings.backoff)
+    model = PeriodModel(plant, watched, sizes, margin_sizes, settings.integrator == "adaptive")
     periods = settings.lookahead or _policies.longest_stop(plant, policy.feedback)
-    ahead = Lookahead(plant, model, periods, backoff.common, must_rest=True)
+    ahead = Lookahead(plant, model, periods, backoff, must_rest=True)
     backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
     # One that stands still at the start may yet be meant to keep moving.
     tried = [_from(plant, ahead, backup, x, v) for x, v in _trial_points(plant)]
@@ -110,7 +119,7 @@ def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design
 
 
 def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) -> Design:
-    scenario, backoff = plant.scenario, backoff_for(plant, settings.backoff)
+    scenario, (backoff, margin_sizes) = plant.scenario, _backoff(plant, settings.backoff)
     policies = list(_policies.candidates(plant))
     # Any state may matter through a feedback, but not one that feeds nothing, such as a rotor's angle.
     rates = ca.jacobian_sparsity(plant.model.dynamics(plant.x, plant.u, plant.v), plant.x)
@@ -119,8 +128,8 @@ def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) ->
     usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
     periods = settings.lookahead or max(usual, _policies.MIN_PERIODS)
     sizes = plant.scales.state * _CREEP_PERIODS / periods
-    model = PeriodModel(plant, watched, sizes, backoff.sizes, settings.integrator == "adaptive")
-    ahead = Lookahead(plant, model, periods, backoff.common, must_rest=False)
+    model = PeriodModel(plant, watched, sizes, margin_sizes, settings.integrator == "adaptive")
+    ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
     doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
     ahead.doubted = min(ahead.doubted, math.ceil(doubted))
     backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
@@ -173,3 +182,39 @@ def _described(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list
         "backoff": f"{amount} of each constraint's typical size",
     }
     return Design(ahead, backups, Backup("hold the input", model.policy(plant.u), ahead.nu), None, notes)
+
+
+def _backoff(plant: Plant, least: float) -> tuple[float, Array]:
+    """`(common, sizes)`: the shield divides each margin by its entry of `sizes`, and keeps `common` of all.
+
+    Noise moves the margins from one step to the next, so more than `least` is kept in hand.
+    """
+    at_start = plant.evaluate(plant.noise_allowance(plant.x), plant.scenario.x0)
+    noise = np.nan_to_num(at_start, posinf=0.0).ravel()
+    if np.any(plant.scenario.uncertainty.estimate):
+        share, noise = _ESTIMATE_SHARE, _noise_at_the_boundaries(plant, noise)
+    else:
+        # A margin such as 1 − x² may be flat at the start.
+        share, noise = _NOISE_SHARE, np.maximum(noise, min(noise.max(), _OUTLIER))
+    common = least + share * min(float(noise.max()), _OUTLIER)
+    return common, (least + share * noise) / common
+
+
+def _noise_at_the_boundaries(plant: Plant, otherwise: Array) -> Array:
+    """At a point where each margin is zero, since a squared distance is far steeper from afar."""
+    scenario, size, found = plant.scenario, plant.scales.state, otherwise.copy()
+    # An error in a speed is soon one in a position, so no state counts as much better known than the worst.
+    error = scenario.uncertainty.estimate
+    error = np.maximum(error, size * min(np.max(error / size), _MOST_SPREAD))
+    for i, limit in enumerate(ca.vertsplit(plant.limits(plant.x))):
+        linearised = ca.Function("linearised", [plant.x, plant.v], [limit, ca.gradient(limit, plant.x)])
+        x = scenario.x0 + size * np.cos(np.arange(scenario.nx)) / 100  # off any ridge
+        for _ in range(_NEWTON_STEPS):
+            value, slope = (part.full().ravel() for part in linearised(x, scenario.v0))
+            if not 0 < (steepness := np.sum((slope * size) ** 2)) < np.inf:
+                break
+            if abs(value[0]) < _ON_THE_BOUNDARY:
+                found[i] = np.sum(np.abs(slope) * error)
+                break
+            x = x - value * slope * size**2 / steepness
+    return found

@@ -30,16 +30,19 @@ def _next_state(plant: Plant, u: Expression, parameters: Expression) -> Expressi
 
 
 def _least_squares(
-    surprise: Expression, last: Expression, prior: Expression
-) -> tuple[Expression, Expression]:
-    """The values and their covariance after residuals of unit variance, which are linearised at `last`."""
+    plant: Plant, last: Expression, expected: Expression
+) -> tuple[dict[str, Expression], Expression, Expression]:
+    """An update's inputs, and the values and covariance after it. It is linearised at the values `last`."""
+    seen, prior = ca.SX.sym("seen", plant.scenario.nx), ca.SX.sym("prior", last.numel() ** 2)
+    inputs = {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior}
+    surprise = (seen - expected) / (_PREDICTION_ERROR * plant.scales.state)  # of unit variance
     values, covariance = last, ca.reshape(prior, last.numel(), last.numel())
     for miss, slope in zip(ca.vertsplit(surprise), ca.vertsplit(-ca.jacobian(surprise, last)), strict=True):
         direction = covariance @ slope.T
         step = direction / (1 + slope @ direction)
         values += step * (miss - slope @ (values - last))
         covariance -= step @ direction.T
-    return values, covariance
+    return inputs, values, covariance
 
 
 class BoxEstimator:
@@ -73,20 +76,12 @@ class GainEstimator:
     """Narrows the declared bound on the gains by recursive least squares. It needs exact observations."""
 
     def __init__(self, plant: Plant) -> None:
-        nx, nu = plant.scenario.nx, plant.scenario.nu
-        bound = plant.scenario.uncertainty.gain
-        last, seen, prior = ca.SX.sym("last", nu), ca.SX.sym("seen", nx), ca.SX.sym("prior", nu * nu)
+        bound, last = plant.scenario.uncertainty.gain, ca.SX.sym("last", plant.scenario.nu)
         expected = _next_state(plant, with_gain(plant, last, plant.u), ca.SX(0, 1))
-        surprise = (seen - expected) / (_PREDICTION_ERROR * plant.scales.state)
-        gain, covariance = _least_squares(surprise, last, prior)
-        self._update = Compiled(
-            {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
-            {
-                "gain": ca.fmin(ca.fmax(gain, 1 - bound), 1 + bound),
-                "spread": ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_SPREAD * bound) ** 2)),
-                "covariance": ca.vec(covariance),
-            },
-        )
+        inputs, gain, covariance = _least_squares(plant, last, expected)
+        gain = ca.fmin(ca.fmax(gain, 1 - bound), 1 + bound)
+        spread = ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_SPREAD * bound) ** 2))
+        self._update = Compiled(inputs, {"gain": gain, "spread": spread, "covariance": ca.vec(covariance)})
 
     def update(self, ahead: Lookahead, v: Array, applied: Array, seen: Array) -> None:
         gain, spread, ahead.gain_covariance[:] = self._update(
@@ -100,23 +95,15 @@ class ParameterEstimator:
 
     def __init__(self, plant: Plant) -> None:
         low, high = np.transpose(list(plant.scenario.uncertainty.parameters.values()))
-        nx, half, count = plant.scenario.nx, (high - low) / 2, len(low)
-        last, seen, prior = ca.SX.sym("last", count), ca.SX.sym("seen", nx), ca.SX.sym("prior", count**2)
-        surprise = (seen - _next_state(plant, plant.u, last)) / (_PREDICTION_ERROR * plant.scales.state)
-        values, covariance = _least_squares(surprise, last, prior)
+        half, last = (high - low) / 2, ca.SX.sym("last", len(low))
+        inputs, values, covariance = _least_squares(plant, last, _next_state(plant, plant.u, last))
         values = ca.fmin(ca.fmax(values, low), high)
         # Parameters enter nonlinearly, so a step is in doubt by as much as its length.
         covariance += ca.diag((values - last) ** 2)
         spread = ca.sqrt(ca.fmax(ca.diag(covariance), (_LEAST_PARAMETER_SPREAD * half) ** 2))
         above, below = ca.fmin(spread, high - values), ca.fmin(spread, values - low)
-        self._update = Compiled(
-            {"x": plant.x, "v": plant.v, "u": plant.u, "seen": seen, "last": last, "prior": prior},
-            {
-                "values": values,
-                "doubt": ca.if_else(above >= below, above, -below),
-                "covariance": ca.vec(covariance),
-            },
-        )
+        doubt = ca.if_else(above >= below, above, -below)
+        self._update = Compiled(inputs, {"values": values, "doubt": doubt, "covariance": ca.vec(covariance)})
 
     def update(self, ahead: Lookahead, v: Array, applied: Array, seen: Array) -> None:
         ahead.parameters[0], ahead.parameters[1], ahead.parameter_covariance[:] = self._update(

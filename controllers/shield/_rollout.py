@@ -22,7 +22,10 @@ _STATE_DIFFERENCE = 1e-6
 #: The layers of `work`, each with a row of margins for every period.
 NOMINAL, TIGHT, _SPARE, _EARLY, _WORST_TIMING, _ALLOWANCE = LAYERS = range(6)
 
-_ROLL = "i8, i8, f8[::1], i8, f8[:, ::1], f8[:, ::1]"  # step, policy, record, nx, inputs, offsets
+#: What every simulation of one judgement shares: step, policy, record, nx, inputs and offsets.
+Course = tuple[int, int, Array, int, Array, Array]
+_ROLL = "i8, i8, f8[::1], i8, f8[:, ::1], f8[:, ::1]"
+_COURSE = f"Tuple(({_ROLL}))"  # Python passes them singly, so that a step builds no tuple
 
 
 @jit("void(f8[::1], f8[::1])")
@@ -40,19 +43,8 @@ def _last_change(offsets: Array) -> int:
     return 0
 
 
-@jit(f"UniTuple(i8, 2)({_ROLL}, i8, f8, f8[:, ::1], f8[:, ::1])")
-def _roll(
-    step: int,
-    policy: int,
-    record: Array,
-    nx: int,
-    inputs: Array,
-    offsets: Array,
-    periods: int,
-    floor: float,
-    margins: Array,
-    trace: Array,
-) -> tuple[int, int]:
+@jit(f"UniTuple(i8, 2)({_COURSE}, i8, f8, f8[:, ::1], f8[:, ::1])")
+def _roll(course: Course, periods: int, floor: float, margins: Array, trace: Array) -> tuple[int, int]:
     """From the record, apply `inputs` and then the policy. A NaN in the last input means the policy at once.
 
     Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest or a margin
@@ -60,6 +52,7 @@ def _roll(
     input was last saturated. `inputs` is left holding the input that was used, and `trace` the record
     before each period. `offsets` and `trace` may have no rows.
     """
+    step, policy, record, nx, inputs, offsets = course
     count, nu = inputs.shape
     limits = margins.shape[1]
     motion = len(record) - limits - 1
@@ -97,23 +90,13 @@ def _roll(
     return periods or EXTRA_PERIODS - len(margins), saturated
 
 
-@jit(f"void({_ROLL}, f8[::1], i8, i8, f8[:, ::1])")
-def _roll_early(
-    step: int,
-    policy: int,
-    record: Array,
-    nx: int,
-    inputs: Array,
-    offsets: Array,
-    start: Array,
-    early: int,
-    periods: int,
-    margins: Array,
-) -> None:
+@jit(f"void({_COURSE}, f8[::1], i8, i8, f8[:, ::1])")
+def _roll_early(course: Course, start: Array, early: int, periods: int, margins: Array) -> None:
     """Under a random delay: input number `early` overtakes the older ones, and the newer ones are late.
 
     If that is the candidate, the first row of margins covers all the periods in which it acts.
     """
+    step, policy, record, nx, inputs, offsets = course
     last, limits = len(inputs) - 1, margins.shape[1]
     least = np.full(limits, np.inf)
     _copy(start, record)
@@ -122,7 +105,7 @@ def _roll_early(
         run_kernel(step, record)
         for i in range(limits if early == last else 0):
             least[i] = min(least[i], record[len(record) - limits + i])
-    _roll(step, policy, record, nx, inputs[last:], offsets, periods, -np.inf, margins, inputs[:0])
+    _roll((step, policy, record, nx, inputs[last:], offsets), periods, -np.inf, margins, inputs[:0])
     for i in range(limits):
         margins[0, i] = min(margins[0, i], least[i])
 
@@ -152,10 +135,11 @@ def assess(
     as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
     before one is not positive.
     """
+    course = (step, policy, record, nx, inputs, offsets)
     nominal, tight, disturbed = work[NOMINAL], work[TIGHT], work[_SPARE]
     timed, allowance = work[_WORST_TIMING], work[_ALLOWANCE]
     _copy(belief[0], record)
-    result, saturated = _roll(step, policy, record, nx, inputs, offsets, 0, floor, nominal, trace)
+    result, saturated = _roll(course, 0, floor, nominal, trace)
     periods, limits = abs(result), nominal.shape[1]
     if doubted:
         doubted = min(max(doubted, saturated if afresh else int(allowance[-1, 0]) + 1), periods)
@@ -163,7 +147,7 @@ def assess(
         for i in range(limits):
             tight[k, i] = nominal[k, i]
     for early in range(1, len(inputs) if jitter and doubted else 0):
-        _roll_early(step, policy, record, nx, inputs, offsets, belief[0], early, doubted, work[_EARLY])
+        _roll_early(course, belief[0], early, doubted, work[_EARLY])
         for k in range(doubted):
             for i in range(limits):
                 tight[k, i] = min(tight[k, i], work[_EARLY, k, i])
@@ -183,7 +167,7 @@ def assess(
             continue
         _copy(belief[0], record)
         record[source] += belief[1, source]
-        _roll(step, policy, record, nx, inputs, offsets, last, -np.inf, disturbed, trace[:0])
+        _roll(course, last, -np.inf, disturbed, trace[:0])
         for k in range(doubted):
             for i in range(limits):
                 change = abs(disturbed[k, i] - nominal[k, i])
@@ -236,17 +220,18 @@ def linearise(
     Returns their number. Those that hold for every input within ±1 are left out. In the first `early`
     periods, a margin has the slope of an input that acts at once, if that is the worst timing for it.
     """
+    course = (step, policy, record, nx, inputs, offsets)
     nu, last, limits = inputs.shape[1], len(inputs) - 1, work.shape[2]
     for j in range(nu):
         given = inputs[last, j]
         inputs[last, j] += _DIFFERENCE
         _copy(start, record)
-        _roll(step, policy, record, nx, inputs, offsets, periods, -np.inf, work[_SPARE], inputs[:0])
+        _roll(course, periods, -np.inf, work[_SPARE], inputs[:0])
         for k in range(periods):
             for i in range(limits):
                 rows[k * limits + i, j] = (work[_SPARE, k, i] - work[NOMINAL, k, i]) / _DIFFERENCE
         if early:
-            _roll_early(step, policy, record, nx, inputs, offsets, start, last, early, work[_SPARE])
+            _roll_early(course, start, last, early, work[_SPARE])
         for k in range(early):
             for i in range(limits):
                 if work[_EARLY, k, i] <= work[_WORST_TIMING, k, i]:

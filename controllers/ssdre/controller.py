@@ -1,7 +1,8 @@
-"""The control law of SSDRE and SDRE, and its fallbacks."""
+"""The control law of SSDRE and SDRE, its fallbacks, and its design in plain words."""
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import casadi as ca
@@ -13,17 +14,17 @@ from controllers.presets import origin, preset, stated
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
 from controllers.ssdre._defaults import Defaults
-from controllers.ssdre._frozen import Analyses
-from controllers.ssdre._reference import Exosystem
+from controllers.ssdre._frozen import Analyses, Exosystem
 from controllers.ssdre._rehearsing import rehearse
-from controllers.ssdre._report import describe
 from controllers.ssdre.choices import ANCHORS, Choices, Piece
-from controllers.ssdre.design import Design
+from controllers.ssdre.design import Design, has_weights
 from controllers.ssdre.published import PAPER
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils import checks
 from envs.utils.types import Array
+
+_BARRIER_KEYWORDS = ("barriers", "q_z", "foresight", "p", "alpha", "alpha_d", "beta")
 
 
 class SSDRE(Copyable, Controller):
@@ -114,16 +115,12 @@ class SSDRE(Copyable, Controller):
 
     def describe(self) -> dict[str, str]:
         """What was derived or chosen for this scenario, in plain words."""
-        return describe(self.design, self._origin)
+        return _describe(self.design, self._origin)
 
     @classmethod
     def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
         controller = cls(scenario, design=design)
-        chosen, barriers, defaults = (
-            controller.design.choices,
-            controller.design.barriers,
-            controller._defaults,
-        )
+        chosen, defaults = controller.design.choices, controller._defaults
         space: dict[str, Any] = {
             "q_scale": Range(chosen.q_scale / 100, chosen.q_scale * 1e4, log=True),
             "gamma": Range(defaults.growth * 1.02 + chosen.gamma / 100, chosen.gamma * 10, log=True),
@@ -136,38 +133,71 @@ class SSDRE(Copyable, Controller):
         if "foresight" in defaults.first:
             space["q_z"] = Range(chosen.q_z / 1e3, chosen.q_z * 1e3, log=True)
             space["foresight"] = Range(chosen.foresight / 10, chosen.foresight * 10, log=True)
-        elif barriers.active:
+        elif (barriers := controller.design.barriers).active:
             q_z = float(controller.design.plant.evaluate(barriers.q_z, scenario.x0).max())
             space |= {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
         return space
 
 
+_SDRE_SIGNATURE = inspect.Signature(
+    [p for p in inspect.signature(SSDRE.__init__).parameters.values() if p.name not in _BARRIER_KEYWORDS]
+)
+
+
 class SDRE(SSDRE):
     """SSDRE without barrier states. It ignores the constraints, and carries on unchanged outside them."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        *,
-        gamma: float | None = None,
-        Q: Any = None,
-        R: Any = None,
-        q_scale: float | None = None,
-        q_max: float | None = None,
-        anchor: str | None = None,
-        trim: Any = None,
-        A: Piece = None,
-        H: Piece = None,
-        A_d: Piece = None,
-        H_d: Piece = None,
-        form: str | None = None,
-        remainder: str | None = None,
-        rehearsal: bool | None = None,
-        design: str | None = None,
-    ) -> None:
-        super().__init__(scenario, q_z=0.0, **stated(locals()))
+    def __init__(self, scenario: Scenario, **keywords: Any) -> None:
+        _SDRE_SIGNATURE.bind(self, scenario, **keywords)
+        super().__init__(scenario, q_z=0.0, **keywords)
+
+    __init__.__signature__ = _SDRE_SIGNATURE  # type: ignore[attr-defined]
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
         """As for SSDRE, but K₃ has no columns."""
         K1, K2, K3 = super().gains(obs)
         return K1, K2, K3[:, :0]
+
+
+def _describe(design: Design, origin: str) -> dict[str, str]:
+    choices, analyses, scenario = design.choices, design.analyses, design.plant.scenario
+    labels = [label.name for label in (*scenario.state_labels, *scenario.input_labels)]
+    trim = design.plant.evaluate(design.frozen.trim, scenario.x0).ravel()
+    exact = isinstance(design.frozen.reference, Exosystem)
+    facts = {
+        "design": origin,
+        "factorisation": _factorisation(design),
+        "reference": f"fed forward by its {'own equations' if exact else 'value, rate and acceleration'}",
+        "trim": ", ".join(f"{name} = {u:.4g}" for name, u in zip(labels[scenario.nx :], trim, strict=True)),
+        "gamma": f"{choices.gamma:.3g}",
+        "Q": f"{choices.q_scale:.3g} times the given weight"
+        if has_weights(analyses, choices)
+        else f"falls as 1/‖e‖², with q_scale {choices.q_scale:.3g} and q_max {choices.q_max:.3g}",
+    }
+    if choices.A is None and analyses.speeds:
+        names = ", ".join(labels[speed.entry] for speed in analyses.speeds)
+        facts["steering"] = f"needs motion, so A is taken as if {names} were at a crawl or more"
+    if design.slow_inputs:
+        names = ", ".join(labels[scenario.nx + i] for i in design.slow_inputs)
+        facts["rate limits"] = f"the law sets the rate of {names}"
+    if design.held_states:
+        facts["held"] = ", ".join(labels[i] for i in design.held_states) + ", which no output sees"
+    return facts | {"barrier states": _barriers(design)}
+
+
+def _factorisation(design: Design) -> str:
+    if design.choices.A is not None:
+        return "the given A(x)"
+    if design.frozen.A.is_constant():
+        return "A is constant"
+    if design.choices.anchor == "target":
+        return "the Jacobian, averaged from the target's equilibrium to the state"
+    return "the Jacobian at the state"
+
+
+def _barriers(design: Design) -> str:
+    count, q_z, foresight = len(design.barriers.active), design.choices.q_z, design.choices.foresight
+    if not count:
+        return "none"
+    weight = "a function of z" if callable(q_z) else ", ".join(f"{q:.3g}" for q in np.ravel(q_z))
+    return f"{count}, with q_z {weight}" + (f" and foresight {foresight:.3g}" if foresight else "")

@@ -48,9 +48,9 @@ def scored(scenario, goal):
 
 def test_safety_comes_before_tracking_and_the_score_is_the_harnesss(scenario):
     choice, _ = choose(scenario, [2.0, 0.5, None, 0.9, 1.5, np.nan])
-    assert (choice.settings, choice.safe) == ({"goal": 0.9}, True)
+    assert (choice.settings, choice.outcomes[choice.index].unsafe) == ({"goal": 0.9}, 0)
     assert choice.J_e == pytest.approx(scored(scenario, 0.9))
-    assert choice.showings[2].error == "no goal"
+    assert choice.outcomes[2].error == "no goal"
 
 
 @pytest.mark.parametrize("suite", ["mismatch", "gusts"])
@@ -93,7 +93,7 @@ def test_an_earlier_candidate_wins_a_near_tie(scenario):
 
 def test_with_no_safe_candidate_it_says_so(scenario):
     choice, _ = choose(scenario, [2.0, 1.5])
-    assert not choice.safe
+    assert choice.outcomes[choice.index].unsafe
     assert "safe in 0 of 3" in str(choice)
     with pytest.raises(Unsupported, match="no goal"):
         choose(scenario, [None])

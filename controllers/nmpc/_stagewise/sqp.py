@@ -1,14 +1,25 @@
-"""Gauss–Newton SQP by multiple shooting, with a line search on the cost plus priced defects."""
+"""Gauss–Newton SQP by multiple shooting, with a line search on the cost plus priced defects.
+
+A plan holds each stage's start as well as its input, and compiled loops run over its stages.
+A stage's kernels work on one row of `records`, laid out as
+[start, u, schedule | end, cost, clearance, margins, next_start |
+dynamics, slopes, fit, residuals, curvatures].
+`start` and `end` are [x; v]. `dynamics`, `slopes` and `fit` are the derivatives in z = [x; u] of the end,
+the margins and the residuals.
+"""
 
 from __future__ import annotations
 
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc._stagewise import _qp, _stages
+from controllers._jit import jit, run_kernel
+from controllers.nmpc._stagewise import _qp
+from controllers.nmpc._stagewise._riccati import MATRICES, VECTORS
 from controllers.nmpc.problem import SLACK_PRICE, Problem
 from envs.utils.types import Array
 
+_GAP_CAUTION = 1.5  # a gap's price over its multiplier: above 1, so that closing it always pays
 # A step's work is counted in Riccati factorisations, to which a linearisation adds a few.
 _WARM_WORK = 24  # enough for one interior-point run; it sets the worst step of a safe episode
 _UNSAFE_WORK = 36  # more, while the plan breaks a constraint or its backoff
@@ -25,6 +36,109 @@ _BOUND_PRICE = 1e4 * SLACK_PRICE  # an input limit never gives way to a state co
 _FIRST_DAMPING = 1e-2  # of the cost, for a change of the inputs by their half range
 _LEAST_DAMPING = 1e-9
 _DAMPING_FACTOR = 4.0
+
+
+@jit(f"UniTuple(f8, 2)(i8, {VECTORS}, i8, f8[::1], {VECTORS}, {VECTORS}, {VECTORS})")
+def evaluate(
+    kernel: int, records: Array, end: int, obs: Array, plan: Array, gaps: Array, margins: Array
+) -> tuple[float, float]:
+    """Fill in the gaps between stages, and the margins. Returns the cost and the clearance."""
+    horizon, nz = plan.shape
+    nx, size = gaps.shape[1], len(obs)
+    cost, clearance = 0.0, np.inf
+    for k in range(horizon):
+        for i in range(nx):
+            records[k, i] = plan[k, i]
+        for i in range(nx, size):
+            records[k, i] = records[k - 1, end + i] if k else obs[i]
+        for i in range(nz - nx):
+            records[k, size + i] = plan[k, nx + i]
+        run_kernel(kernel, records[k])
+        for i in range(nx):
+            gaps[k, i] = records[k, end + i] - plan[k + 1, i] if k < horizon - 1 else 0.0
+        cost += records[k, end + size]
+        clearance = min(clearance, records[k, end + size + 1])
+        for i in range(margins.shape[1]):
+            margins[k, i] = records[k, end + size + 2 + i]
+    return cost, clearance
+
+
+@jit(f"void(i8, {VECTORS}, i8, i8, f8[::1], {MATRICES}, {MATRICES}, {MATRICES}, {VECTORS})")
+def linearise(
+    kernel: int, records: Array, offset: int, residuals: int, damping: Array,
+    H: Array, F: Array, G: Array, q: Array,
+) -> None:  # fmt: skip
+    """The quadratic program at the plan that was last evaluated, with `damping` on each stage's input."""
+    horizon, nx, nz = F.shape
+    slopes = offset + nx * nz
+    fit = slopes + G.shape[1] * nz
+    values = fit + residuals * nz
+    plain, weighted = np.empty((residuals, nz)), np.empty((residuals, nz))
+    for k in range(horizon):
+        record = records[k]
+        run_kernel(kernel, record)
+        for i in range(nx):
+            row = record[offset + i * nz :]
+            for j in range(nz):
+                F[k, i, j] = row[j]
+        for i in range(G.shape[1]):
+            row = record[slopes + i * nz :]
+            for j in range(nz):
+                G[k, i, j] = row[j]
+        for j in range(nz):
+            q[k, j] = 0.0
+        for i in range(residuals):
+            row, residual, curvature = (
+                record[fit + i * nz :],
+                record[values + i],
+                record[values + residuals + i],
+            )
+            for j in range(nz):
+                plain[i, j], weighted[i, j] = row[j], curvature * row[j]
+                q[k, j] += residual * curvature * row[j]
+        np.dot(plain.T, weighted, H[k])
+        for j in range(nx, nz):
+            H[k, j, j] += damping[k]
+
+
+@jit(f"f8({MATRICES}, {VECTORS}, {VECTORS})")
+def modelled_change(H: Array, q: Array, step: Array) -> float:
+    """How the quadratic program expects `step` to change the cost."""
+    change = 0.0
+    for k in range(len(step)):
+        for i in range(step.shape[1]):
+            slope = 2 * q[k, i]
+            for j in range(step.shape[1]):
+                slope += H[k, i, j] * step[k, j]
+            change += slope * step[k, i] / 2
+    return change
+
+
+@jit(f"void({MATRICES}, {VECTORS}, {VECTORS}, f8[::1])")
+def price_gaps(factors: Array, slopes: Array, step: Array, prices: Array) -> None:
+    """Each state's price for a gap, from its largest costate. That makes it free of the state's unit."""
+    nx = len(prices)
+    for i in range(nx):
+        prices[i] = 0.0
+    for k in range(1, len(step)):
+        for i in range(nx):
+            costate = slopes[k, i]
+            for j in range(nx):
+                costate += factors[k, i, j] * step[k, j]
+            prices[i] = max(prices[i], _GAP_CAUTION * abs(costate))
+
+
+@jit(f"UniTuple(f8, 2)({VECTORS}, f8[::1], {VECTORS}, i8[::1])")
+def defects(gaps: Array, prices: Array, margins: Array, used: Array) -> tuple[float, float]:
+    """The priced gaps, and the sum of the violations. What is not a number makes its sum none either."""
+    priced, violation = 0.0, 0.0
+    for k in range(len(gaps)):
+        for i in range(len(prices)):
+            priced += prices[i] * abs(gaps[k, i])
+        for i in range(used[k]):
+            if not margins[k, i] >= 0.0:
+                violation -= margins[k, i]
+    return priced, violation
 
 
 class StagewiseSQP:
@@ -75,11 +189,11 @@ class StagewiseSQP:
         while (left := work + _UNSAFE_WORK * (self._infeasible or not clearance > 0)) >= _LEAST_QP_WORK:
             scale = cost + _NEGLIGIBLE_COST
             work -= _LINEARISATION_WORK + self._find_step(scale, min(left, _MOST_QP_WORK))
-            expected = cost + _stages.modelled_change(self._H, self._q, self._step)
+            expected = cost + modelled_change(self._H, self._q, self._step)
             if not np.isfinite(expected):
                 self._forget()
                 return None
-            _stages.price_gaps(self._factors, self._slopes, self._step, self._gap_prices)
+            price_gaps(self._factors, self._slopes, self._step, self._gap_prices)
             price = min(SLACK_PRICE, 2 * self._multipliers[:, self._bounds :].max(initial=0.0) + scale)
             before = self._merit(cost, price)
             for size in _STEP_SIZES:
@@ -114,24 +228,22 @@ class StagewiseSQP:
 
     def _measure(self, obs: Array, plan: Array) -> tuple[float, float]:
         kernel = self._evaluate.address
-        return _stages.evaluate(kernel, self._records, self._end, obs, plan, self._gaps, self._margins)
+        return evaluate(kernel, self._records, self._end, obs, plan, self._gaps, self._margins)
 
     def _merit(self, cost: float, price: float) -> float:
-        gaps, violation = _stages.defects(self._gaps, self._gap_prices, self._margins, self._used)
+        gaps, violation = defects(self._gaps, self._gap_prices, self._margins, self._used)
         return cost + gaps + price * violation
 
     def _find_step(self, scale: float, most: int) -> int:
         """Linearise, and solve the quadratic program. Returns the number of factorisations."""
         model = (self._H, self._F, self._G, self._q)
         damping = self._damping * scale * self._shares
-        _stages.linearise(
-            self._linearise.address, self._records, self._jacobian, self._residuals, damping, *model
-        )
+        linearise(self._linearise.address, self._records, self._jacobian, self._residuals, damping, *model)
         program = (*model, self._gaps, self._margins, self._prices, self._used, scale)
         results = (self._factors, self._multipliers, self._step, self._slopes)
         solved, work = _qp.active_set(*program, _ACTIVE_SET_TRIES, *results)
         if not solved:
-            violation = _stages.defects(self._gaps, self._gap_prices, self._margins, self._used)[1]
+            violation = defects(self._gaps, self._gap_prices, self._margins, self._used)[1]
             penalty = SLACK_PRICE * violation if self._infeasible or self._stuck else 0.0
             solved, more = _qp.interior_point(*program, most - work, *results, penalty)
             work += more
