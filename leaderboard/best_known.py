@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-import json
 import math
 import warnings
 import zipfile
@@ -16,8 +14,8 @@ import numpy as np
 from filelock import FileLock
 
 from envs.utils.types import Array
-from leaderboard.format.files import PathLike, slug, write_atomically
-from leaderboard.results import read_json
+from leaderboard.format.files import PathLike, bytes_of, slug, write_atomically
+from leaderboard.results import read_json, write_json
 
 FILE = "best_known.json"
 FORMAT_VERSION = 1
@@ -67,7 +65,7 @@ def carry_over(folders: Iterable[Path], out: Path) -> None:
     for folder in (*sources, out) if sources else ():
         entries = _entries(folder) | entries
     if entries:
-        _write(out, entries)
+        write_json(out / FILE, FORMAT_VERSION, {"scenarios": entries})
 
 
 class Best(NamedTuple):
@@ -100,16 +98,14 @@ class Entry:
             values: list[Any] = earlier["J_e"] if same else [None] * self.starts
             if found and (values[start] is None or found.J_e < values[start]):
                 values[start], archive[f"start{start}"] = found
-            packed = io.BytesIO()
-            np.savez_compressed(packed, **archive)
-            write_atomically(self.folder / self._archive_name, packed.getvalue())
+            write_atomically(self.folder / self._archive_name, bytes_of(np.savez_compressed, **archive))
             entries[self.name] = {
                 "env_id": self.env_id,
                 "definition": self.definition,
                 "J_e": values,
                 "inputs": self._archive_name,
             }
-            _write(self.folder, entries)
+            write_json(self.folder / FILE, FORMAT_VERSION, {"scenarios": entries})
         return values[start]
 
     @property
@@ -127,12 +123,6 @@ class Entry:
 
 def _entries(folder: Path) -> dict[str, Any]:
     return read_json(folder / FILE, FORMAT_VERSION)["scenarios"] if read(folder) else {}
-
-
-def _write(folder: Path, entries: Mapping[str, Any]) -> None:
-    write_atomically(
-        folder / FILE, json.dumps({"format": FORMAT_VERSION, "scenarios": entries}, indent=2) + "\n"
-    )
 
 
 def _reference(value: float | None) -> float:

@@ -234,6 +234,10 @@ def read_json(file: Path, newest: int) -> dict[str, Any]:
     return record
 
 
+def write_json(file: Path, version: int, record: Mapping[str, Any]) -> None:
+    write_atomically(file, json.dumps({"format": version, **record}, indent=2) + "\n")
+
+
 def _file(path: PathLike, name: str) -> Path:
     path = Path(path)
     is_file = path.is_file() or (path.suffix.lower() == Path(name).suffix and not path.is_dir())

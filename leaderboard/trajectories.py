@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import io
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
 from envs.suites import Draw, true_margins
 from envs.utils.types import Array
 from leaderboard.format.columns import spelled_suite
-from leaderboard.format.files import PathLike, slug, write_atomically
+from leaderboard.format.files import PathLike, bytes_of, slug, write_atomically
 
 __all__ = ["Trajectory", "build", "file_name", "load", "save"]
 
@@ -66,16 +65,14 @@ class Trajectory:
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _EXACT}
         with np.errstate(over="ignore"):
             arrays |= {name: np.asfortranarray(getattr(self, name), np.float32) for name in _DERIVED}
-        buffer = io.BytesIO()
-        np.savez_compressed(
-            buffer,
+        return bytes_of(
+            np.savez_compressed,
             format=FORMAT_VERSION,
             dt=self.dt,
             constraint_names=np.array(self.constraint_names, dtype=str),
             scene=self.scene.to_json(),
             **arrays,
         )
-        return buffer.getvalue()
 
 
 def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw | None = None) -> Trajectory:
@@ -98,6 +95,15 @@ def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw |
         constraint_names=scenario.constraint_names,
         scene=scene_of_run(scenario, v, margins),
     )
+
+
+def peaks(signals: Iterable[Array], count: int, stretch: int) -> np.ndarray:
+    """The places of the ends, and of each signal's least and greatest sample in each stretch."""
+    firsts, kept = np.arange(0, count, stretch), [np.array([0, count - 1])]
+    for values in signals:
+        blocks = np.pad(values, (0, -count % stretch), "edge").reshape(-1, stretch)
+        kept += [firsts + blocks.argmin(axis=1), firsts + blocks.argmax(axis=1)]
+    return np.unique(np.concatenate(kept))
 
 
 def file_name(row: Mapping[str, Any]) -> str:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import json
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,10 +13,8 @@ import pandas as pd
 
 from envs.utils.digests import digest_of, file_digest
 from leaderboard.format.files import write_atomically
-from leaderboard.results import read_json
-
-FOLDER = "logs"
-_FORMAT = 1
+from leaderboard.results import read_json, write_json
+from leaderboard.statistics.logs import FOLDER, FORMAT_VERSION, relative_path
 
 
 def draw_of(file: Path, mapping: Mapping[str, str]) -> str:
@@ -33,12 +29,9 @@ class Kept:
 
 
 def keep(folder: Path, draw: str, file: Path, mapping: Mapping[str, str]) -> None:
-    original = str(file.resolve())
-    with contextlib.suppress(ValueError):  # on another drive
-        original = Path(os.path.relpath(original, folder.resolve())).as_posix()
     write_atomically(_copy(folder, draw, file), file.read_bytes())
-    note = {"format": _FORMAT, "original": original, "kind": file.suffix, "map": dict(mapping)}
-    write_atomically(folder / FOLDER / f"{draw}.json", json.dumps(note, indent=2) + "\n")
+    note = {"original": relative_path(file, folder), "kind": file.suffix, "map": dict(mapping)}
+    write_json(folder / FOLDER / f"{draw}.json", FORMAT_VERSION, note)
 
 
 def _copy(folder: Path, draw: str, file: Path) -> Path:
@@ -50,7 +43,7 @@ def find(folder: Path, draw: str) -> Kept:
     file = folder / FOLDER / f"{draw.lower()}.json"
     if not re.fullmatch("dr[0-9a-f]{16}", draw.lower()) or not file.is_file():
         raise ValueError(f"{folder / FOLDER} does not hold its log. Give the folder that `score` wrote")
-    note = read_json(file, _FORMAT)
+    note = read_json(file, FORMAT_VERSION)
     original, kind, mapping = (note.get(key) for key in ("original", "kind", "map"))
     if not isinstance(mapping, dict) or not all(
         isinstance(v, str) for v in (original, kind, *mapping.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import casadi as ca
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from benchmark._logs.measuring import Measured, evaluate
-from benchmark._logs.reading import Log
+from benchmark._logs.reading import TIME, Log, names_of
 from benchmark._logs.sampling import Sampling
 from envs import Scenario
 from envs.symbolic.graphs import mentions
@@ -24,6 +25,26 @@ _COARSE = 0.05  # of J_e between lines and the cubic, whose own error is several
 _LONGER = 1.05  # episodes
 _WINDOWS, _POINTS_PER_WINDOW = 20, 200
 _UNEXPLAINED = 0.5  # of a state's movement, and of its size: more than noise or a fair model leaves
+
+# Units are only compared: nothing is ever converted.
+_SPELLINGS = {
+    "s": "sec secs second seconds",
+    "ms": "msec millis millisecond milliseconds",
+    "us": "µs μs usec micros microseconds",
+    "ns": "nanoseconds",
+    "min": "minute minutes",
+    "h": "hr hour hours",
+    "m": "metre metres meter meters",
+    "rad": "radian radians",
+    "deg": "° degree degrees",
+    "degc": "°c celsius",
+    "k": "kelvin",
+    "n": "newton newtons",
+}
+_SYMBOLS = {word: symbol for symbol, words in _SPELLINGS.items() for word in words.split()}
+#: A model that does not state its units is hardly in these.
+_UNUSUAL = {"ms", "us", "ns", "deg", "mm", "cm", "km", "in", "ft", "rpm", "mph", "kn"}
+_KNOWN = {*_SPELLINGS, *_UNUSUAL}
 
 
 def nearest_start(log: Log, scenario: Scenario) -> int:
@@ -109,3 +130,26 @@ def _afterwards(log: Log, scenario: Scenario, sampling: Sampling) -> Iterator[Do
             v[:, scenario.model.clock] += time
         if (unsafe := evaluate(scenario, log.states[later], v).margin <= 0).any():
             yield advice.UNSAFE_LATER, f"it is unsafe at t = {time[unsafe.argmax()]:.6g}"
+
+
+def _symbols(unit: str) -> list[str]:
+    return [_SYMBOLS.get(word, word) for word in re.findall(r"°?[^\W\d_²³]+|°", unit.lower())]
+
+
+def unit_doubts(log: Log, scenario: Scenario) -> Iterator[str]:
+    """Each heading whose unit may not be the scenario's. One that surely is not is refused."""
+    states, inputs = names_of(scenario)
+    labels = (*scenario.state_labels, *scenario.input_labels)
+    expected = {TIME: ""} | {name: label.unit for name, label in zip(states + inputs, labels, strict=True)}
+    for name, unit in log.units.items():
+        theirs, ours = _symbols(unit), _symbols(expected[name])
+        if not theirs or "".join(theirs) == "".join(ours):
+            continue
+        if ours:
+            finding = f"{name} is in {unit}, and {scenario.name} has it in {expected[name]}"
+            # "ms-1" is m/s, and not milliseconds.
+            if _KNOWN.issuperset(theirs + ours) and len(theirs) == len(ours):
+                raise ValueError(f"{log.path}: {finding}. Convert it")
+            yield finding
+        elif _UNUSUAL.intersection(theirs):
+            yield f"{name} is in {unit}, and was taken to be in the model's unit"

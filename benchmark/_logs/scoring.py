@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from benchmark._logs.doubts import doubts, nearest_start
+from benchmark._logs.doubts import doubts, nearest_start, unit_doubts
 from benchmark._logs.measuring import Measured, measure
 from benchmark._logs.reading import Log, read_log
 from benchmark._logs.sampling import check_sampling
-from benchmark._logs.units import unit_doubts
 from benchmark._playing.recording import Recording, record
 from envs import Scenario
 from leaderboard.format import advice
+from leaderboard.trajectories import peaks
 
 _STRETCHES = 600  # of time in a figure, which is more than a panel has pixels
 
@@ -71,12 +71,7 @@ def _recording(log: Log, scenario: Scenario, measured: Measured, name: str, verd
     signals = [*measured.states.T, measured.margin, *([] if inputs is None else inputs.T)]
     count = len(measured.time)
     width = -(-count // _STRETCHES)
-    firsts = np.arange(0, count, width)
-    kept = [firsts, np.array([count - 1])]
-    for values in signals:
-        stretches = np.pad(values, (0, -count % width), "edge").reshape(-1, width)
-        kept += [firsts + stretches.argmin(axis=1), firsts + stretches.argmax(axis=1)]
-    rows = np.unique(np.concatenate(kept))
+    rows = np.union1d(np.arange(0, count, width), peaks(signals, count, width))
     samples = np.hstack([measured.states[rows], measured.reference[rows]])
     held = None if inputs is None else inputs[rows]
     return record(scenario, name, measured.time[rows], samples, held, verdict=verdict)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -19,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from benchmark._playing.recording import Recording
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, house_style
 from envs.utils.types import Array
+from leaderboard.format.files import bytes_of
 from leaderboard.format.style import Style, styles
 
 MAX_RECORDINGS = 8
@@ -77,10 +77,8 @@ def draw(figure: Figure, recordings: Sequence[Recording], title: str) -> Figure:
 
 def file_content(recordings: Sequence[Recording], title: str, kind: str) -> bytes:
     """The figure as a file of this kind, such as "png"."""
-    file = io.BytesIO()
     with house_style():
-        draw(Figure(), recordings, title).savefig(file, format=kind, dpi=_DPI)
-    return file.getvalue()
+        return bytes_of(draw(Figure(), recordings, title).savefig, format=kind, dpi=_DPI)
 
 
 def _sections(recordings: Sequence[Recording]) -> list[_Section]:

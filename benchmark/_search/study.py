@@ -8,15 +8,19 @@ import inspect
 import json
 import math
 import numbers
-from collections.abc import Callable, Mapping
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from benchmark._given import Builder, find_builder, is_text, new_controller
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.planning import sources
-from benchmark._search.journal import open_study
 from benchmark.episode import Rollout
 from controllers import Range
 from controllers.registry import resolve
@@ -88,7 +92,10 @@ class Tunable:
         factory, fixed = self._factory, self.text.parameters
         if isinstance(factory, functools.partial):
             fixed, factory = fixed | factory.keywords, factory.func
-        declared = factory.search_space(scenario.as_told()) if hasattr(factory, "search_space") else {}
+        declare: Any = getattr(factory, "search_space", lambda scenario: {})
+        # The ranges lie around the values of the design that the trials will have.
+        has_design = "design" in fixed and "design" in inspect.signature(declare).parameters
+        declared = declare(scenario.as_told(), **{"design": fixed["design"]} if has_design else {})
         space = {name: self._span(name, span) for name, span in declared.items() if name not in fixed}
         if not space:
             raise ValueError(
@@ -168,7 +175,7 @@ def search(
     except Exception as error:
         raise ValueError(f"cannot tune {tunable.text} on {scenario.name}: {describe_error(error)}") from error
     outcomes: list[Outcome] = []
-    with open_study(folder, name) as study:
+    with _open_study(optuna, folder, name) as study:
         for trial in study.get_trials(states=[optuna.trial.TrialState.COMPLETE])[: budget.trials]:
             stored = json.loads(trial.user_attrs["outcome"])
             outcomes.append(Outcome(**stored | {"parameters": parse(stored["parameters"]).parameters}))
@@ -188,3 +195,44 @@ def search(
             trial.set_user_attr("outcome", json.dumps(vars(outcomes[-1]) | {"parameters": values}))
             study.tell(trial, outcomes[-1].loss)
     return outcomes
+
+
+@contextmanager
+def _open_study(optuna: Any, folder: Path, name: str) -> Iterator[Any]:
+    """The study of that name, in a journal file that a kill at any moment leaves fit to resume.
+
+    A second process waits for the first, and gets its trials.
+    """
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{name}.log"
+    # The system frees this lock when its process dies. Optuna's own two are files that stay behind.
+    lock = filelock.FileLock(folder / f".{name}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        print(f"Waiting for another tune that is running the same search in {folder}", file=sys.stderr)
+        lock.acquire()
+    try:
+        _drop_unfinished_record(path)
+        journal = optuna.storages.journal.JournalFileBackend(str(path), lock_obj=lock)
+        storage = optuna.storages.JournalStorage(journal)
+        yield optuna.create_study(storage=storage, study_name=name, load_if_exists=True)
+    finally:
+        lock.release(force=True)
+
+
+def _drop_unfinished_record(path: Path) -> None:
+    """Optuna would append to half a line, and then fail on every later reading."""
+    if not path.exists():
+        return
+    *lines, unfinished = path.read_bytes().split(b"\n")
+    for number, line in enumerate(lines, 1):
+        try:
+            json.loads(line)
+        except ValueError:
+            raise ValueError(
+                f"{path} is damaged at line {number}. Delete it to begin this search again"
+            ) from None
+    if unfinished:
+        os.truncate(path, path.stat().st_size - len(unfinished))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,8 @@ from benchmark._shell import command_line, reporter
 from controllers import Unsupported
 from envs import suites
 from envs.utils import checks
-from leaderboard.format.files import PathLike, write_atomically
-from leaderboard.results import read_json
+from leaderboard.format.files import PathLike
+from leaderboard.results import read_json, write_json
 
 FILE = "tuned.json"
 FORMAT_VERSION = 1
@@ -98,5 +97,4 @@ def _record(folder: Path, controller: str, scenario: str, entry: dict[str, Any])
     with FileLock(folder / ".lock"):
         tuned = _read(folder)
         tuned.setdefault(controller, {})[scenario] = entry
-        content = json.dumps({"format": FORMAT_VERSION, "controllers": tuned}, indent=2)
-        write_atomically(folder / FILE, content + "\n")
+        write_json(folder / FILE, FORMAT_VERSION, {"controllers": tuned})

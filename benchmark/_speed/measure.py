@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -12,19 +14,27 @@ import gymnasium
 import numpy as np
 
 import benchmark
+import controllers
 import envs
-from benchmark._speed import memory
+from benchmark._speed import acados_peer, memory
 from benchmark.episode import Played, Rollout
 from controllers import Controller
+from controllers.nmpc import NMPC
+from controllers.nmpc.controller import design
+from controllers.plant.analysis import Plant
 from controllers.registry import ALL
 from controllers.ssdre import SSDRE
 from envs import Scenario
+from envs.scenarios import in_force
 from envs.utils.types import Array
 from envs.vector import TrackingVectorEnv
 
 VECTOR_SIZE = 256
 _RICCATI_SAMPLES = 100
 _ROUNDS = 15
+_REPEATS = 3  # of an episode at one horizon
+_SUITE = "starts"
+_SAMPLE = 50  # episodes that are timed bare, before the run and again after it
 
 
 def median_call(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> float:
@@ -129,3 +139,57 @@ def swarm(count: int) -> Scenario:
         u_max=[6] * 2 * count,
         duration=1.0,
     )
+
+
+@dataclass(frozen=True)
+class Timed:
+    played: Played
+    seconds: Array  # of each step after the first
+
+    @property
+    def median(self) -> float:
+        return float(np.median(self.seconds))
+
+
+def _timed(repeats: Sequence[Played]) -> Timed:
+    """Each step's least time over identical episodes, so that the worst step is the solver's own."""
+    steps = min(len(played.step_seconds) for played in repeats)
+    least = np.min([played.step_seconds[:steps] for played in repeats], axis=0)
+    return Timed(repeats[0], least[1:] if steps > 1 else least)
+
+
+def at_horizon(scenario: Scenario, horizon: int) -> tuple[Timed, Timed | None]:
+    """`nmpc[horizon=…]`, and acados on the same problem if it is installed and can state it."""
+    solvers: list[Controller] = [NMPC(scenario.as_told(), horizon=horizon)]
+    if acados_peer.installed() and not scenario.rate_limited:
+        solvers.append(acados_peer.Acados(design(Plant(scenario.as_told()), {"horizon": horizon})[0]))
+    rounds = [[Rollout(scenario).run(controller) for controller in solvers] for _ in range(_REPEATS)]
+    ours, *peer = map(_timed, zip(*rounds, strict=True))
+    return ours, peer[0] if peer else None
+
+
+def episodes_share(scenario: str = "mechanical", controller: str = "ssdre", episodes: int = 1000) -> float:
+    """The share of a run with one job that its episodes take. The rest is the harness's.
+
+    The run is all of `benchmark.run`: the processor time of this process and of its worker, from the
+    worker's start to the last row on the disk. Windows does not report a child's, so there it is the time on
+    the clock. The run's first episodes are timed alone, in this process.
+    """
+    run = benchmark.run  # imported before the clock starts
+    sample = min(_SAMPLE, episodes)
+    before = _bare_seconds(scenario, controller, sample)
+    began, began_on_the_clock = os.times(), time.perf_counter()
+    rows = run(scenario, controller, _SUITE, episodes=episodes, jobs=1, progress=False)
+    own_user, own_system, *workers = (now - then for now, then in zip(os.times()[:4], began[:4], strict=True))
+    whole = own_user + own_system + sum(workers) if any(workers) else time.perf_counter() - began_on_the_clock
+    if (rows.status != "ok").any():
+        raise ValueError(f"{controller} did not finish every episode of {scenario}")
+    return (before + _bare_seconds(scenario, controller, sample)) / (2 * sample) * episodes / whole
+
+
+def _bare_seconds(name: str, text: str, episodes: int) -> float:
+    scenario = in_force(name, _SUITE)
+    controller, began = controllers.make(text, scenario.as_told()), time.process_time()
+    for episode in range(episodes):
+        Rollout(scenario, episode=episode).run(controller)
+    return time.process_time() - began

@@ -9,6 +9,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import controllers
 from benchmark.episode import Rollout
@@ -54,8 +55,6 @@ def peak_megabytes(*, children: bool = False) -> float:
 
 
 def _episode(text: str, masses: int) -> tuple[float, float]:
-    from threadpoolctl import threadpool_limits
-
     scenario = chain(masses)
     with threadpool_limits(1):
         played = Rollout(scenario).run(controllers.make(text, scenario.as_told()))

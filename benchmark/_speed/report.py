@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running.fingerprints import provenance
-from benchmark._speed import acados_peer, cbfpy_peer, horizons, measure, memory, overhead, peers
+from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers
 from benchmark._speed.measure import in_turns, median_step, step_timing
 from benchmark.episode import Played, Rollout
 from controllers.shield import Shielded
@@ -170,7 +170,7 @@ def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[s
     first = None
     for horizon in lengths:
         print(f"measuring {scenario.name} at horizon {horizon}", file=sys.stderr)
-        ours, peer = horizons.at_horizon(scenario, horizon)
+        ours, peer = measure.at_horizon(scenario, horizon)
         first = first or ours
         played = ours.played
         yield [
@@ -210,7 +210,7 @@ def report(
             header = [f"a chain of {2 * masses} states", "memory", "step"]
             yield Table.of(header, [_chain_row(text, masses) for text in memory.METHODS])
     if episodes:
-        share = overhead.episodes_share(episodes=episodes)
+        share = measure.episodes_share(episodes=episodes)
         yield f"The episodes themselves are {share:.0%} of a run of {episodes:,}, of ssdre on mechanical"
     columns = []
     for scenario in scenarios:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from benchmark.commands._shared import add_scenario_argument, printable
+from benchmark._shell import printable
+from benchmark.commands._shared import add_scenario_argument
 
 if TYPE_CHECKING:
     from envs import Scenario

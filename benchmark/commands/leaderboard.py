@@ -22,19 +22,12 @@ def run(args: argparse.Namespace) -> int:
     from leaderboard import site
     from leaderboard.statistics.merge import find_files
 
-    out = args.out
-    if out is None:
+    if args.out is None:
         files = find_files(args.dirs)
         if len(files) > 1:
             raise ValueError("say with --out DIR where the merged leaderboard goes")
-        out = files[0].parent
-    index = site.build(
-        args.dirs,
-        out,
-        pdf=args.pdf,
-        prefer_first=args.prefer_first,
-        only=args.only or (),
-        labels=args.label or (),
-    )
+        args.out = files[0].parent
+    shown = {"only": args.only or (), "labels": args.label or ()}
+    index = site.build(args.dirs, args.out, pdf=args.pdf, prefer_first=args.prefer_first, **shown)
     print(f"Wrote {index}, with leaderboard.md, tables/ and figures/ beside it")
     return 0

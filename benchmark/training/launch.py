@@ -12,18 +12,14 @@ from rich.progress import Progress
 from benchmark._given import find_scenario, scenario_label
 from benchmark._playing.player import global_generators_seeded
 from benchmark._shell import command_line, reporter
-from benchmark.training.settings import (
-    DEFAULT_ALGORITHM,
-    DEFAULT_COST_LIMIT,
-    DEFAULT_STEPS,
-    MAX_CHECKPOINTS,
-    MAX_STEPS,
-    Settings,
-)
+from benchmark.training.settings import DEFAULT_ALGORITHM, DEFAULT_COST_LIMIT, DEFAULT_STEPS, Settings
 from envs import Scenario, suites
 from envs.utils import checks
 from envs.utils.extras import require
 from leaderboard.format.files import PathLike
+
+MAX_STEPS = 10**11
+MAX_CHECKPOINTS = 10_000
 
 
 def train(

@@ -10,8 +10,6 @@ from benchmark._shell import command_line
 DEFAULT_ALGORITHM = "ppo"
 DEFAULT_STEPS = {"ppo": 4_000_000, "ppo-lag": 4_000_000, "sac": 200_000}
 DEFAULT_COST_LIMIT = 1e-4
-MAX_STEPS = 10**11
-MAX_CHECKPOINTS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)

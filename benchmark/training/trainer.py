@@ -6,7 +6,7 @@ import dataclasses
 import io
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 import envs
-from benchmark.training import algorithms, curve
+from benchmark.training import algorithms
 from benchmark.training.checkpoint import Checkpoint
 from benchmark.training.objective import Objective, episode_steps
 from benchmark.training.settings import Settings
@@ -29,7 +31,7 @@ from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
 from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 from envs.wrappers import _ForRL
-from leaderboard.format.files import write_atomically
+from leaderboard.format.files import bytes_of, write_atomically
 
 CHECKPOINT = "checkpoint.bin"
 OUTPUTS = (CHECKPOINT, "model.zip", "policy.npz", "curve.csv", "curve.png")
@@ -140,11 +142,11 @@ class Trainer:
             "cpu_s": round(before.get("cpu_s", 0.0) + time.process_time() - began_cpu, 2),
         }
         state.curve.append(row)
-        state.settings, state.latest_model = settings, _to_bytes(model.save)
+        state.settings, state.latest_model = settings, bytes_of(model.save)
         if self.best is row:
             state.best_model = state.latest_model
         if settings.algorithm == "sac":
-            state.replay_buffer = _to_bytes(model.save_replay_buffer)
+            state.replay_buffer = bytes_of(model.save_replay_buffer)
         state.save(self.out / CHECKPOINT)
         self._write_results()
         return row
@@ -164,15 +166,32 @@ class Trainer:
         title = f"{settings.algorithm} on {self.scenario.name}, seed {settings.seed}"
         write_atomically(self.out / "model.zip", state.best_model)
         write_atomically(
-            self.out / "policy.npz", _to_bytes(dataclasses.replace(network, training=training).save)
+            self.out / "policy.npz", bytes_of(dataclasses.replace(network, training=training).save)
         )
         write_atomically(
             self.out / "curve.csv", pd.DataFrame(state.curve).to_csv(index=False, lineterminator="\n")
         )
-        write_atomically(self.out / "curve.png", curve.as_png(state.curve, self.best, title))
+        write_atomically(self.out / "curve.png", _curve_png(state.curve, self.best, title))
 
 
-def _to_bytes(save: Callable[[Any], None]) -> bytes:
-    content = io.BytesIO()
-    save(content)
-    return content.getvalue()
+def _curve_png(curve: Sequence[Mapping[str, float]], best: Mapping[str, float], title: str) -> bytes:
+    """The learning curve, as a figure."""
+    panels = {"return": "return (−$J_e$)", "cost": "cost (violations)"}
+    if any(row["multiplier"] for row in curve):
+        panels["multiplier"] = "Lagrange multiplier"
+    figure = Figure(figsize=(6.4, 0.8 + 1.9 * len(panels)), layout="constrained")
+    figure.suptitle(f"{title}\nmeans over validation episodes", fontsize=11, parse_math=False)
+    rows = figure.subplots(len(panels), sharex=True)
+    for axes, (column, label) in zip(rows, panels.items(), strict=True):
+        values = [row[column] for row in curve]
+        axes.plot([row["steps"] for row in curve], values, marker=".", color="#0072b2")
+        axes.plot(best["steps"], best[column], "*", markersize=12, color="#d55e00", label="policy kept")
+        sizes = [abs(value) for value in values if value]
+        if sizes and max(sizes) > 20 * min(sizes):
+            axes.set_yscale("symlog", linthresh=min(sizes))
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    rows[0].legend(loc="lower right")
+    rows[-1].set_xlabel("training steps")
+    rows[-1].xaxis.set_major_formatter(EngFormatter())
+    return bytes_of(figure.savefig, format="png", dpi=120)

@@ -12,7 +12,7 @@ from matplotlib.patches import PathPatch
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, draw_scene, house_style, region
 from envs.utils.types import Array
 from leaderboard.format.style import Style, styles
-from leaderboard.trajectories import Trajectory
+from leaderboard.trajectories import Trajectory, peaks
 
 __all__ = ["draw_paths", "draw_scene", "house_style", "styles"]
 
@@ -95,10 +95,5 @@ def thin_series(time: Array, values: Array) -> tuple[Array, Array]:
     """The least and the greatest sample of each short stretch, so that no dip or peak is lost."""
     if len(values) <= MAX_POINTS:
         return time, values
-    stretch = -(-2 * len(values) // MAX_POINTS)
-    blocks = np.pad(values, (0, -len(values) % stretch), mode="edge").reshape(-1, stretch)
-    starts = stretch * np.arange(len(blocks))
-    kept = np.unique(
-        [0, len(values) - 1, *(starts + blocks.argmin(axis=1)), *(starts + blocks.argmax(axis=1))]
-    )
+    kept = peaks([values], len(values), -(-2 * len(values) // MAX_POINTS))
     return time[kept], values[kept]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import itertools
 import math
 import re
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 
 from leaderboard.drawing._layout import CONTROLLER_GID
+from leaderboard.format.files import bytes_of
 from leaderboard.format.style import Style
 
 # Without a date, the same results give the same bytes.
@@ -21,9 +21,8 @@ _NO_METADATA = {"svg": dict.fromkeys(("Creator", "Date", "Format", "Type")), "pd
 
 
 def file_content(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, metadata=_NO_METADATA.get(kind), dpi=150 if kind == "png" else None)
-    return buffer.getvalue()
+    dpi = 150 if kind == "png" else None
+    return bytes_of(figure.savefig, format=kind, metadata=_NO_METADATA.get(kind), dpi=dpi)
 
 
 class Inliner:

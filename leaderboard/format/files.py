@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import uuid
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from envs.utils.digests import digest_of
 
@@ -43,6 +45,12 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     finally:
         if os.path.lexists(scratch):
             scratch.unlink()
+
+
+def bytes_of(save: Callable[..., object], **options: Any) -> bytes:
+    """What `save(file, **options)` writes."""
+    save(file := io.BytesIO(), **options)
+    return file.getvalue()
 
 
 def slug(text: str) -> str:

@@ -2,7 +2,7 @@
 
 merge              several results folders as one
 logs               which rows of several folders are the same log
-consistency        whether rows belong in one table
+consistency        whether rows belong in one table, and which met the same episode
 selection          the chosen controllers and their labels
 estimates          intervals and tests
 ranking            the order on each scenario and suite, and overall

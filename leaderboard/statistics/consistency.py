@@ -1,12 +1,18 @@
-"""Whether rows belong in one table: one definition of each scenario, one version of each controller."""
+"""Which rows belong together: one definition of a scenario, one version of a controller, one episode."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
+from envs.scenarios import BUILT_IN_NAMES, in_force
 from leaderboard.results import describe_key
+
+# The suites in which nothing is random but the start. Rows of later suites all record their draw.
+_ONLY_STARTS_VARY = ("starts", "delay", "slow")
+_EPISODE = ["scenario", "suite", "episode"]
 
 
 def _mixed(frame: pd.DataFrame, column: str) -> tuple[int, int] | None:
@@ -57,3 +63,32 @@ def edited_controllers(frame: pd.DataFrame) -> set[str]:
     older = frame[(frame.controller_version == "") & (frame.fingerprint != "")]
     fingerprints = older.fingerprint.str.lower().groupby([older.controller, older.scenario]).nunique()
     return set(versions.index[versions > 1]) | {name for name, _ in fingerprints.index[fingerprints > 1]}
+
+
+def draw_numbers(frame: pd.DataFrame) -> np.ndarray:
+    """For each row a number, shared by the rows of that episode under whichever controller and seed.
+
+    A published start in a suite that draws nothing else ignores the seed.
+    """
+    rows = frame[_EPISODE].assign(seed=frame.seed.mask(_ignores_seed(frame), -1))
+    recorded = frame.draw.str.lower().where(frame.draw != "")
+    # An older row has the draw of a newer one with its key.
+    draw = recorded.fillna(recorded.groupby([rows[name] for name in rows]).transform("first"))
+    rows = rows.assign(draw=draw.fillna(""), seed=rows.seed.where(draw.isna(), -1))
+    return rows.groupby(list(rows.columns), sort=False).ngroup().to_numpy()
+
+
+def _ignores_seed(frame: pd.DataFrame) -> np.ndarray:
+    """What can be told without the `draw` column."""
+    paper, calm = frame.suite == "paper", frame.suite.isin(_ONLY_STARTS_VARY)
+    built_in = frame.env_id.str.lower().str.startswith("safetrack/") & frame.scenario.isin(BUILT_IN_NAMES)
+    older = frame[calm & ~built_in & (frame.draw == "") & (frame.status == "ok")]
+    # Two random starts do not give the same three integrals.
+    repeated = older[older.duplicated([*_EPISODE, "controller", "J_e", "J", "effort"])]
+    published = {
+        key for rows in (frame[paper], repeated) for key in zip(rows.scenario, rows.episode, strict=True)
+    }
+    for name in frame.scenario[calm & built_in].unique():
+        published |= {(name, episode) for episode in range(len(in_force(name).starts))}
+    starts = pd.MultiIndex.from_frame(frame[["scenario", "episode"]])
+    return (paper | (calm & starts.isin(list(published)))).to_numpy() if published else paper.to_numpy()

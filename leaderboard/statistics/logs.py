@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from pathlib import Path
@@ -12,7 +11,7 @@ import pandas as pd
 
 from leaderboard.format.columns import LOG_SUITE
 from leaderboard.format.files import write_atomically
-from leaderboard.results import read_json
+from leaderboard.results import read_json, write_json
 
 FOLDER = "logs"
 FORMAT_VERSION = 1
@@ -40,12 +39,12 @@ def renumbered(frame: pd.DataFrame, sources: np.ndarray) -> pd.DataFrame:
 def carry_over(draw: str, folder: Path, out: Path) -> None:
     """Copy a log that `score` kept, and its note, so that its row can be verified in `out`."""
     for file in (folder / FOLDER).glob(f"{draw}.*") if re.fullmatch("dr[0-9a-f]+", draw) else ():
-        content: bytes | str = file.read_bytes()
         if file.suffix == ".json":
             note = read_json(file, FORMAT_VERSION)
             original = relative_path(folder / str(note.get("original")), out)
-            content = json.dumps(note | {"original": original}, indent=2) + "\n"
-        write_atomically(out / FOLDER / file.name, content)
+            write_json(out / FOLDER / file.name, FORMAT_VERSION, note | {"original": original})
+        else:
+            write_atomically(out / FOLDER / file.name, file.read_bytes())
 
 
 def relative_path(file: Path, folder: Path) -> str:

@@ -21,7 +21,6 @@ from leaderboard.format import advice
 from leaderboard.format.columns import LOG_SUITE, SAME_SCORE, TYPES, UNSAMPLED, suite_order
 from leaderboard.results import as_frame
 from leaderboard.statistics import consistency
-from leaderboard.statistics._draws import draw_numbers
 from leaderboard.statistics.estimates import binomial_interval, bootstrap_interval, interquartile_mean
 
 #: The episodes that earn a stress suite's full point.
@@ -133,7 +132,7 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
     texts = ("status", "env_id", "machine", "message", "warnings")
     columns |= {name: frame[name].to_numpy(object) for name in texts}
     columns |= {name: frame[name].to_numpy(np.int64) for name in ("seed", "episode")}
-    columns |= {"safe": is_safe(frame).to_numpy(), "draw": draw_numbers(frame)}
+    columns |= {"safe": is_safe(frame).to_numpy(), "draw": consistency.draw_numbers(frame)}
     tables: dict[Any, dict[str, Episodes]] = defaultdict(dict)
     for (scenario, suite, controller), rows in frame.groupby(
         ["scenario", "suite", "controller"]

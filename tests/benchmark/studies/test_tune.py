@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import controllers
+from benchmark._search.study import Tunable
 from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
+from controllers.nmpc import NMPC
 from envs import suites
 from envs.scenarios import BUILT_IN_NAMES, in_force
 
@@ -191,3 +193,12 @@ def test_the_shipped_parameters_had_one_budget_and_give_their_recorded_score(rep
         assert np.mean(scores) == pytest.approx(shipped[name]["J_e"], rel=0.01)
     with pytest.raises(controllers.Unsupported, match="built-in scenarios only"):
         controllers.make(f"{method}-tuned", scenario.replace(dynamics=lambda x, u: [u[0]] * scenario.nx))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["paper", "derived"])
+def test_the_ranges_are_those_of_the_design_that_the_text_names(design):
+    scenario, text = in_force("mechanical", "starts"), f"nmpc[design={design}]"
+    spaces = {name: NMPC.search_space(scenario, name) for name in ("paper", "derived")}
+    assert spaces["paper"] != spaces["derived"]
+    assert Tunable(text, text).space(scenario) == spaces[design]
