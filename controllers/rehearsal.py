@@ -114,8 +114,8 @@ def rehearse(
 
 
 def _draws(scenario: Scenario, count: int) -> list[suites.Draw]:
-    """Seeded by the plant and not by its name, so that a rename changes no design."""
-    plant = built_in_name(scenario) or ""
+    """Numbered episodes, which the name seeds. A built-in plant keeps its own, and so its designs."""
+    plant = built_in_name(scenario)
     return [suites.numbered_draw(scenario, _SEED, episode, "tuning", plant) for episode in range(count)]
 
 

@@ -5,6 +5,7 @@ from controllers import Controller, Unsupported, _cache
 from controllers.rehearsal import BUDGET, STEPS, rehearse
 from controllers.rollout import Rollout
 from envs import suites
+from envs.scenarios import in_force
 
 
 class Spring(Controller):
@@ -40,7 +41,7 @@ def choose(scenario, goals, method="spring", **given):
 
 
 def scored(scenario, goal):
-    draws = [suites.numbered_draw(scenario, 0, k, "tuning", name="") for k in range(3)]
+    draws = [suites.numbered_draw(scenario, 0, k, "tuning") for k in range(3)]
     return np.mean(
         [Rollout(scenario, draw=draw).run(Spring(scenario, [], goal)).metrics.J_e for draw in draws]
     )
@@ -61,9 +62,16 @@ def test_it_meets_the_suites_disturbances(scenario, suite):
     assert choice.J_e != pytest.approx(calm.J_e)
 
 
-def test_it_knows_neither_the_name_nor_what_is_not_told(scenario):
-    hidden = scenario.replace(name="other").under("gusts[told=false]")
+def test_it_does_not_know_what_is_not_told(scenario):
+    hidden = scenario.under("gusts[told=false]")
     assert choose(hidden, [0.5], method="other")[0].J_e == choose(scenario, [0.5])[0].J_e
+
+
+@pytest.mark.slow
+def test_a_renamed_built_in_plant_rehearses_alike():
+    short = in_force("cartpole").replace(duration=0.2)
+    first, second = (choose(short.replace(name=name), [0.1])[0] for name in ("cartpole", "mine"))
+    assert first == second
 
 
 def test_partial_candidates_are_laid_over_the_best_so_far(scenario):
