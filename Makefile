@@ -9,7 +9,9 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 bench: .venv/.base
 	$(BIN)/python -m benchmark all
 
+# Tests start hundreds of processes, each of which would compile our source where Python may not cache it.
 test: lint
+	$(BIN)/python -m compileall -q envs controllers leaderboard benchmark
 	$(PYTEST)
 
 quick: lint

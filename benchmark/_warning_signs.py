@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmark.episode import Played, Rollout
 from controllers import Controller, Wrapper
+from controllers.rollout import Played, Rollout
 from envs import Scenario, suites
 from envs.utils.types import Array
 from leaderboard.format import advice

@@ -8,9 +8,9 @@ import gymnasium
 import numpy as np
 
 from envs.env import TrackingEnv, make_spaces
+from envs.rl.dealer import Dealer
 from envs.rl.features import Encoder
 from envs.rl.scaling import Scaling
-from envs.rl.task import Task
 from envs.utils import checks, extras
 from envs.vector import TrackingVectorEnv
 
@@ -48,8 +48,8 @@ def for_sb3(
     extras.require("stable_baselines3", "rl")
     from envs.rl.sb3 import NativeVecEnv
 
-    task = Task(env.scenario, penalty, episode_steps)
-    return NativeVecEnv(env, task, Scaling.of(env.scenario), stagger=stagger)
+    dealer = Dealer(env.scenario, penalty, episode_steps)
+    return NativeVecEnv(env, dealer, Scaling.of(env.scenario), stagger=stagger)
 
 
 class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -67,7 +67,7 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
             raise ValueError("for_rl needs the raw observations and actions: apply it once, before rescaling")
         gymnasium.utils.RecordConstructorArgs.__init__(self, penalty=penalty, episode_steps=episode_steps)
         gymnasium.Wrapper.__init__(self, env)
-        self._task = Task(raw.scenario, penalty, episode_steps)
+        self._dealer = Dealer(raw.scenario, penalty, episode_steps)
         self._encode = Encoder(raw.scenario, scaling or Scaling.of(raw.scenario))
         self.observation_space, self.action_space = self._encode.spaces()
         self._start_rng = np.random.default_rng()
@@ -77,11 +77,11 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
     @property
     def penalty(self) -> float:
         """It may be changed between steps, as a Lagrangian method does."""
-        return self._task.penalty
+        return self._dealer.penalty
 
     @penalty.setter
     def penalty(self, value: float) -> None:
-        self._task.penalty = value
+        self._dealer.penalty = value
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -90,7 +90,7 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
         rng = self._start_rng if source is self._seeded_from else source.spawn(1)[0]
         options = options or {}
         if "episode" not in options:
-            draw = self._task.draw(rng, start_is_given="x0" in options or "v0" in options)
+            draw = self._dealer.draw(rng, start_is_given="x0" in options or "v0" in options)
             options = {"x0": draw.x0, "v0": draw.v0} | options
         obs, info = self.env.reset(seed=seed, options=options)
         self._start_rng, self._seeded_from, self._steps = rng, self.np_random, 0
@@ -98,13 +98,13 @@ class _ForRL(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstr
         return self._encode(obs), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        task = self._task
-        u = self._encode.scaling.to_input(checks.vector("the action", action, task.scenario.nu))
+        dealer = self._dealer
+        u = self._encode.scaling.to_input(checks.vector("the action", action, dealer.scenario.nu))
         obs, reward, terminated, truncated, info = self.env.step(u)
         self._encode.command(u)
         self._steps += 1
-        reward = float(reward) - task.penalty * info["cost"]
-        return self._encode(obs), reward, terminated, truncated or self._steps >= task.episode_steps, info
+        reward = float(reward) - dealer.penalty * info["cost"]
+        return self._encode(obs), reward, terminated, truncated or self._steps >= dealer.episode_steps, info
 
 
 class SafetyStep(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):

@@ -49,6 +49,8 @@ controllers.export.export(controller out * precision name)  controllers.export.c
 leaderboard.compare(rows a b)  leaderboard.site.build(dirs out * pdf prefer_first only labels)
 leaderboard.results.COLUMNS  leaderboard.results.FORMAT_VERSION  leaderboard.results.KEY
 leaderboard.results.STATUSES  leaderboard.results.as_frame(rows)
+leaderboard.comparison.compare  leaderboard.plots.draw_paths  leaderboard.plots.draw_scene
+leaderboard.plots.house_style  leaderboard.plots.styles
 leaderboard.results.read_episodes(path)  leaderboard.results.write_episodes(frame path)
 leaderboard.results.read_run(path)  leaderboard.results.write_run(record path)
 leaderboard.trajectories.Trajectory(dt states inputs outputs targets margins constraint_names scene)

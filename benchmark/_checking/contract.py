@@ -9,8 +9,8 @@ import numpy as np
 from benchmark._running.workers import failures, scoring
 from benchmark._running.workers.tasks import Task
 from benchmark._warning_signs import warning_signs
-from benchmark.episode import BadAction, Played, Rollout
 from controllers import Controller, Unsupported
+from controllers.rollout import BadAction, Played, Rollout
 from controllers.user_code import describe_error
 from envs import Scenario
 from leaderboard.format.advice import WHAT_TO_TRY

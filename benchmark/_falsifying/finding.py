@@ -17,7 +17,7 @@ from benchmark._running.progress import progress_bar
 from benchmark._running.workers.failures import SEPARATOR
 from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line, printable, reporter
-from benchmark.episode import Rollout
+from controllers.rollout import Rollout
 from envs import Scenario, suites
 from envs.utils import checks
 from envs.utils.interrupts import watching_for_ctrl_c

@@ -13,8 +13,8 @@ from benchmark._falsifying import recipes
 from benchmark._falsifying.recipes import Recipe
 from benchmark._given import Builder, new_controller
 from benchmark._running.workers import failures
-from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Unsupported
+from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.user_code import describe_error
 from envs import Scenario, suites
 from envs.utils.interrupts import watching_for_ctrl_c

@@ -11,7 +11,7 @@ from benchmark._given import Builder
 from benchmark._playing.player import Episode
 from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line
-from benchmark.episode import controller_seed, seed_global_generators
+from controllers.rollout import controller_seed, seed_global_generators
 from envs import Scenario
 from envs.scenarios import BUILT_IN_NAMES
 

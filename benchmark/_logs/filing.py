@@ -23,7 +23,7 @@ from benchmark._running.planning.sources import scenario_source
 from benchmark._running.store import JOURNAL, Store
 from benchmark._running.workers.tasks import Outcome
 from benchmark._shell import command_line, reporter
-from benchmark.episode import Rollout
+from controllers.rollout import Rollout
 from controllers.user_code import describe_error
 from envs import Scenario
 from envs.scenarios import NAMES

@@ -16,7 +16,7 @@ from benchmark._given import Builder, find_builder, find_scenario, name_of, new_
 from benchmark._playing.recording import Recording, record
 from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
-from benchmark.episode import Played, Rollout, seed_global_generators
+from controllers.rollout import Played, Rollout, seed_global_generators
 from envs import Scenario, suites
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c

@@ -26,8 +26,8 @@ from benchmark._running.planning.sources import scenario_source
 from benchmark._running.workers.worker import Lost, Worker
 from benchmark._search.shooting import Follower, Optimiser
 from benchmark._shell import reporter
-from benchmark.episode import Rollout
 from controllers.plant.analysis import Plant
+from controllers.rollout import Rollout
 from envs import Scenario
 from envs.scenarios import built_in_name
 from envs.utils import checks

@@ -21,9 +21,9 @@ from benchmark._given import Builder, find_builder, is_text, new_controller
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.planning import sources
-from benchmark.episode import Rollout
 from controllers import Range
 from controllers.registry import resolve
+from controllers.rollout import Rollout
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
 from envs import Scenario

@@ -17,12 +17,12 @@ import benchmark
 import controllers
 import envs
 from benchmark._speed import acados_peer, memory
-from benchmark.episode import Played, Rollout
 from controllers import Controller
 from controllers.nmpc import NMPC
 from controllers.nmpc.controller import design
 from controllers.plant.analysis import Plant
 from controllers.registry import ALL
+from controllers.rollout import Played, Rollout
 from controllers.ssdre import SSDRE
 from envs import Scenario
 from envs.scenarios import in_force

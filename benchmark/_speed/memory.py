@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import controllers
-from benchmark.episode import Rollout
+from controllers.rollout import Rollout
 from envs import Scenario
 
 METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp", "sdre+shield")

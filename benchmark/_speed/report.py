@@ -14,7 +14,7 @@ import controllers
 from benchmark._running.fingerprints import provenance
 from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers
 from benchmark._speed.measure import in_turns, median_step, step_timing
-from benchmark.episode import Played, Rollout
+from controllers.rollout import Played, Rollout
 from controllers.shield import Shielded
 from controllers.ssdre import SSDRE
 from envs import Scenario

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from benchmark._running import defaults
 from benchmark._running.fingerprints.shadowing import find_shadow
-from benchmark._shell import command_line
+from benchmark._shell import command_line, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,11 +125,6 @@ def _print_failures(failed: pd.DataFrame) -> None:
             print(printable(line), file=sys.stderr)
     if len(groups) > _FAILURES_SHOWN:
         print(f"… and {len(groups) - _FAILURES_SHOWN} other causes, in the message column", file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """The text with any control characters spelled out, so that it cannot command the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _command(name: str, args: argparse.Namespace) -> str:

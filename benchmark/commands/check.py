@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from benchmark._shell import printable
 from benchmark.commands import _shared
 
 _LOST = {
@@ -52,11 +53,11 @@ def run(args: argparse.Namespace) -> int:
         for scenario in scenarios:
             print(scenario.name, flush=True)
             for finding in pool.submit(attempt, Task(scenario, controller, suite, 0, 0)).result():
-                print(_shared.printable(f"  {finding.level:4}  {finding.text}"), flush=True)
+                print(printable(f"  {finding.level:4}  {finding.text}"), flush=True)
                 levels.add(finding.level)
     if levels == {"skip"}:
         print("Nothing was checked, because it declines every scenario. Name one that it takes with -s.")
         return 1
     verdict = "breaks the contract: fix what is marked FAIL" if "FAIL" in levels else "keeps the contract"
-    print(_shared.printable(f"{controller.name} {verdict}."))
+    print(printable(f"{controller.name} {verdict}."))
     return 1 if "FAIL" in levels else 0

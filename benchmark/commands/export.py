@@ -5,8 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmark._shell import command_line
-from benchmark.commands._shared import printable
+from benchmark._shell import command_line, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

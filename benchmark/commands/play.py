@@ -93,8 +93,8 @@ def _play_each(
 ) -> tuple[list[Episode], int]:
     """The episodes, a failed one's up to its failure, and the exit code."""
     from benchmark._playing.player import Episode, play_out, title_of
-    from benchmark.episode import Rollout
     from controllers import Unsupported
+    from controllers.rollout import Rollout
     from controllers.user_code import users_frames
 
     title, draw = title_of(scenario, args.episode, args.seed), None

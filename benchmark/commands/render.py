@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from benchmark._given import find_builder, find_scenario
     from benchmark._playing.player import play_out
-    from benchmark.episode import Rollout
     from controllers import Unsupported
+    from controllers.rollout import Rollout
     from controllers.user_code import describe_error
     from envs.utils import checks
     from leaderboard import trajectories

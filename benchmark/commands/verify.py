@@ -6,6 +6,7 @@ import argparse
 import random
 from pathlib import Path
 
+from benchmark._shell import printable
 from benchmark.commands import _shared
 
 _LINES_SHOWN = 20
@@ -68,6 +69,6 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
 
 def _show(mark: str, lines: list[str]) -> None:
     for line in lines[:_LINES_SHOWN]:
-        print(_shared.printable(f"{mark}: {line}"))
+        print(printable(f"{mark}: {line}"))
     if len(lines) > _LINES_SHOWN:
         print(f"{mark}: … and {len(lines) - _LINES_SHOWN:,} more")

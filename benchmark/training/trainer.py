@@ -26,9 +26,9 @@ from benchmark.training.objective import Objective, episode_steps
 from benchmark.training.settings import Settings
 from benchmark.training.validation import validate
 from envs import Scenario
+from envs.rl.dealer import Dealer
 from envs.rl.sb3 import NativeVecEnv
 from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
-from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 from envs.wrappers import _ForRL
 from leaderboard.format.files import bytes_of, write_atomically
@@ -98,8 +98,8 @@ class Trainer:
             copies = DummyVecEnv([shielded] * _SHIELDED_COPIES)
         else:
             native = TrackingVectorEnv(scenario, algorithms.COPIES[settings.algorithm])
-            task = Task(scenario, 0.0, length)
-            copies = NativeVecEnv(native, task, self.scaling, stagger=task.is_short)
+            dealer = Dealer(scenario, 0.0, length)
+            copies = NativeVecEnv(native, dealer, self.scaling, stagger=dealer.is_short)
         return Objective(copies, scenario, self.scaling, settings, multiplier)
 
     def _seed_at(self, steps: int) -> int:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from benchmark.episode import Rollout
 from controllers.learned.network import Network, Policy
+from controllers.rollout import Rollout
 from envs import Scenario, suites
 from envs.rl.features import Encoder
 from envs.simulation.simulator import Metrics

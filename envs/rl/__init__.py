@@ -1,1 +1,1 @@
-"""What stands behind `envs.wrappers`: `features` and their `scaling`, the episodes in `task`, and `sb3`."""
+"""What stands behind `envs.wrappers`: `features` and their `scaling`, the `dealer` of episodes, and `sb3`."""

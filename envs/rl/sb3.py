@@ -8,21 +8,21 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
+from envs.rl.dealer import Dealer
 from envs.rl.features import Encoder
 from envs.rl.scaling import Scaling
-from envs.rl.task import Task
 from envs.vector import TrackingVectorEnv
 
 
 class NativeVecEnv(VecEnv):
     """Each info has `cost` and `margin`, and an episode's last has what Stable-Baselines3 expects."""
 
-    def __init__(self, env: TrackingVectorEnv, task: Task, scaling: Scaling, *, stagger: bool) -> None:
+    def __init__(self, env: TrackingVectorEnv, dealer: Dealer, scaling: Scaling, *, stagger: bool) -> None:
         env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED
-        self.env, self._task, self._stagger = env, task, stagger
+        self.env, self._dealer, self._stagger = env, dealer, stagger
         self._encode = Encoder(env.scenario, scaling, env.num_envs)
         # What `set_attr` may change, and the object that reads it at each step.
-        self._holders: dict[str, Any] = {"penalty": task, "terminate_on_violation": env}
+        self._holders: dict[str, Any] = {"penalty": dealer, "terminate_on_violation": env}
         self._steps_left = np.zeros(env.num_envs, dtype=int)
         self._actions: Any = None
         super().__init__(env.num_envs, *self._encode.spaces())
@@ -42,8 +42,8 @@ class NativeVecEnv(VecEnv):
     def _restart(self, indices: list[int]) -> Any:
         """Begin new episodes in these copies, and give the features of all."""
         for i in indices:
-            self.env.restart(i, self._task.draw(self.env.np_random))
-            self._steps_left[i] = self._task.episode_steps
+            self.env.restart(i, self._dealer.draw(self.env.np_random))
+            self._steps_left[i] = self._dealer.episode_steps
         raw = self.env.observe()
         self._encode.begin(raw, indices)
         return self._encode(raw)
@@ -67,7 +67,7 @@ class NativeVecEnv(VecEnv):
             for i in ended:
                 infos[i] |= {"terminal_observation": obs[i], "TimeLimit.truncated": not terminated[i]}
             obs = self._restart(ended)
-        return obs, (rewards - self._task.penalty * info["cost"]).astype(np.float32), done, infos
+        return obs, (rewards - self._dealer.penalty * info["cost"]).astype(np.float32), done, infos
 
     def close(self) -> None:
         self.env.close()

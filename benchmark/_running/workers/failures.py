@@ -6,7 +6,7 @@ import dataclasses
 
 from benchmark._running.workers.tasks import Outcome, Task
 from benchmark._shell import command_line
-from benchmark.episode import Rollout
+from controllers.rollout import Rollout
 from controllers.user_code import users_frames
 
 #: Rows that say nothing about the method. They make the exit code 1, and a resumed run tries them again.

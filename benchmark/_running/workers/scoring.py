@@ -19,9 +19,9 @@ from benchmark._running.fingerprints.dependencies import Dependencies
 from benchmark._running.workers import failures
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, users_targets
 from benchmark._warning_signs import warning_signs, wrapper_columns
-from benchmark.episode import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers import Controller, Unsupported, registry
 from controllers.catalogue import BUILT_IN, POLICY_SUFFIXES, WRAPPERS
+from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
 from envs import Scenario, suites

@@ -18,7 +18,7 @@ _TRIES = 20
 _KEPT_MARGIN = 0.1  # of a margin's typical size, so that a start beside a constraint is seldom doomed
 
 
-class Task:
+class Dealer:
     def __init__(self, scenario: Scenario, penalty: float, episode_steps: int | None) -> None:
         self.scenario = scenario.under("starts") if scenario.suite == "paper" else scenario
         self.penalty = penalty
