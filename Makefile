@@ -4,18 +4,20 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: bench test quick lint compat
+.PHONY: bench test quick compiled lint compat
 
 bench: .venv/.base
 	$(BIN)/python -m benchmark all
 
-# Tests start hundreds of processes, each of which would compile our source where Python may not cache it.
-test: lint
-	$(BIN)/python -m compileall -q envs controllers leaderboard benchmark
+test: lint compiled
 	$(PYTEST)
 
-quick: lint
+quick: lint compiled
 	$(PYTEST) -m "not slow"
+
+# Tests start hundreds of processes, each of which would compile our source where Python may not cache it.
+compiled: .venv/.dev
+	$(BIN)/python -m compileall -q envs controllers leaderboard benchmark
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

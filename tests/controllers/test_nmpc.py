@@ -184,6 +184,7 @@ def test_the_rehearsal_finds_slow_internal_dynamics(run):
     assert chosen.states[-1, 0] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_long_stage_does_not_step_over_a_thin_obstacle(run):
     scenario = task(reference=[8.0], constraints={"post": lambda x: (x[0] - 4) ** 2 - 0.05**2}, duration=3.0)
     assert run(scenario, fixed("sqp", lookahead=3)).metrics.violations == 0

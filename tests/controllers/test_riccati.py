@@ -53,6 +53,7 @@ def test_a_root_that_does_not_stabilise_is_not_accepted():
 
 @PROPERTY
 @given(SEEDS, st.integers(2, 8), st.booleans())
+@pytest.mark.slow
 def test_the_solution_follows_any_change_of_units(seed, n, warm):
     A, B, Q, R = problem(seed, n)
     rng = np.random.default_rng(seed)

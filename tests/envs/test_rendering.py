@@ -36,6 +36,7 @@ def shaded(scene, points):
 @pytest.mark.parametrize(
     "scenario", [*NAMES, *FIELD_NAMES, PENDULUM, PENDULUM.replace(name="free", constraints={})], ids=str
 )
+@pytest.mark.slow
 def test_frames_follow_the_episode_and_start_afresh_with_the_next(scenario):
     env = envs.make(scenario, render_mode="rgb_array")
     env.reset(seed=0)

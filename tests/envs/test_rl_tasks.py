@@ -107,6 +107,7 @@ def test_a_moving_wall_is_felt_to_approach_a_cart_at_rest():
     assert near[2] < 0
 
 
+@pytest.mark.slow
 def test_the_last_feature_is_the_input_that_the_actuator_holds(everything):
     env = for_rl(envs.make(everything))
     for seed in range(2):
@@ -162,6 +163,7 @@ def test_short_episodes_begin_safely_on_the_lap_and_end_in_time(car):
     assert all(env.reset(options={"x0": car.x0}) and env.unwrapped.state[-1] == 0 for _ in range(10))
 
 
+@pytest.mark.slow
 def test_features_are_of_order_one_all_round_the_lap(car):
     env = for_rl(envs.make(car), episode_steps=100)
     features = np.array([env.reset(seed=seed)[0] for seed in range(100)])

@@ -95,6 +95,7 @@ def test_the_error_features_vanish_on_the_reference_and_follow_its_sign():
 
 
 @pytest.mark.parametrize("constraints", [{}, {"disc": lambda x: 1 - ca.norm_2(x)}, {"always": lambda x: 1.0}])
+@pytest.mark.slow
 def test_features_are_finite_with_no_constraint_or_one_without_a_slope(constraints):
     env = for_rl(envs.make(cart(constraints=constraints)))
     assert env.reset(options={"x0": [0, 0]})[0] in env.observation_space
@@ -279,6 +280,7 @@ class TestStableBaselinesAdapter:
         with pytest.raises(ValueError, match=r"shape \(3, 2\)"):
             adapter.step(np.zeros((3, 1)))
 
+    @pytest.mark.slow
     def test_it_serves_the_librarys_monitor_and_evaluation(self):
         from stable_baselines3 import PPO
         from stable_baselines3.common.evaluation import evaluate_policy

@@ -21,6 +21,7 @@ def test_the_interquartile_mean_is_scipys_trimmed_mean(count):
 
 
 @pytest.mark.parametrize("count", [20, 1200])
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_scipys_and_ignores_order(count):
     values = np.random.default_rng(1).lognormal(size=count)
     resamples = np.random.default_rng(2).choice(values, (4000, count))

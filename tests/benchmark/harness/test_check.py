@@ -45,10 +45,12 @@ def breach(desk, line, act, reset="self, seed=None"):
         ("return [1 / self.total]", "c.py, line 12: return [1 / self.total]"),
     ],
 )
+@pytest.mark.slow
 def test_a_breach_comes_with_what_to_fix(desk, line, act, advice):
     assert advice in breach(desk, line, act)
 
 
+@pytest.mark.slow
 def test_a_reset_without_a_seed(desk, line):
     assert "reset(self, seed=None)" in breach(desk, line, "return [0]", reset="self")
 

@@ -75,6 +75,7 @@ def test_erratum_3_the_printed_barrier_state_lets_the_robots_collide():
     assert np.linalg.norm(states[:, :2] - states[:, 2:4], axis=1).min() < 0.1
 
 
+@pytest.mark.slow
 def test_erratum_4_the_printed_feed_forward_misses_the_reported_cost():
     scenario = in_force("two-robots")
     # Robot 1's reference is 2·(sin t, cos t), so the printed (cos t, −sin t) is half of its rate.
@@ -82,6 +83,7 @@ def test_erratum_4_the_printed_feed_forward_misses_the_reported_cost():
     assert pytest.approx(677, rel=0.01) == Rollout(scenario).run(printed).metrics.J
 
 
+@pytest.mark.slow
 def test_erratum_5_the_exact_factorisation_enters_the_ring_and_settles_early_too():
     scenario = in_force("mechanical-ring")
 

@@ -83,6 +83,7 @@ def test_an_unfit_file_is_refused(score, tmp_path, name, content, message):
         {"lineterminator": "\n\n"},
     ],
 )
+@pytest.mark.slow
 def test_a_long_table_reads_as_a_short_one(cart, swing, tmp_path, monkeypatch, how, first_part):
     monkeypatch.setattr(bulk, "FIRST_PART", first_part)
     log, file = swing(), tmp_path / "log.csv"

@@ -46,6 +46,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("warning", WRONG)
+@pytest.mark.slow
 def test_each_kind_of_mistake_gets_its_warning(warning):
     assert any(re.search(warning, doubt) for doubt in doubts(Scenario(**CART | WRONG[warning])))
 

@@ -110,6 +110,7 @@ def test_finding_nothing_spends_the_budget_on_one_controller_and_proves_nothing(
     assert Path("calls.log").read_text().split() == ["built"] + ["reset"] * budget
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_search(call, names):
     def case(seed):
         call("falsify", *names("Push"), "--suite", "noise", "--budget", 15, "--seed", seed)

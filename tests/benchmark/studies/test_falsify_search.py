@@ -95,6 +95,7 @@ def test_a_sampler_that_cannot_be_steered_is_searched_among_its_own_draws():
     assert prober.worst.outcome == "violation"
 
 
+@pytest.mark.slow
 def test_a_fault_that_the_sampler_rejects_is_out_of_reach():
     prober = falsify(field(3, "rejecting"), Planted(np.zeros(3), 0.95 * HOLE), budget=150)
     assert (prober.worst.outcome, prober.episodes) == ("safe", 150)

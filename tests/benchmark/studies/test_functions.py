@@ -172,6 +172,7 @@ def test_score_takes_files_and_frames_and_returns_their_rows():
         (lambda: benchmark.score("a.csv", LINE, format="gif"), "unknown format"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_is_a_value_error_and_writes_nothing(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
