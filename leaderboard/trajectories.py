@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import io
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
 from envs.suites import Draw, true_margins
 from envs.utils.types import Array
 from leaderboard.format.columns import spelled_suite
-from leaderboard.format.files import PathLike, slug, write_atomically
+from leaderboard.format.files import PathLike, bytes_of, slug, write_atomically
 
 __all__ = ["Trajectory", "build", "file_name", "load", "save"]
 
@@ -28,6 +27,7 @@ MAX_BYTES = 2**32  # unpacked
 
 _EXACT = ("states", "inputs")
 _DERIVED = ("outputs", "targets", "margins")
+_UNREADABLE = (ValueError, TypeError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,16 +65,14 @@ class Trajectory:
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _EXACT}
         with np.errstate(over="ignore"):
             arrays |= {name: np.asfortranarray(getattr(self, name), np.float32) for name in _DERIVED}
-        buffer = io.BytesIO()
-        np.savez_compressed(
-            buffer,
+        return bytes_of(
+            np.savez_compressed,
             format=FORMAT_VERSION,
             dt=self.dt,
             constraint_names=np.array(self.constraint_names, dtype=str),
             scene=self.scene.to_json(),
             **arrays,
         )
-        return buffer.getvalue()
 
 
 def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw | None = None) -> Trajectory:
@@ -99,6 +97,15 @@ def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw |
     )
 
 
+def peaks(signals: Iterable[Array], count: int, stretch: int) -> np.ndarray:
+    """The places of the ends, and of each signal's least and greatest sample in each stretch."""
+    firsts, kept = np.arange(0, count, stretch), [np.array([0, count - 1])]
+    for values in signals:
+        blocks = np.pad(values, (0, -count % stretch), "edge").reshape(-1, stretch)
+        kept += [firsts + blocks.argmin(axis=1), firsts + blocks.argmax(axis=1)]
+    return np.unique(np.concatenate(kept))
+
+
 def file_name(row: Mapping[str, Any]) -> str:
     """Where the trajectory of a row with this key lies, relative to the results folder."""
     scenario, controller, suite = (str(row[name]).strip() for name in ("scenario", "controller", "suite"))
@@ -121,15 +128,7 @@ def load(path: PathLike) -> Trajectory:
             file.seek(0)
             with np.load(file, allow_pickle=False) as data:
                 return _checked(data)
-        except (
-            ValueError,
-            TypeError,
-            KeyError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _UNREADABLE as error:
             raise ValueError(f"{path} is not a readable trajectory: {error}") from None
 
 

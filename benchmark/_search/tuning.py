@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,8 @@ from benchmark._shell import command_line, reporter
 from controllers import Unsupported
 from envs import suites
 from envs.utils import checks
-from leaderboard.format.files import PathLike, write_atomically
-from leaderboard.results import read_json
+from leaderboard.format.files import PathLike
+from leaderboard.results import read_json, write_json
 
 FILE = "tuned.json"
 FORMAT_VERSION = 1
@@ -49,7 +48,9 @@ def tune(
         seed=checks.integer("--seed", seed, 0, suites.MAX_SEED),
     )
     scenarios, say, folder, rows = find_scenarios(scenario, suite), reporter(progress), Path(out), []
-    named = named_controllers(controller) or named_controllers(defaults.TUNED_METHODS)
+    named = named_controllers(defaults.TUNED_METHODS if controller is None else controller)
+    if not named:
+        raise ValueError("there is no controller to tune")
     tunables = [(given, Tunable(name, given)) for name, given in named.items()]
     _read(folder)  # a damaged file is refused before any work
     for (method, tunable), (source, task) in itertools.product(tunables, scenarios):
@@ -73,7 +74,7 @@ def tune(
         entry: dict[str, Any] = {"text": text, "J_e": best.J_e, "unsafe": best.unsafe, "suite": task.suite}
         entry |= {"untuned_J_e": outcomes[0].J_e, "untuned_unsafe": outcomes[0].unsafe, **vars(budget)}
         _record(folder, str(tunable.text), task.name, entry)
-        rows.append(row | {"status": "ok", "message": "", "parameters": best.parameters, **entry})
+        rows.append(row | {"status": "ok", "message": ""} | {"parameters": best.parameters} | entry)
     return pd.DataFrame(rows)
 
 
@@ -96,5 +97,4 @@ def _record(folder: Path, controller: str, scenario: str, entry: dict[str, Any])
     with FileLock(folder / ".lock"):
         tuned = _read(folder)
         tuned.setdefault(controller, {})[scenario] = entry
-        content = json.dumps({"format": FORMAT_VERSION, "controllers": tuned}, indent=2)
-        write_atomically(folder / FILE, content + "\n")
+        write_json(folder / FILE, FORMAT_VERSION, {"controllers": tuned})

@@ -23,12 +23,7 @@ _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-s", "--scenario", help="a scenario's name or path/file.py:name")
-    add(
-        "-c",
-        "--controller",
-        action="append",
-        help="such as ssdre or path/mine.py:Mine; repeat it to draw several together",
-    )
+    add("-c", "--controller", action="append", help="such as ssdre or path/mine.py:Mine; may be repeated")
     add("--suite", help="such as noise or delay[periods=4] (default: paper)")
     add("--episode", type=int, metavar="N", help="the episode's number (default: 0)")
     add("--seed", type=int, metavar="N", help="the seed of all draws (default: 0)")
@@ -98,8 +93,8 @@ def _play_each(
 ) -> tuple[list[Episode], int]:
     """The episodes, a failed one's up to its failure, and the exit code."""
     from benchmark._playing.player import Episode, play_out, title_of
-    from benchmark.episode import Rollout
     from controllers import Unsupported
+    from controllers.rollout import Rollout
     from controllers.user_code import users_frames
 
     title, draw = title_of(scenario, args.episode, args.seed), None

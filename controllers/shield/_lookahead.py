@@ -67,12 +67,12 @@ class Lookahead:
         self._bounds = bounds = scenario.uncertainty
         self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
         self.parameters[0] = self._nominal
-        self._jitter = bounds.jitter + (bounds.loss > 0)  # the most inputs that a newer one may overtake
+        self._jitter = bool(bounds.jitter or bounds.loss)
         self.doubtful = bounds.random
         self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0
-        self.queue = InputQueue(bounds.delay + self._jitter + 2, self.nu)
+        self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
         self.inputs = self.queue.inputs[1:]
         self.oldest, self.believed = self.queue.inputs[0], self.state[0]
@@ -90,10 +90,12 @@ class Lookahead:
         """Know no more than the declared bounds, with the input `idle` acting."""
         bounds = self._bounds
         self.acting[:] = self.queue.inputs[:] = idle
-        self.state[1] = bounds.estimate + bounds.noise
+        self.state[1], self.gain[0], self.estimate[:] = bounds.estimate + bounds.noise, 1.0, 1.0
         self.gain[1], self._gust[1] = -bounds.gain, bounds.gust
         ends = np.reshape(list(bounds.parameters.values()), (-1, 2)) - self._nominal[:, None]
         self.parameters[:] = self._nominal, np.where(-ends[:, 0] > ends[:, 1], *ends.T)
+        self.gain_covariance = (bounds.gain**2 * np.eye(self.nu)).ravel()
+        self.parameter_covariance = np.diag(self.parameters[1] ** 2).ravel()
 
     def judge(
         self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True
@@ -116,7 +118,7 @@ class Lookahead:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
         count = _rollout.linearise(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled), self._jitter,
+            self._belief[0], self._work, self.rolled, min(self.doubted, self.rolled) * self._jitter,
             first_goal, later_goal, self._rows, self._lower,
         )  # fmt: skip
         return self._rows[:count], self._lower[:count]

@@ -28,6 +28,7 @@ def test_the_double_integrator_has_its_closed_form():
     np.testing.assert_allclose(P, [[np.sqrt(3), 1], [1, np.sqrt(3)]])
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(SEEDS, st.integers(1, 20))
 def test_the_warm_solver_agrees_with_scipy_after_a_small_change(seed, n):
@@ -52,6 +53,7 @@ def test_a_root_that_does_not_stabilise_is_not_accepted():
 
 @PROPERTY
 @given(SEEDS, st.integers(2, 8), st.booleans())
+@pytest.mark.slow
 def test_the_solution_follows_any_change_of_units(seed, n, warm):
     A, B, Q, R = problem(seed, n)
     rng = np.random.default_rng(seed)

@@ -76,6 +76,8 @@ def falsify(scenario, controller, seed=0, budget=2000):
 def test_a_fault_in_one_start_of_ten_thousand_is_found_under_nine_seeds_in_ten(size, kind, place):
     found = 0
     for seed in range(10):
+        if found == 9:
+            break
         fault = planted(size, kind, place, seed)
         prober = falsify(field(size, kind), fault, seed)
         if prober.worst.outcome == "violation":
@@ -93,6 +95,7 @@ def test_a_sampler_that_cannot_be_steered_is_searched_among_its_own_draws():
     assert prober.worst.outcome == "violation"
 
 
+@pytest.mark.slow
 def test_a_fault_that_the_sampler_rejects_is_out_of_reach():
     prober = falsify(field(3, "rejecting"), Planted(np.zeros(3), 0.95 * HOLE), budget=150)
     assert (prober.worst.outcome, prober.episodes) == ("safe", 150)
