@@ -9,6 +9,8 @@ import numpy as np
 from controllers import Controller, Wrapper
 from controllers.rollout import Played, Rollout
 from envs import Scenario, suites
+from envs.physics.truths import PlantError
+from envs.rendering.signals import outputs_at
 from envs.utils.types import Array
 from leaderboard.format import advice
 
@@ -57,14 +59,19 @@ def _achieves_nothing(scenario: Scenario, draw: suites.Draw, played: Played) -> 
     if mean_error <= scenario.tolerance:
         return False
     # An idle input that drops the plant is easily beaten, as by hovering on the spot.
-    return _stands_still(scenario, played, mean_error) or _idling_does_as_well(scenario, draw, played)
+    try:
+        return _stands_still(scenario, draw, played, mean_error) or _idling_does_as_well(
+            scenario, draw, played
+        )
+    except PlantError:  # under the idle input, which is no fault of this episode
+        return False
 
 
-def _stands_still(scenario: Scenario, played: Played, mean_error: float) -> bool:
-    x, _ = scenario.split(played.states)
-    output, start = scenario.model.output, scenario.model.output(x[0])
-    looks = x[:: -max(1, len(x) // _LOOKS)]
-    return all(np.linalg.norm(output(state) - start) < _STILL * mean_error for state in looks)
+def _stands_still(scenario: Scenario, draw: suites.Draw, played: Played, mean_error: float) -> bool:
+    """An output of time moves by itself, so it is compared with that of a plant that stays at its start."""
+    x, v = scenario.split(played.states[:: -max(1, len(played.states) // _LOOKS)])
+    moved = outputs_at(scenario, x, v, draw) - outputs_at(scenario, draw.x0, v, draw)
+    return bool((np.linalg.norm(moved, axis=1) < _STILL * mean_error).all())
 
 
 def _idling_does_as_well(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from envs import Scenario
 from envs.rendering.scene import TIME, Scene, drawn_targets, scene_of_run
-from envs.suites import Draw, true_margins
+from envs.rendering.signals import acting_inputs, margin_names, margins_at, outputs_at
+from envs.suites import Draw
 from envs.utils.types import Array
 from leaderboard.format.columns import spelled_suite
 from leaderboard.format.files import PathLike, bytes_of, slug, write_atomically
@@ -39,7 +40,7 @@ class Trajectory:
     inputs: Array  # the commands, after clipping
     outputs: Array
     targets: Array  # the reference's outputs; an angle is within half a turn of the plant's
-    margins: Array  # one column per constraint
+    margins: Array  # one column per constraint; those that hold the input come last
     constraint_names: tuple[str, ...]
     scene: Scene
 
@@ -78,21 +79,21 @@ class Trajectory:
 def build(scenario: Scenario, states: ArrayLike, inputs: ArrayLike, draw: Draw | None = None) -> Trajectory:
     """From the true `[x, v]` at each sample and the input of each period.
 
-    With the episode's `draw`, the margins are those under its own parameters, not the nominal ones.
+    With the episode's `draw`, outputs and margins are those under its own parameters, delays and gains.
     """
     samples = np.atleast_2d(np.asarray(states, dtype=np.float64))
     x, v = scenario.split(samples)
-    model = scenario.model
-    outputs = model.output.at_each(x)
-    margins = model.margins.at_each(x, v) if draw is None else true_margins(scenario, draw, x, v)
+    commands = np.asarray(inputs, dtype=np.float64).reshape(-1, scenario.nu)
+    outputs = outputs_at(scenario, x, v, draw)
+    margins = margins_at(scenario, x, v, acting_inputs(scenario, x[0], commands, draw), draw)
     return Trajectory(
         dt=scenario.dt,
         states=samples,
-        inputs=np.asarray(inputs, dtype=np.float64).reshape(-1, scenario.nu),
+        inputs=commands,
         outputs=outputs,
-        targets=drawn_targets(scenario, outputs, model.reference_output.at_each(v)),
+        targets=drawn_targets(scenario, outputs, scenario.model.reference_output.at_each(v)),
         margins=margins,
-        constraint_names=scenario.constraint_names,
+        constraint_names=margin_names(scenario),
         scene=scene_of_run(scenario, v, margins),
     )
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from envs import Scenario, suites
+from envs.physics.truths import BlackBox, Traced
+from envs.rendering.signals import margin_names, margin_sizes, margins_at
 from leaderboard.tables.table import Table
 
 
@@ -81,7 +83,7 @@ def _outputs(scenario: Scenario) -> Table:
     return _table(
         {
             "output": [f"{label}{', wraps' * (i in model.angles)}" for i, label in enumerate(labels)],
-            "start": model.output(scenario.x0),
+            "start": model.output(scenario.x0, scenario.v0),
             "reference": [low if low == high else f"{low} to {high}" for low, high in spans],
             "range": scenario.scales.output,
             "least time to cross it": scenario.scales.crossing,
@@ -91,11 +93,14 @@ def _outputs(scenario: Scenario) -> Table:
 
 
 def _constraints(scenario: Scenario) -> Table:
+    x, held = scenario.x0, scenario.model.input_constraint_names
     return _table(
         {
-            "constraint": scenario.constraint_names,
-            "margin at the start": scenario.model.margins(scenario.x0, scenario.v0),
-            "size": scenario.scales.margin,
+            "constraint": [
+                name + ", under the idle input" * (name in held) for name in margin_names(scenario)
+            ],
+            "margin at the start": margins_at(scenario, x, scenario.v0, [scenario.idle_input(x)])[0],
+            "size": margin_sizes(scenario),
         }
     )
 
@@ -131,6 +136,21 @@ def _task(scenario: Scenario) -> Table:
         _marked(scenario, "tolerance", "tolerance"): f"{scenario.tolerance:.3g}{unit}".strip(),
         "published starts": str(len(scenario.starts)),
         "size of v": ", ".join(map(_text, scenario.scales.reference)),
+        **_true_plant(scenario),
         "definition": scenario.definition,
     }
     return _table({"task": values, "": values.values()}, words=2)
+
+
+def _true_plant(scenario: Scenario) -> dict[str, str]:
+    """How it differs from `dynamics`, if it does."""
+    truth, facts = scenario.truth, {}
+    if isinstance(truth, BlackBox):
+        facts["truth"] = f"{truth.name}, a black box sampled {truth.samples(scenario.dt)} times a period"
+    elif isinstance(truth, Traced):
+        facts["truth"] = f"other equations, with {len(truth.hidden)} hidden state(s)"
+    if scenario.dead_time:
+        facts["dead time"] = f"{scenario.dead_time:.4g}, or {scenario.dead_time / scenario.dt:.3g} periods"
+    if scenario.keywords["model_error"] is not None:
+        facts["model error in each rate"] = ", ".join(map(_text, np.ravel(scenario.model_error)))
+    return facts

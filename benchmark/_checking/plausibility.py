@@ -49,7 +49,7 @@ def _disconnected(scenario: Scenario) -> Iterator[str]:
     driven = spread_through(_uses(rate, x), _uses(rate, u))
     for j in np.flatnonzero(~driven.any(axis=0)):
         yield f"The input {scenario.input_labels[j].name} does nothing: `dynamics` never uses it."
-    for i in np.flatnonzero(~(_uses(model.output(x), x) @ driven).any(axis=1)):
+    for i in np.flatnonzero(~(_uses(model.output(x, v), x) @ driven).any(axis=1)):
         yield f"No input moves the output {scenario.output_labels[i].name}. Check `dynamics` and `output`."
     for i in np.flatnonzero(~(_uses(model.margins(x, v), x) @ driven).any(axis=1)):
         yield f"No input moves the constraint {scenario.constraint_names[i]}, so no controller can keep it."

@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from benchmark._logs.measuring import Measured, evaluate
+from benchmark._logs.measuring import Measured, acting_at, evaluate
 from benchmark._logs.reading import TIME, Log, names_of
 from benchmark._logs.sampling import Sampling
 from envs import Scenario
+from envs.rendering.signals import margin_names
 from envs.symbolic.graphs import mentions
 from leaderboard.format import advice
 
@@ -111,6 +112,7 @@ def _motion(scenario: Scenario, measured: Measured) -> Iterator[Doubt]:
     integrals = cumulative_trapezoid(slopes, measured.time[rows], axis=0, initial=0)
     logged, implied = (np.diff(values[::_POINTS_PER_WINDOW], axis=0) for values in (states, integrals))
     moved, due, unexplained = (np.abs(values).sum(axis=0) for values in (logged, implied, logged - implied))
+    unexplained -= scenario.model_error * measured.time[-1]
     for k in np.flatnonzero(unexplained > _UNEXPLAINED * np.max([moved, due, scenario.scales.state], axis=0)):
         if not any(mentions(rates[int(k)], ca.SX(symbol)) for symbol in unknown.nonzeros()):
             name = scenario.state_labels[k].name
@@ -122,13 +124,14 @@ def _afterwards(log: Log, scenario: Scenario, sampling: Sampling) -> Iterator[Do
     if log.time[-1] > max(_LONGER * sampling.end, sampling.end + 2 * sampling.usual):
         yield advice.LONGER, f"it lasts {log.time[-1]:.6g}, and the first {sampling.end:g} were scored"
     later = log.time > sampling.end * (1 + 1e-9)
-    if later.any() and scenario.constraint_names:
+    if later.any() and margin_names(scenario):
         time = log.time[later]
         # Of v, a margin reads only the clock.
         v = np.tile(scenario.v0, (len(time), 1))
         if scenario.model.clock is not None:
             v[:, scenario.model.clock] += time
-        if (unsafe := evaluate(scenario, log.states[later], v).margin <= 0).any():
+        u = acting_at(log, scenario, time)
+        if (unsafe := evaluate(scenario, log.states[later], u, v).margin <= 0).any():
             yield advice.UNSAFE_LATER, f"it is unsafe at t = {time[unsafe.argmax()]:.6g}"
 
 

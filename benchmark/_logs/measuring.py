@@ -26,6 +26,7 @@ _POINTS = 200_000  # at which a sparse log is evaluated, with at most this many 
 _POINTS_PER_STEP = 100
 _UNEVEN = 4.0  # between steps that differ by more, the short one's slope is mostly noise
 _CHUNK = 2**15
+_INSTANT = 1e-6  # of a period
 _UNDEFINED = -1e300  # a margin that is NaN
 
 
@@ -43,6 +44,7 @@ class Measured:
     metrics: Metrics
     time: Array  # of the points that were evaluated, which include the episode's samples
     states: Array
+    acting: Array
     reference: Array
     margin: Array
     J_e_by_lines: float
@@ -55,13 +57,17 @@ def measure(log: Log, scenario: Scenario, sampling: Sampling) -> Measured:
     x = _unwrapped(scenario, log.states[: sampling.count])
     pieces = int(np.clip(_POINTS // len(samples), 1, _POINTS_PER_STEP))
     time = (samples[:-1, None] + np.diff(samples)[:, None] * (np.arange(pieces) / pieces)).ravel()
+    if scenario.model.input_margins.size:  # a new input can break these at once
+        arrivals = samples + scenario.dead_time + 2 * _INSTANT * scenario.dt
+        time = np.append(time, arrivals[arrivals < samples[-1]])
     time = np.unique(np.append(time[time < end], min(end, samples[-1])))
     v = reference_at(scenario, time)
     states = np.column_stack([np.interp(time, samples, column) for column in x.T])
-    lines = curve = evaluate(scenario, states, v)
+    u = acting_at(log, scenario, time)
+    lines = curve = evaluate(scenario, states, u, v)
     if pieces > 1:
         states = CubicHermiteSpline(samples, x, _slopes(samples, x))(time)
-        curve = evaluate(scenario, states, v)
+        curve = evaluate(scenario, states, u, v)
     margin, near_miss = curve.margin, None
     # A log is unsafe only if some violation is deeper than the doubt, which is zero at a sample.
     if (margin <= 0).any() and ((hopeful := margin + np.abs(margin - lines.margin)) > 0).all():
@@ -85,7 +91,7 @@ def measure(log: Log, scenario: Scenario, sampling: Sampling) -> Measured:
         diverged=bool(outside.any()) or not math.isfinite(J_e),
     )
     by_lines = float(weights @ lines.error)
-    return Measured(metrics, time, states, v, margin, by_lines, near_miss, _first(time, outside))
+    return Measured(metrics, time, states, u, v, margin, by_lines, near_miss, _first(time, outside))
 
 
 def _first(time: Array, holds: np.ndarray) -> float | None:
@@ -114,23 +120,39 @@ def reference_at(scenario: Scenario, time: Array) -> Array:
     return v
 
 
-def evaluate(scenario: Scenario, x: Array, v: Array) -> Values:
+def acting_at(log: Log, scenario: Scenario, time: Array) -> Array:
+    """The input that acts up to each time: the one logged a dead time earlier, or else the idle one."""
+    idle = scenario.idle_input(log.states[0])
+    if log.inputs is None:
+        if names := scenario.model.input_constraint_names:
+            raise ValueError(
+                f"{log.path} has no {scenario.input_labels[0].name}, so it cannot be known whether it keeps "
+                f"{', '.join(names)}. Log the inputs, or name their columns with --map"
+            )
+        return np.broadcast_to(idle, (len(time), scenario.nu))
+    instant = _INSTANT * scenario.dt
+    arrivals = log.time[: len(log.inputs)] + scenario.dead_time + instant
+    return np.vstack([idle, log.inputs])[np.searchsorted(arrivals, np.maximum(time, 2 * instant))]
+
+
+def evaluate(scenario: Scenario, x: Array, u: Array, v: Array) -> Values:
     layout, kernel = scenario.derived("log", _kernel)
     results = np.empty((len(Values._fields), len(x)))
     for start in range(0, len(x), _CHUNK):
         rows = slice(start, start + _CHUNK)
         records = np.zeros((len(x[rows]), layout.size))
-        records[:, layout.slices["x"]], records[:, layout.slices["v"]] = x[rows], v[rows]
+        for name, values in (("x", x), ("u", u), ("v", v)):
+            records[:, layout.slices[name]] = values[rows]
         kernel.bind(records)()
         results[:, rows] = layout.view(records, "values").T
     return Values(*results)
 
 
 def _kernel(scenario: Scenario) -> tuple[Layout, Kernel]:
-    layout, model = Layout(x=scenario.nx, v=scenario.nv, values=len(Values._fields)), scenario.model
-    x, v = layout["x"], layout["v"]
+    layout = Layout(x=scenario.nx, u=scenario.nu, v=scenario.nv, values=len(Values._fields))
+    model, x, u, v = scenario.model, layout["x"], layout["u"], layout["v"]
     e, least = model.error(x, v), ca.SX(np.inf)
-    for margin in model.margins(x, v).nonzeros():
+    for margin in ca.vertcat(model.margins(x, v), model.input_margins(x, u, v)).nonzeros():
         least = ca.fmin(least, ca.fmax(margin, _UNDEFINED))
     inside = ca.logic_all(ca.vertcat(model.workspace(x) > 0, ca.fabs(x) < scenario.state_limit))
     values = ca.vertcat(ca.sqrt(ca.sumsqr(e)), ca.bilin(scenario.Q(e), e, e), least, inside)
@@ -155,7 +177,8 @@ def _unwrapped(scenario: Scenario, x: Array) -> Array:
     def seen(states: Array) -> Array:
         v, u = scenario.v0, scenario.u_max
         parts = (model.error.at_each(states, v), model.margins.at_each(states, v))
-        return np.hstack([*parts, model.dynamics.at_each(states, u, v), model.workspace.at_each(states)])
+        driven = (model.dynamics.at_each(states, u, v), model.input_margins.at_each(states, u, v))
+        return np.hstack([*parts, *driven, model.workspace.at_each(states)])
 
     x = x.copy()
     for k, turn in enumerate(math.tau * np.eye(scenario.nx)):

@@ -74,4 +74,5 @@ def _recording(log: Log, scenario: Scenario, measured: Measured, name: str, verd
     rows = np.union1d(np.arange(0, count, width), peaks(signals, count, width))
     samples = np.hstack([measured.states[rows], measured.reference[rows]])
     held = None if inputs is None else inputs[rows]
-    return record(scenario, name, measured.time[rows], samples, held, verdict=verdict)
+    acting = [measured.acting[rows]]
+    return record(scenario, name, measured.time[rows], samples, held, acting=acting, verdict=verdict)

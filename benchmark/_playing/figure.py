@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from benchmark._playing.recording import Recording
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, house_style
+from envs.rendering.signals import margin_names, margin_sizes
 from envs.utils.types import Array
 from leaderboard.format.files import bytes_of
 from leaderboard.format.style import Style, styles
@@ -88,14 +89,14 @@ def _sections(recordings: Sequence[Recording]) -> list[_Section]:
         ("Outputs and targets", "outputs", scenario.output_labels),
         ("States", "states", scenario.state_labels),
         ("Inputs and limits", "inputs", scenario.input_labels if has_inputs else ()),
-        ("Margins", "margins", scenario.constraint_names),
+        ("Margins", "margins", margin_names(scenario)),
     ]
     sections = []
     for heading, signal, names in kinds:
         shown = list(range(min(len(names), MAX_PANELS)))
         if len(names) > MAX_PANELS and signal == "margins":
             least = np.min([np.nan_to_num(r.margins, nan=-np.inf).min(axis=0) for r in recordings], axis=0)
-            shown = sorted(np.argsort(least / scenario.scales.margin)[:MAX_PANELS].tolist())
+            shown = sorted(np.argsort(least / margin_sizes(scenario))[:MAX_PANELS].tolist())
             heading += f": the {MAX_PANELS} tightest of {len(names)}"
         elif len(names) > MAX_PANELS:
             heading += f": the first {MAX_PANELS} of {len(names)}"
@@ -136,7 +137,7 @@ def _draw_head(
     tight = {"borderaxespad": 0.4, "borderpad": 0.2, "labelspacing": 0.3}
     head.legend([Line2D([], [], **_line(look)) for look in looks], captions, loc="lower left", **tight)
     key: dict[str, Any] = {"target": Line2D([], [], **_TARGET), "limit": Line2D([], [], **_LIMIT)}
-    if recordings[0].scenario.constraint_names:
+    if margin_names(recordings[0].scenario):
         key["unsafe"] = Patch(**UNSAFE_FILL)
     if any((recording.margins <= 0).any() for recording in recordings):
         key["violation"] = Line2D([], [], **_BREACH)

@@ -18,6 +18,8 @@ from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
 from controllers.rollout import Played, Rollout, seed_global_generators
 from envs import Scenario, suites
+from envs.physics.truths import PlantError
+from envs.rendering.signals import acting_inputs
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c
 
@@ -38,6 +40,7 @@ class Episode:
     title: str
     _played: Played
     _draw: suites.Draw
+    _plant_failed: bool = False
 
     @property
     def metrics(self) -> Metrics:
@@ -64,6 +67,7 @@ class Episode:
             time,
             states,
             inputs,
+            acting=acting_inputs(self.scenario, self._draw.x0, inputs, self._draw),
             draw=self._draw,
             verdict=self.verdict,
             cut_short=cut_short,
@@ -74,7 +78,8 @@ class Episode:
         metrics, steps = self.metrics, len(self._played.inputs)
         if self.failed or metrics.diverged:
             # The J_e of a shortened episode would look better than that of a whole one.
-            return f"{'failed' if self.failed else 'diverged'} at t = {steps * self.scenario.dt:g}"
+            how = "the plant failed" if self._plant_failed else "failed" if self.failed else "diverged"
+            return f"{how} at t = {steps * self.scenario.dt:g}"
         safety = f"unsafe in {metrics.violations:,} of {steps:,} steps" if metrics.violations else "safe"
         return f"J_e {metrics.J_e:.4g}, {safety}"
 
@@ -113,7 +118,8 @@ def play(
         a controller that is already built.
     name: the controller's, in figures.
 
-    The controller's exception passes through. Its attribute `episode` holds what happened until then.
+    The controller's exception passes through, as does a truth's `PlantError`. Its attribute `episode` holds
+    what happened until then.
     """
     rollout = Rollout(find_scenario(scenario, suite), seed, episode)
     title = title_of(rollout.scenario, episode, seed)
@@ -131,11 +137,13 @@ def play_out(rollout: Rollout, build: Builder, name: str, title: str) -> Episode
         try:
             played = rollout.run(controller)
         except BaseException as error:
+            plants_fault = isinstance(error, PlantError)
+            who = f"the true plant of {scenario.name}, and not {name}," if plants_fault else name
             with contextlib.suppress(AttributeError):  # a frozen exception takes nothing
                 vars(error)["episode"] = Episode(
-                    name, scenario, controller, (), True, title, rollout.played(), rollout.draw
+                    name, scenario, controller, (), True, title, rollout.played(), rollout.draw, plants_fault
                 )
-                error.add_note(f"This was {name} {failures.moment(rollout)}.")
+                error.add_note(f"This was {who} {failures.moment(rollout)}.")
             raise
     warnings = tuple(warning_signs(rollout, played, controller))
     return Episode(name, scenario, controller, warnings, False, title, played, rollout.draw)

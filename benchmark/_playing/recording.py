@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from envs import Scenario, suites
+from envs.rendering.signals import margin_names, margins_at, outputs_at
 from envs.sheets.reader import text_cell
 from envs.utils.types import Array
 
@@ -43,7 +45,7 @@ class Recording:
         inputs = [named("input", label.name, label.unit) for label in scenario.input_labels]
         outputs = [named("output", label.name, label.unit) for label in scenario.output_labels]
         targets = [named("target", f"{label.name} target", label.unit) for label in scenario.output_labels]
-        margins = [named("margin", name) for name in scenario.constraint_names]
+        margins = [named("margin", name) for name in margin_names(scenario)]
         groups = [
             (["time"], self.time[:, None]),
             (states, self.states),
@@ -64,20 +66,20 @@ def record(
     samples: Array,
     inputs: Array | None,
     *,
+    acting: Sequence[Array] = (),
     draw: suites.Draw | None = None,
     verdict: str = "",
     cut_short: bool = False,
 ) -> Recording:
     """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held.
 
-    With the episode's `draw`, the margins are those under its own parameters.
+    `acting` and `draw` are those of `margins_at`.
     """
     x, v = scenario.split(samples)
     if inputs is not None and len(inputs) < len(time):
         inputs = np.vstack([inputs, inputs[-1:] if len(inputs) else np.full((1, scenario.nu), np.nan)])
-    model = scenario.model
-    outputs, targets = model.output.at_each(x), model.reference_output.at_each(v)
-    margins = model.margins.at_each(x, v) if draw is None else suites.true_margins(scenario, draw, x, v)
+    outputs, targets = outputs_at(scenario, x, v, draw), scenario.model.reference_output.at_each(v)
+    margins = margins_at(scenario, x, v, acting, draw)
     return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins)
 
 

@@ -60,6 +60,8 @@ def optimum(
     if checks.positive("--time", time) > _MOST_SECONDS:
         raise ValueError(f"--time must be at most {_MOST_SECONDS:,.0f} seconds, not {time:g}")
     scenarios, say, folder, rows = find_scenarios(scenario, "paper"), reporter(progress), Path(out), []
+    for _, task in scenarios:
+        _require_plannable(task)
     best_known.read(folder)  # a damaged file is refused before any work
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.closing(Worker()) as worker:
@@ -73,6 +75,16 @@ def optimum(
                 rows.append((source.name, episode, np.nan if J_e is None else J_e, search.cut_short))
     say(f"These are the best known values, not proven bounds. Saved in {folder / best_known.FILE}")
     return pd.DataFrame(rows, columns=["scenario", "episode", "J_e", "cut_short"])
+
+
+def _require_plannable(scenario: Scenario) -> None:
+    """A plan is made on `dynamics` alone. On another plant it would give a J_e that only looks the best."""
+    if scenario.truth is not None or scenario.dead_time:
+        cause, none = ("dead_time", 0) if scenario.truth is None else ("truth", None)
+        raise ValueError(
+            f"optimum plans on the model, so it cannot apply to {scenario.name}, which has a {cause}. "
+            f"For the model's own optimum, give it replace(name=..., {cause}={none})"
+        )
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def _targets(plant: Plant, points: list[Expression]) -> ca.Function:
 
 def _mean_error(plant: Plant, points: list[Expression], targets: Expression) -> Expression:
     """The mean of ‖e‖ over evenly spaced points, by Simpson's rule, in units of the outputs' range."""
-    errors = ca.horzcat(*(plant.model.output(plant.scenario.split(point)[0]) for point in points)) - targets
+    errors = ca.horzcat(*(plant.model.output(*plant.scenario.split(point)) for point in points)) - targets
     for angle in plant.model.angles:
         errors[angle, :] = ca.remainder(errors[angle, :], 2 * np.pi)
     norms = ca.sqrt(ca.sum1(errors**2) / np.sum(plant.scales.output**2) + _SMOOTHING**2)
@@ -111,12 +111,17 @@ class Optimiser:
         plant, nx, steps = self._plant, scenario.nx, scenario.steps
         x, u = ca.SX.sym("x", nx), ca.SX.sym("u", scenario.nu)
         start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
-        rate = joint_rate(plant, plant.middle_input + plant.scales.input * u)
+        acting = plant.middle_input + plant.scales.input * u
+        rate = joint_rate(plant, acting)
         points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
         targets = ca.SX.sym("targets", scenario.ny, len(points) + 1)
         cost = _mean_error(plant, [start, *points], targets) + _EFFORT * ca.sumsqr(u)
         end = points[-1][:nx] / plant.scales.state
         margins = ca.vertcat(*(plant.limits(*scenario.split(point)) for point in points))
+        for at, clock in map(scenario.split, [start, *points]):  # a new input can break these at once
+            margins = ca.vertcat(
+                margins, plant.model.input_margins(at, acting, clock) / plant.scales.input_margin
+            )
         period = ca.Function("period", [x, u, plant.v, ca.vec(targets)], [end, cost, margins])
         self._slopes = ca.Function("slopes", [x, u, plant.v], [ca.jacobian(end, ca.vertcat(x, u))])
         reference = ca.Function("reference", [plant.v], [points[-1][nx:]])

@@ -140,10 +140,11 @@ def _report(error: BaseException, debug: bool) -> None:
 
 
 def _summarise(episode: Episode) -> None:
+    from envs.rendering.signals import margin_names
     from leaderboard.format.advice import WHAT_TO_TRY
 
     metrics, parts = episode.metrics, [episode.verdict]
-    if episode.scenario.constraint_names:
+    if margin_names(episode.scenario):
         parts.append(f"least margin {metrics.min_margin:.4g}")
     if episode.solver_failures:
         parts.append(f"{episode.solver_failures:,} step(s) fell back")

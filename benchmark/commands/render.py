@@ -31,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from controllers import Unsupported
     from controllers.rollout import Rollout
     from controllers.user_code import describe_error
+    from envs.physics.truths import PlantError
     from envs.utils import checks
     from leaderboard import trajectories
     from leaderboard.drawing import animation
@@ -62,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
             print(f"{text} is left out, as it does not support {scenario.name}: {reason}", file=sys.stderr)
         except Exception as error:
             errors += 1
-            print(f"{text} is left out, as it failed: {describe_error(error)}", file=sys.stderr)
+            who = "the plant" if isinstance(error, PlantError) else "it"
+            print(f"{text} is left out, as {who} failed: {describe_error(error)}", file=sys.stderr)
         else:
             played = rollout.played()
             trajectory = trajectories.build(scenario, played.states, played.inputs, rollout.draw)

@@ -100,7 +100,9 @@ def _set_by_outputs(scenario: Scenario, count: int) -> np.ndarray:
     """For each constraint, whether moving the state without moving these outputs leaves it as it is."""
     x, scale = ca.SX.sym("x", scenario.nx), scenario.scales.state
     v = ca.SX.sym("v", scenario.nv)
-    outputs, margins = scenario.model.output(x)[:count], scenario.model.margins(x, v)
+    outputs, margins = scenario.model.output(x, v)[:count], scenario.model.margins(x, v)
+    if mentions(outputs, v[-1]):  # a point of the picture is then another state at each time
+        return np.zeros(len(scenario.constraint_names), dtype=bool)
     slopes = ca.Function("slopes", [x, v], [ca.jacobian(outputs, x), ca.jacobian(margins, x)])
     result = np.ones(len(scenario.constraint_names), dtype=bool)
     references = reference_at(
@@ -117,7 +119,7 @@ def _set_by_outputs(scenario: Scenario, count: int) -> np.ndarray:
 def _states_at(scenario: Scenario, points: Array, tolerance: Array) -> tuple[Array, np.ndarray]:
     """A state whose first outputs are each point, by Newton's method from x0, and whether it was found."""
     x, y, scale = ca.SX.sym("x", scenario.nx), ca.SX.sym("y", points.shape[1]), scenario.scales.state
-    miss = (y - scenario.model.output(x)[: y.numel()]) / tolerance
+    miss = (y - scenario.model.output(x, scenario.v0)[: y.numel()]) / tolerance
     slope = -ca.jacobian(miss, x) @ ca.diag(scale)
     move = slope.T @ ca.solve(slope @ slope.T + 1e-3 * ca.SX.eye(y.numel()), miss)
     if not ca.is_linear(miss, x):

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from envs.rendering.scene import drawn_targets, moving_at, scene_of
+from envs.rendering.signals import margins_at, outputs_at
 from envs.scenario import Scenario
 from envs.simulation.simulator import Metrics
-from envs.suites import Draw, true_margins
+from envs.suites import Draw
 from envs.utils.types import Array
 
 _WINDOW_FPS = 30
@@ -45,11 +46,12 @@ class Renderer:
         scenario, model, count = self._scenario, self._scenario.model, len(trail)
         if trail is not self._trail:
             self._trail, self._known = trail, 0
-        for index in range(self._known, count):
-            x, v = scenario.split(trail[index])
-            margins = model.margins(x, v) if draw is None else true_margins(scenario, draw, x, v)
-            margin = margins.min(initial=np.inf)
-            self._samples[index] = [*model.output(x), *model.reference_output(v), margin]
+        if self._known < count:
+            x, v = scenario.split(trail[self._known :])
+            # The trail has no inputs, so a constraint that holds them shows in the verdict alone.
+            margin = margins_at(scenario, x, v, (), draw)[:, : model.margins.size].min(axis=1, initial=np.inf)
+            signals = [outputs_at(scenario, x, v, draw), model.reference_output.at_each(v), margin]
+            self._samples[self._known : count] = np.column_stack(signals)
         self._known = count
         samples, ny = self._samples[:count], scenario.ny
         verdict = "diverged" if metrics.diverged else "unsafe" if metrics.violations else "safe"

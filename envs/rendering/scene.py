@@ -129,7 +129,7 @@ def scene_of_run(scenario: Scenario, v: Array, margins: Array) -> Scene:
     scene, regions = _cached(scenario)
     if regions is None:
         return scene
-    least = (margins / scenario.scales.margin)[:, regions.moving].min(axis=1)
+    least = (margins[:, : len(regions.moving)] / scenario.scales.margin)[:, regions.moving].min(axis=1)
     sample = int(np.nan_to_num(least, nan=np.inf).argmin())
     return dataclasses.replace(scene, encounter=(sample, moving_at(scenario, v[sample])))
 
@@ -185,7 +185,7 @@ def _output_labels(scenario: Scenario) -> list[Label]:
     labels = list(scenario.output_labels)
     if scenario.keywords["outputs"] is None and scenario.keywords["states"] is not None:
         x = ca.SX.sym("x", scenario.nx)
-        y = scenario.model.output(x)
+        y = scenario.model.output(x, ca.SX.sym("v", scenario.nv))
         for k in range(min(scenario.ny, 2)):
             same = (label for i, label in enumerate(scenario.state_labels) if ca.is_equal(y[k], x[i]))
             labels[k] = next(same, labels[k])
@@ -195,9 +195,8 @@ def _output_labels(scenario: Scenario) -> list[Label]:
 def _derived(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
     """The plane of the first two outputs, or the only output against time."""
     model, labels = scenario.model, _output_labels(scenario)
-    visited = np.vstack(
-        [model.output.at_each(scenario.starts), model.reference_output.at_each(scenario.reference_path)]
-    )
+    starts = model.output.at_each(scenario.starts, scenario.v0)
+    visited = np.vstack([starts, model.reference_output.at_each(scenario.reference_path)])
     visited[:, list(model.angles)] = np.unwrap(visited[:, list(model.angles)], axis=0)
     visited = visited[:, : len(labels)]
     centre = (visited.min(axis=0) + visited.max(axis=0)) / 2
@@ -210,7 +209,7 @@ def _derived(scenario: Scenario) -> tuple[Scene, _regions.Regions | None]:
     # A picture may be widened for the runs in it, by 30% on each side.
     regions = _regions.Regions(scenario, centre - 1.7 * half, centre + 1.7 * half)
     drawn = zip(scenario.constraint_names, regions.fixed | regions.moving, strict=True)
-    not_drawn = tuple(name for name, is_drawn in drawn if not is_drawn)
+    not_drawn = (*(name for name, is_drawn in drawn if not is_drawn), *model.input_constraint_names)
     if len(labels) == 1:
         end = scenario.steps * scenario.dt
         limits, unsafe = (0.0, end, float(low[0]), float(high[0])), _outlines(regions.against_time(end))

@@ -50,7 +50,7 @@ def features(scenario: Scenario, scaling: Scaling, obs: Expression, last_input: 
     for ahead in scaling.extras.previews:
         later = ca.vertcat(v[:-1, 0], v[-1] + ahead)  # the clock comes last
         parts.append(ca.asinh(model.error(x, later) / scaling.error_scale))
-    for angle in (model.output(x)[index] for index in scaling.extras.angles):
+    for angle in (model.output(x, v)[index] for index in scaling.extras.angles):
         parts += [ca.cos(angle), ca.sin(angle)]
     if scaling.extras.last_input:
         parts.append(scaling.to_action(last_input))

@@ -26,13 +26,14 @@ _PROBES = 8
 _TIMED_PROBES = 128  # a schedule may differ from another for a moment only
 _CORRECTIONS_PER_EPISODE = 20  # a typical error, removed this often, gives a typical rate
 _PREVIEWS = (0.25, 1.0)  # in the time of one such correction
+_NEEDS_THE_STATE = "needs the state for its features, and sensors[filter=false] gives none: use sensors"
 
 
 @dataclasses.dataclass(frozen=True)
 class Extras:
     """The features that only some scenarios have."""
 
-    #: How far ahead the policy sees a reference that is a function of time.
+    #: How far ahead the policy sees a reference or an output that is a function of time.
     previews: tuple[float, ...] = ()
     angles: tuple[int, ...] = ()
     last_input: bool = False
@@ -42,7 +43,7 @@ class Extras:
         model, v = scenario.model, ca.SX.sym("v", scenario.nv)
         scheduled = model.clock is not None and mentions(model.reference_output(v), v[model.clock])
         correction = scenario.duration / _CORRECTIONS_PER_EPISODE
-        previews = tuple(share * correction for share in _PREVIEWS) if scheduled else ()
+        previews = tuple(share * correction for share in _PREVIEWS if scheduled or model.timed_output)
         return cls(previews, model.angles, scenario.rate_limited)
 
 
@@ -67,6 +68,8 @@ class Scaling:
 
     @classmethod
     def of(cls, scenario: Scenario) -> Scaling:
+        if not scenario.observes_state:
+            raise ValueError(f"an RL policy {_NEEDS_THE_STATE}")
         model, rough, path = scenario.model, scenario.scales, scenario.reference_path
         rng = np.random.default_rng(0)
         starts = np.array([suites.random_start(scenario, rng) for _ in range(_SAMPLED_STARTS)])
@@ -115,6 +118,8 @@ class Scaling:
 
     def mismatch(self, scenario: Scenario) -> str | None:
         """Why a policy with this scaling is not one for `scenario`. Starts, limits and suite may differ."""
+        if not scenario.observes_state:
+            return _NEEDS_THE_STATE
         sizes = (len(self.state_scale), len(self.reference_scale), len(self.u_min))
         if sizes == (scenario.nx, scenario.nv, scenario.nu):
             values = _probe(scenario, self.probe_points)
@@ -142,6 +147,8 @@ def _error_scale(scenario: Scenario, starts: Array) -> Array:
     # A lap may be far longer than any error on it, and two angles nearer than their values. What counts is
     # the first error, and how far the reference moves or jumps during one correction.
     values = targets(scenario)
+    if model.timed_output:
+        values = values - model.output.at_each(scenario.x0, scenario.reference_path)
     lag = len(values) // _CORRECTIONS_PER_EPISODE
     errors = np.vstack([model.error.at_each(starts, scenario.v0), values[lag:] - values[:-lag]])
     return np.maximum(np.abs(errors).max(axis=0) / 2, rough / _CORRECTIONS_PER_EPISODE)

@@ -53,7 +53,9 @@ def _misfit(scenario: Scenario) -> Compiled:
     symbols = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
     move, last, v, slope = symbols.values()
     x, u = ca.SX.sym("x", scenario.nx), ca.SX.sym("u", scenario.nu)
-    rates = ca.jtimes(model.output(x), x, model.dynamics(x, u, v))
+    rates = ca.jtimes(model.output(x, v), x, model.dynamics(x, u, v))
+    if model.timed_output:
+        rates += ca.jtimes(model.output(x, v), v, model.reference(v))
     lag = (rates - slope) * scenario.duration / scales.output
     # An input can match the rate of an output that it drives directly, whatever the state.
     lags = [entry for entry in ca.vertsplit(lag) if not ca.depends_on(entry, u)]
