@@ -153,8 +153,8 @@ def test_optimum_refuses_a_plant_that_it_cannot_plan_on(tmp_path, keyword):
 
 
 @pytest.mark.slow
-def test_the_optimum_keeps_the_pump_and_follows_an_output_of_time():
-    scenario = TANK.replace(output=lambda x, t: [x[0] + 3 * t])
+def test_the_optimum_keeps_the_pump():
+    scenario = TANK.replace(dynamics=lambda x, u: [u[0] + 3])
     solved = Optimiser(scenario).solve(np.zeros((51, 1)), np.zeros((50, 1)), 1e-4, np.inf)
     metrics = Rollout(scenario).run(solved.followers[0]).metrics
     # The error closes at 4 until t = 0.25. The output then drifts up at 1, so it pays to brake earlier.
