@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from benchmark._falsifying.finding import falsify
+    from benchmark._fitting.fitting import fit
     from benchmark._logs.filing import score
     from benchmark._playing.player import Episode, play
     from benchmark._running.job import run
@@ -12,11 +13,12 @@ if TYPE_CHECKING:
     from benchmark._search.tuning import tune
     from benchmark.training.launch import train
 
-__all__ = ["Episode", "falsify", "optimum", "play", "run", "score", "train", "tune"]
+__all__ = ["Episode", "falsify", "fit", "optimum", "play", "run", "score", "train", "tune"]
 
 _HOMES = {
     "Episode": "_playing.player",
     "falsify": "_falsifying.finding",
+    "fit": "_fitting.fitting",
     "optimum": "_search.optimum",
     "play": "_playing.player",
     "run": "_running.job",

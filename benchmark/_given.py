@@ -16,6 +16,7 @@ from benchmark._running.workers.scoring import prefer_neighbours
 from benchmark._running.workers.tasks import users_targets
 from benchmark.scenario_text import load_scenario, members
 from controllers import registry
+from controllers.observing import refuse_if_blind
 from envs import Scenario
 from envs.scenarios import BUILT_IN_NAMES, NAMES, is_published
 
@@ -102,4 +103,5 @@ def new_controller(build: Builder, scenario: Scenario) -> Any:
     controller = build(copy.deepcopy(scenario.as_told()))
     if not callable(getattr(controller, "act", None)):
         raise NotAController(f"the controller is {controller!r:.80}, which has no act(obs) method")
+    refuse_if_blind(controller, scenario)
     return controller

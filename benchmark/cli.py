@@ -29,7 +29,7 @@ _GROUPS = {
     "Understand a scenario or a controller": ("describe", "play", "check", "falsify", "render"),
     "Report": ("leaderboard", "compare", "verify"),
     "Improve": ("tune", "train", "optimum"),
-    "Go to hardware": ("export", "score"),
+    "Go to hardware": ("fit", "export", "score"),
     "Check SafeTrack itself": ("paper", "speed"),
 }
 

@@ -48,12 +48,20 @@ class Controller:
         if type(obs) is np.ndarray and obs.shape == self._observation_shape:
             return obs
         scenario, values = self.scenario, np.asarray(obs, dtype=np.float64)
-        if np.atleast_1d(values.squeeze()).shape != self._observation_shape:
-            raise ValueError(
-                f"an observation of {scenario.name} is [x, v], {scenario.nx} + {scenario.nv} numbers, "
-                f"but this one has shape {values.shape}"
-            )
-        return values.ravel()
+        shape = np.atleast_1d(values.squeeze()).shape
+        if shape == self._observation_shape or (
+            shape == (scenario.observation_size,) and not self._is_ours()
+        ):
+            return values.ravel()
+        raise ValueError(
+            f"an observation of {scenario.name} is [x, v], {scenario.nx} + {scenario.nv} numbers, "
+            f"but this one has shape {values.shape}"
+        )
+
+    def _is_ours(self) -> bool:
+        """Built-in methods need the state. A user's controller may take raw measurements."""
+        homes = {kind.__module__ for kind in type(self).__mro__} - {__name__, "controllers.wrapper"}
+        return any(home.startswith("controllers.") for home in homes)
 
     @functools.cached_property
     def _observation_shape(self) -> tuple[int]:

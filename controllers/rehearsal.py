@@ -15,6 +15,7 @@ import numpy as np
 
 from controllers import _cache
 from controllers.base import Controller
+from controllers.observing import with_filter
 from controllers.rollout import BadAction, Rollout
 from envs import Scenario, suites
 from envs.scenarios import built_in_name
@@ -95,7 +96,7 @@ def rehearse(
     """
     if not 1 <= len(candidates) <= BUDGET:
         raise ValueError(f"{method} may rehearse 1 to {BUDGET} candidates, not {len(candidates)}")
-    scenario = scenario.as_told()
+    scenario = with_filter(scenario.as_told())
     each = max(min(most_steps, STEPS) // len(candidates), 1)
     steps = min(scenario.steps, each)
     episodes = int(np.clip(min(STEPS // BUDGET, each) // steps, 1, _MOST_EPISODES))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 import random
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from controllers.base import Controller
-from controllers.user_code import NO_RETURN
+from controllers.blame import PLANT, PlantFailed, call_plant
+from controllers.user_code import NO_RETURN, describe_error
 from envs import Scenario, suites
 from envs.env import TrackingEnv
 from envs.simulation.simulator import Metrics
@@ -45,6 +48,12 @@ class Played:
     solver_failures: int
     reset_seconds: float = 0.0
 
+    def plant_differs(self, other: Played) -> bool:
+        """Whether two runs of one draw part under the same inputs, which no controller can cause."""
+        pairs = enumerate(zip(self.states, other.states, strict=False))
+        parted = next((k for k, (a, b) in pairs if a.tobytes() != b.tobytes()), None)
+        return parted is not None and np.array_equal(self.inputs[:parted], other.inputs[:parted])
+
 
 def controller_seed(seed: int, episode: int, purpose: str = "evaluation") -> int:
     """The seed for `Controller.reset`. It tells nothing about the environment's draws."""
@@ -61,7 +70,10 @@ def seed_global_generators(seed: int) -> None:
 
 
 class Rollout:
-    """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing."""
+    """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing.
+
+    A truth's simulator lives only while the episode runs. If it fails, that is a `PlantFailed`.
+    """
 
     def __init__(
         self,
@@ -75,12 +87,16 @@ class Rollout:
         self._env = TrackingEnv(scenario)
         self.scenario = self._env.scenario
         self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
-        self._next = self._env.begin(self.draw)
+        self._begin, self._step, self._close = (
+            method if self.scenario.truth is None else functools.partial(call_plant, method)
+            for method in (self._env.begin, self._env.step, self._env.close)
+        )
         self.controller_seed = controller_seed(seed, episode, purpose)
         # Samples are kept as bytes, the quickest copy that a controller cannot write to.
         self._seen = b""
-        self._states = [self._env.state.tobytes()]
+        self._states = [np.concatenate([self.draw.x0, self.draw.v0], dtype=np.float64).tobytes()]
         self._inputs: list[bytes] = []
+        self._applied: list[bytes] = []
         self._seconds: list[float] = []
         self._reset_seconds = 0.0
         self.solver_failures = 0
@@ -93,7 +109,16 @@ class Rollout:
 
     def stretches(self, controller: Controller, length: int, most: int | None = None) -> Iterator[Metrics]:
         """The same, for `most` steps at most, with the score so far after every `length` of them."""
-        most = most or self.scenario.steps
+        try:
+            self._next = self._begin(self.draw)
+            yield from self._stretches(controller, length, most or self.scenario.steps)
+        finally:
+            try:
+                self._close()
+            except (Exception, SystemExit) as error:  # the score stands
+                warnings.warn(f"{PLANT} failed in close: {describe_error(error)}", stacklevel=2)
+
+    def _stretches(self, controller: Controller, length: int, most: int) -> Iterator[Metrics]:
         if hasattr(controller, "reset"):
             with watching_for_ctrl_c():
                 began = time.perf_counter()
@@ -110,8 +135,8 @@ class Rollout:
     def _loop(self, controller: Controller, steps: int, interrupted: list[bool]) -> bool:
         """Whether the episode has ended."""
         env, obs = self._env, self._next
-        act, step, clock = controller.act, env.step, time.perf_counter
-        rate_limited = self.scenario.rate_limited
+        act, step, clock = controller.act, self._step, time.perf_counter
+        rate_limited, constrained = self.scenario.rate_limited, self.scenario.model.input_margins.size
         states, inputs, seconds = self._states, self._inputs, self._seconds
         for _ in range(steps):
             self._seen = obs.tobytes()
@@ -122,11 +147,15 @@ class Rollout:
             took = clock() - began
             try:
                 obs, _, terminated, truncated, _ = step(action)
+            except PlantFailed:
+                raise
             except ValueError as error:
                 cause = NO_RETURN if action is None else f"act gave a bad input: {error}"
                 raise BadAction(cause, self.time, self.scenario.time_unit) from None
             inputs.append((env.last_input if rate_limited else action).tobytes())
             states.append(env.state.tobytes())
+            if constrained:
+                self._applied.append(env.applied_input.tobytes())
             seconds.append(took)
             if terminated or truncated or interrupted:
                 return True
@@ -145,6 +174,16 @@ class Rollout:
     def observation(self) -> Array | None:
         """What `act` was last given, if it has been called."""
         return np.frombuffer(self._seen) if self._seen else None
+
+    def input_margins(self) -> Array:
+        """A row for each step: the constraints that hold the input, at the worse of its two ends."""
+        scenario, model = self.scenario, self.scenario.model
+        if not self._applied:
+            return np.empty((0, model.input_margins.size))
+        (x, v), u = scenario.split(self.played().states), _stacked(self._applied, scenario.nu)
+        p = self.draw.hidden.get("parameters")
+        margins, more = (model.input_margins, ()) if p is None else (model.varied_input_margins, (p,))
+        return np.minimum(margins.at_each(x[:-1], u, v[:-1], *more), margins.at_each(x[1:], u, v[1:], *more))
 
     def played(self) -> Played:
         scenario, steps = self.scenario, self.steps

@@ -20,7 +20,9 @@ from envs.scenarios import in_force
 NAMES = """
 envs.Scenario(* name dynamics output reference reference_dynamics reference_output constraints x0 v0 u_min
     u_max duration dt Q R tolerance random_start workspace noise_std gain_error idle_input x_min x_max du_max
-    parameters angles states inputs outputs state_scale gust measure time_unit)
+    parameters angles states inputs outputs state_scale gust measure time_unit truth model_error dead_time)
+envs.from_mujoco(file)  envs.physics.equations(dynamics hidden)  envs.physics.mujoco(file)
+envs.physics.fmu(file * states inputs starts)  envs.physics.PlantError
 envs.Parameter(nominal low high)  envs.lookup(grid values)  envs.make(scenario suite)  envs.register(scenario)
 envs.references.Schedule(times values join file columns)  envs.references.path(times values)
 envs.references.steps(times values)  envs.references.table(file time columns)
@@ -68,6 +70,7 @@ benchmark.train(scenario * algorithm steps seed suite shield cost_limit discount
 benchmark.optimum(scenario * out time progress)
 benchmark.falsify(scenario controller * suite budget seed out progress)
 benchmark.score(logs scenario * name map controller out format progress)
+benchmark.fit(scenario logs * map fix controller seed out progress)
 benchmark.episode.play(scenario controller * seed episode purpose)
 benchmark.scenario_text.load_scenario(text suite)  benchmark.cli.main(argv)
 """
@@ -83,7 +86,8 @@ MEMBERS = {
         model.dynamics model.output model.reference model.reference_output model.error model.margins
         model.workspace model.angles model.clock uncertainty.delay uncertainty.estimate uncertainty.gain
         uncertainty.gust uncertainty.jitter uncertainty.loss uncertainty.noise uncertainty.parameters
-        uncertainty.random""",
+        uncertainty.random uncertainty.model_error truth model_error dead_time observes_state observation_size
+        model.measure model.input_margins model.input_constraint_names""",
     "label": "name unit",
     "env": f"{ENVIRONMENT} step(action) state last_input metrics()",
     "vector env": f"{ENVIRONMENT} step(actions) num_envs autoreset_mode",
@@ -122,6 +126,7 @@ COMMANDS = {
     "optimum": f"{SCENARIO} --out --time",
     "export": f"{BOTH} --out --precision",
     "score": f"{BOTH} --name --map --out --format",
+    "fit": f"{BOTH} --map --fix --seed --out",
     "paper": "--out --jobs --timeout",
     "speed": f"{SCENARIO} --duration --robots --horizons --masses --episodes",
 }
@@ -141,7 +146,8 @@ SCENARIOS = {
 CONTROLLER_TEXTS = """ssdre sdre nmpc cbf-qp ssdre-tuned sdre-tuned nmpc-tuned cbf-qp-tuned ppo ppo-lag
     sdre+shield sdre+adapt sdre+adapt+shield"""
 SUITE_TEXTS = """paper starts noise delay slow mismatch parameters gusts jitter sensors rough all hard
-    delay[periods=5] slow[factor=2] gusts[level=2] delay[told=false] noise+delay[periods=4]"""
+    delay[periods=5] slow[factor=2] gusts[level=2] delay[told=false] noise+delay[periods=4]
+    unmodelled unmodelled[lag=2,backlash=0.03] sensors[filter=false]"""
 
 
 def faults(listing, owner=None):
@@ -202,7 +208,7 @@ def test_the_list_notices_a_lost_name_and_a_moved_or_lost_argument():
     assert len(list(faults(f"envs.lookup(grid values) {wrong}"))) == 3
 
 
-@pytest.mark.parametrize("command", ["tune", "train", "optimum", "falsify", "score"])
+@pytest.mark.parametrize("command", ["tune", "train", "optimum", "falsify", "score", "fit"])
 def test_a_function_has_the_flags_and_the_defaults_of_its_command(command):
     declared = inspect.signature(getattr(benchmark, command)).parameters.values()
     keywords = {p.name: p.default for p in declared if p.name != "progress"}

@@ -10,11 +10,13 @@ from benchmark._running.workers import failures, scoring
 from benchmark._running.workers.tasks import Task
 from benchmark._warning_signs import warning_signs
 from controllers import Controller, Unsupported
+from controllers.blame import PLANT, PlantFailed
 from controllers.rollout import BadAction, Played, Rollout
 from controllers.user_code import describe_error
 from envs import Scenario
 from leaderboard.format.advice import WHAT_TO_TRY
 
+PLANT_FAILED = "plant"
 _KEEP_STATE_IN_SELF = (
     "Keep its state in self, not in the class or module, and draw random numbers from "
     "np.random.default_rng(seed), made in reset(seed)"
@@ -24,7 +26,7 @@ _CLEAR_IN_RESET = "In reset(self, seed=None), clear all that act changes and see
 
 @dataclass(frozen=True)
 class Finding:
-    level: str  # ok, note, skip or FAIL
+    level: str  # ok, note, skip, plant or FAIL
     text: str
 
 
@@ -46,6 +48,8 @@ def examine(task: Task) -> list[Finding]:
             Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.inputs)} steps"),
             _repeats(task, scenario, controller, first),
         ]
+    except PlantFailed as error:
+        return [Finding(PLANT_FAILED, str(error))]
     except BadAction as error:
         return [Finding("FAIL", f"{error}. Return a flat array of {scenario.nu} finite number(s)")]
     except (Exception, SystemExit) as error:
@@ -64,7 +68,10 @@ def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Play
         (scoring.build(task)[0], "a second, new controller", _KEEP_STATE_IN_SELF),
         (controller, "after reset it", _CLEAR_IN_RESET),
     ):
-        inputs = Rollout(scenario).run(again).inputs[: len(first.inputs)]
+        second = Rollout(scenario).run(again)
+        if second.plant_differs(first):
+            return Finding(PLANT_FAILED, f"{PLANT} does not repeat itself. Draw from the seed of its reset")
+        inputs = second.inputs[: len(first.inputs)]
         if len(differing := np.flatnonzero((inputs != first.inputs[: len(inputs)]).any(axis=1))):
             return Finding("FAIL", f"{subject} acts differently at {_time(scenario, differing[0])}. {advice}")
     return Finding("ok", "the same episode after reset, and from a new controller")

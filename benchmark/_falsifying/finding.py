@@ -17,6 +17,7 @@ from benchmark._running.progress import progress_bar
 from benchmark._running.workers.failures import SEPARATOR
 from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line, printable, reporter
+from controllers.blame import PlantFailed
 from controllers.rollout import Rollout
 from envs import Scenario, suites
 from envs.utils import checks
@@ -91,7 +92,9 @@ def falsify(
                 cases.save(file, prober, prober.worst, texts, finished=False)
                 stop.add_note(f"The worst of {prober.episodes:,} episode(s) is saved in {file}.")
             raise
-    if (worst := prober.worst) is None:
+    if (worst := prober.worst) is None and prober.plant_failures:
+        raise PlantFailed(f"no episode could be finished, and {prober.plant_failures[0]}")
+    if worst is None:
         raise ValueError(f"the {task.suite} suite of {task.name} gave no episode")
     cases.save(file, prober, worst, texts, finished=True)
     repeat = "the result's replay()"
@@ -104,7 +107,7 @@ def falsify(
 
 
 def _nearest(prober: Prober, probe: Probe) -> str:
-    names = prober.scenario.constraint_names
+    names = prober.names
     if not names:
         return ""
     index = int(probe.nearness.argmin())
@@ -122,17 +125,17 @@ def _report(prober: Prober, worst: Probe) -> list[str]:
     start = zip(scenario.state_labels, worst.values, strict=False)
     lines = [headline[worst.outcome], *(f"  {part}" for part in worst.message.split(SEPARATOR) if part)]
     if worst.outcome == VIOLATION:
-        broken = [
-            name for name, dip in zip(scenario.constraint_names, worst.dips, strict=True) if not dip > 0
-        ]
+        broken = [name for name, dip in zip(prober.names, worst.dips, strict=True) if not dip > 0]
         lines.append(f"  broken: {', '.join(broken) or 'only between the samples'}")
     lines.append(f"  start: {', '.join(f'{label.name} = {value:.6g}' for label, value in start)}")
     if prober.fell_back:
         lines.append(f"The controller's solver fell back in {prober.fell_back:,} of the episodes.")
+    if failed := prober.plant_failures:
+        lines.append(f"{len(failed):,} episode(s) could not be finished. In the first, {failed[0]}")
     if worst.outcome == SAFE:
         if prober.episodes < prober.budget:
             lines.append(f"The search stopped early, because the {scenario.suite} suite gave nothing new.")
-        if not scenario.constraint_names:
+        if not prober.names:
             lines.append(f"{scenario.name} has no constraints, so only a divergence or an exception counts.")
         lines.append("Finding nothing proves nothing: a fault may lie where the search did not look.")
     return lines

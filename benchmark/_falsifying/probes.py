@@ -14,6 +14,7 @@ from benchmark._falsifying.recipes import Recipe
 from benchmark._given import Builder, new_controller
 from benchmark._running.workers import failures
 from controllers import Unsupported
+from controllers.blame import PLANT, PlantFailed
 from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.user_code import describe_error
 from envs import Scenario, suites
@@ -41,6 +42,7 @@ class Probe:
     dips: Array  # each margin's least value, not counting a rise from the start
     shares: Array  # what the search minimises: each dip, as a share of the margin that there was to lose
     nearness: Array  # what ranks probes: each dip, in units of the published start's margin
+    plant_failed: bool = False  # before any violation, so it is no finding
 
 
 class Prober:
@@ -58,14 +60,16 @@ class Prober:
     ) -> None:
         self.scenario, self.seed, self.budget = scenario, seed, budget
         self.episodes = self.fell_back = 0
+        self.plant_failures: list[str] = []
         self.worst: Probe | None = None
         self.all: dict[tuple[bytes, int], Probe] = {}
         self._build, self._after_each = build, after_each
         self._test_reset, self._rebuild = not trust_reset, False
         # Without constraints, the only way to fail is to leave the workspace.
+        self.names = (*scenario.constraint_names, *scenario.model.input_constraint_names)
         self._sizes = (
-            scenario.model.margins(scenario.x0, scenario.v0)
-            if scenario.constraint_names
+            np.concatenate([scenario.model.margins(scenario.x0, scenario.v0), scenario.scales.input_margin])
+            if self.names
             else scenario.model.workspace(scenario.x0)
         )
         self._controller = self._new_controller()
@@ -75,7 +79,7 @@ class Prober:
         if key not in self.all:
             self.all[key], played = self._simulate(recipe, draw)
             self._book(self.all[key])
-            if self._test_reset:
+            if self._test_reset and not self.all[key].plant_failed:
                 self._check_reset(recipe, draw, played)
         return self.all[key]
 
@@ -92,7 +96,11 @@ class Prober:
     def _check_reset(self, recipe: Recipe, draw: suites.Draw, first: Played) -> None:
         """A fault that needs the episodes before it could not be replayed."""
         self._test_reset = False
-        if not np.array_equal(self._simulate(recipe, draw)[1].states, first.states):
+        again, second = self._simulate(recipe, draw)
+        if again.plant_failed or second.plant_differs(first):
+            self._rebuild = True  # the controller's reset is still untested
+            warnings.warn(f"{PLANT} did not repeat its first episode, so a case may not either", stacklevel=2)
+        elif not np.array_equal(second.states, first.states):
             self._rebuild = True
             warnings.warn(
                 "the controller did not repeat its first episode, so it is built anew for each. If it keeps "
@@ -108,42 +116,49 @@ class Prober:
         seed_global_generators(rollout.controller_seed)
         try:
             played = rollout.run(self._controller)
+        except PlantFailed as error:
+            played, message = rollout.played(), failures.short(str(error))
+            self.plant_failures.append(message)
         except (Exception, SystemExit) as error:
             cause = error.cause if isinstance(error, BadAction) else describe_error(error)
             played, outcome, message = rollout.played(), ERROR, failures.explain(cause, error, rollout)
-        if played.metrics.diverged:
+        plant_failed = outcome == SAFE and bool(message)
+        if played.metrics.diverged and not plant_failed:
             outcome = DIVERGED
             message = f"the state left the workspace at t = {rollout.time:g} {self.scenario.time_unit}"
         if played.metrics.violations:
-            outcome = VIOLATION
+            outcome, plant_failed = VIOLATION, False
         self.fell_back += bool(played.solver_failures)
-        measures = self._measure(draw, played)
+        measures = played.metrics.min_margin, *self._measure(rollout, played)
         values = recipes.values(self.scenario, draw)
-        return Probe(recipe, values, outcome, message, played.metrics.min_margin, *measures), played
+        return Probe(recipe, values, outcome, message, *measures, plant_failed), played
 
-    def _measure(self, draw: suites.Draw, played: Played) -> tuple[Array, Array, Array]:
+    def _measure(self, rollout: Rollout, played: Played) -> tuple[Array, Array, Array]:
         """A start beside a boundary has a small margin by no fault of the controller's. Losing it is one."""
         scenario = self.scenario
         x, v = scenario.split(played.states)
         if not len(self._sizes):
             return np.empty(0), np.empty(0), np.empty(0)
-        if scenario.constraint_names:
-            margins = suites.true_margins(scenario, draw, x, v)
+        if self.names:
+            margins = suites.true_margins(scenario, rollout.draw, x, v)
         else:
             margins = scenario.model.workspace.at_each(x)
         with np.errstate(all="ignore"):
             falling = np.where(margins[1:] < margins[:-1], margins[1:], np.inf)
             lowest = falling.min(axis=0, initial=np.inf)
             dips = np.minimum(lowest, margins[-1])
-            shares = dips / np.minimum(margins[0], self._sizes)
+            # An input is the controller's own doing from the first step on.
+            held = rollout.input_margins().min(axis=0, initial=np.inf).clip(played.metrics.min_margin)
+            dips, lowest = np.append(dips, held), np.append(lowest, held)
+            shares = dips / np.minimum(np.append(margins[0], np.full(len(held), np.inf)), self._sizes)
             nearness = dips / self._sizes + _NEVER_FELL * np.isposinf(lowest)
         shares, nearness = np.nan_to_num([shares, nearness], nan=_ROOMY).clip(-_ROOMY, _ROOMY)
         return dips, shares, nearness
 
     def _book(self, probe: Probe | None) -> None:
         self.episodes += 1
-        if probe is not None and (self.worst is None or self._rank(probe) < self._rank(self.worst)):
-            self.worst = probe
+        if probe is not None and not probe.plant_failed:
+            self.worst = min(self.worst or probe, probe, key=self._rank)
         self._after_each(self)
         if self.episodes >= self.budget or (probe is not None and probe.outcome != SAFE):
             raise Finished

@@ -22,6 +22,7 @@ from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.planning import sources
 from controllers import Range
+from controllers.blame import PLANT, PlantFailed
 from controllers.registry import resolve
 from controllers.rollout import Rollout
 from controllers.text import ControllerText, parse
@@ -52,11 +53,20 @@ class Outcome:
     error: str = ""
 
     @property
+    def plant_failed(self) -> bool:
+        """Such a trial says nothing of its parameters: it cannot win, and the sampler does not see it."""
+        return self.error.startswith(PLANT)
+
+    @property
     def loss(self) -> float:
         """Fewest unsafe episodes first, then J_e. The sampler uses only the order of the losses."""
+        if self.plant_failed:
+            return math.inf
         return self.unsafe + (0.75 if self.J_e is None else math.atan(self.J_e) / math.pi)
 
     def __str__(self) -> str:
+        if self.plant_failed:
+            return f"{PLANT} failed"
         score = "diverged" if self.J_e is None else f"mean J_e {self.J_e:.4g}"
         failures = f", {self.solver_failures} solver failures" if self.solver_failures else ""
         return "failed" if self.error else f"{score}, {self.unsafe} unsafe episodes{failures}"
@@ -141,6 +151,8 @@ def _evaluate(
             scores.append(played.metrics)
             failures += played.solver_failures
             advance()
+    except PlantFailed as error:
+        return Outcome(text.parameters, 0, None, 0, str(error))
     except Exception as error:
         return Outcome(text.parameters, budget.episodes + 1, None, 0, describe_error(error))
     return Outcome(
@@ -176,7 +188,8 @@ def search(
         raise ValueError(f"cannot tune {tunable.text} on {scenario.name}: {describe_error(error)}") from error
     outcomes: list[Outcome] = []
     with _open_study(optuna, folder, name) as study:
-        for trial in study.get_trials(states=[optuna.trial.TrialState.COMPLETE])[: budget.trials]:
+        states = optuna.trial.TrialState
+        for trial in study.get_trials(states=[states.COMPLETE, states.FAIL])[: budget.trials]:
             stored = json.loads(trial.user_attrs["outcome"])
             outcomes.append(Outcome(**stored | {"parameters": parse(stored["parameters"]).parameters}))
             for _ in range(budget.episodes):
@@ -193,7 +206,10 @@ def search(
             outcomes.append(_evaluate(scenario, tunable, text, budget, advance))
             values = str(ControllerText("values", text.parameters))  # JSON would make lists of tuples
             trial.set_user_attr("outcome", json.dumps(vars(outcomes[-1]) | {"parameters": values}))
-            study.tell(trial, outcomes[-1].loss)
+            if outcomes[-1].plant_failed:
+                study.tell(trial, state=states.FAIL)
+            else:
+                study.tell(trial, outcomes[-1].loss)
     return outcomes
 
 

@@ -72,7 +72,8 @@ def tune(
         has_command = isinstance(source, str) and is_text(method)
         say(f"  {command_line(['run', '-s', str(source), *stress, '-c', text]) if has_command else text}")
         entry: dict[str, Any] = {"text": text, "J_e": best.J_e, "unsafe": best.unsafe, "suite": task.suite}
-        entry |= {"untuned_J_e": outcomes[0].J_e, "untuned_unsafe": outcomes[0].unsafe, **vars(budget)}
+        untuned_unsafe = None if outcomes[0].plant_failed else outcomes[0].unsafe
+        entry |= {"untuned_J_e": outcomes[0].J_e, "untuned_unsafe": untuned_unsafe, **vars(budget)}
         _record(folder, str(tunable.text), task.name, entry)
         rows.append(row | {"status": "ok", "message": ""} | {"parameters": best.parameters} | entry)
     return pd.DataFrame(rows)
@@ -82,7 +83,9 @@ def _report(pair: str, outcomes: list[Outcome], say: Callable[[str], None]) -> O
     """Say how the search went, and return its best trial."""
     best = min(outcomes, key=lambda outcome: outcome.loss)
     say(f"{pair}: {best}; as given, {outcomes[0]}")
-    if errors := [outcome.error for outcome in outcomes if outcome.error]:
+    if lost := [outcome.error for outcome in outcomes if outcome.plant_failed]:
+        say(f"  {len(lost)} of {len(outcomes)} trials have no score. In the first, {lost[0]}")
+    if errors := [outcome.error for outcome in outcomes if outcome.error and not outcome.plant_failed]:
         say(f"  {len(errors)} of {len(outcomes)} trials failed, the first with {errors[0]}")
     if best.unsafe and not best.error:
         say("  No trial was safe in every episode. This one has the fewest unsafe ones.")

@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running.fingerprints import provenance
-from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers
+from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers, truths
 from benchmark._speed.measure import in_turns, median_step, step_timing
 from controllers.rollout import Played, Rollout
 from controllers.shield import Shielded
@@ -193,6 +193,15 @@ def _chain_row(text: str, masses: int) -> list[str]:
     return [text, f"{megabytes:.0f} MB", _time(step)]
 
 
+def _truth_rows() -> list[list[str]]:
+    steps = truths.truth_steps()
+    rows = [["equations, against the model", _share(steps["equations"], steps["model"])]]
+    name = "MuJoCo, against its own mj_step loop plus the model"
+    if "mujoco" not in steps:
+        return [*rows, [name, 'not run: pip install ".[mujoco]"']]
+    return [*rows, [name, _share(steps["mujoco"], steps["mj_step"] + steps["model"])]]
+
+
 def report(
     scenarios: Sequence[Scenario],
     robots: Sequence[int],
@@ -222,6 +231,7 @@ def report(
         yield 'Some peers are not installed. In a clone of SafeTrack, run: pip install ".[peers]"'
     if not (acados_peer.installed() and cbfpy_peer.installed()):
         yield "acados or cbfpy is not installed. docs/speed.md says how to add them."
+    yield Table.of(["the truth of cartpole", "env.step"], _truth_rows())
     if plans:
         yield Table.of(_HORIZON_HEADINGS, (row for plan in plans for row in _horizon_rows(*plan)))
     if robots:

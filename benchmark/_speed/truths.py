@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from benchmark._speed.measure import in_turns
 from envs import Scenario, physics
 from envs.physics.mujoco_plant import MuJoCo, library
 from envs.scenarios import in_force
+from envs.utils.extras import MissingExtra
 
 # The built-in `cartpole`, whose pole is a thin rod.
 CARTPOLE = """<mujoco><option gravity="0 0 -9.8" timestep="0.002" integrator="{integrator}"/><worldbody>
@@ -27,20 +29,20 @@ _STEPS = 300
 def truth_steps(integrator: str = "Euler") -> dict[str, float]:
     """The seconds for one period of the cart-pole, with each truth and in a bare loop of `mj_step`.
 
-    Without the extra `mujoco` this raises `MissingExtra`.
+    Without the extra `mujoco` its two are left out.
     """
     cartpole = in_force("cartpole", None)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "cartpole.xml")
-        file.write_text(CARTPOLE.format(integrator=integrator))
-        box = physics.mujoco(file)
     timings = {
         "model": _env_timing(cartpole),
         "equations": _env_timing(cartpole.replace(truth=cartpole.keywords["dynamics"])),
-        # Its states are in another order, which does not matter to a plant at rest.
-        "mujoco": _env_timing(cartpole.replace(truth=box)),
-        "mj_step": _bare_timing(box, cartpole.dt),
     }
+    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(MissingExtra):
+        file = Path(folder, "cartpole.xml")
+        file.write_text(CARTPOLE.format(integrator=integrator))
+        box = physics.mujoco(file)
+        # Its states are in another order, which does not matter to a plant at rest.
+        timings["mujoco"] = _env_timing(cartpole.replace(truth=box))
+        timings["mj_step"] = _bare_timing(box, cartpole.dt)
     return dict(zip(timings, in_turns(*timings.values()), strict=True))
 
 

@@ -27,11 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from benchmark._checking.contract import Finding, examine
+    from benchmark._checking.contract import PLANT_FAILED, Finding, examine
     from benchmark._running.job import Machines
     from benchmark._running.planning.sources import controller_sources, scenario_sources
     from benchmark._running.workers.pool import Pool, make_ready
     from benchmark._running.workers.tasks import Task
+    from benchmark._running.workers.watching import PlantLost, call_watched
     from benchmark._running.workers.worker import Lost, Worker
     from envs.scenarios import NAMES
     from envs.suites import Suite
@@ -42,7 +43,9 @@ def run(args: argparse.Namespace) -> int:
     def attempt(worker: Worker, task: Task) -> list[Finding]:
         try:
             make_ready(worker, task, timeout)
-            return worker.call(timeout, examine, task)
+            return call_watched(worker, timeout, examine, task)
+        except PlantLost as lost:
+            return [Finding(PLANT_FAILED, str(lost))]
         except Lost as lost:
             return [Finding("FAIL", f"{lost}. {_LOST[lost.status]}")]
 
@@ -57,6 +60,9 @@ def run(args: argparse.Namespace) -> int:
                 levels.add(finding.level)
     if levels == {"skip"}:
         print("Nothing was checked, because it declines every scenario. Name one that it takes with -s.")
+        return 1
+    if PLANT_FAILED in levels and "FAIL" not in levels:
+        print(printable(f"{controller.name} could not be checked where the plant failed. Mend the truth."))
         return 1
     verdict = "breaks the contract: fix what is marked FAIL" if "FAIL" in levels else "keeps the contract"
     print(printable(f"{controller.name} {verdict}."))

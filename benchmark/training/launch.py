@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from benchmark._given import find_scenario, scenario_label
 from benchmark._playing.player import global_generators_seeded
 from benchmark._shell import command_line, reporter
 from benchmark.training.settings import DEFAULT_ALGORITHM, DEFAULT_COST_LIMIT, DEFAULT_STEPS, Settings
+from controllers.blame import PlantFailed
 from envs import Scenario, suites
+from envs.physics import PlantError
 from envs.utils import checks
 from envs.utils.extras import require
 from leaderboard.format.files import PathLike
@@ -48,6 +51,8 @@ def train(
     task = find_scenario(scenario, suite)
     if task.suite == "paper":
         raise ValueError("the paper suite's starts are for evaluation; --suite starts is it with random ones")
+    if not task.observes_state:
+        raise ValueError(f"a policy's features need the state, so leave filter=false out of {task.suite}")
     steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
     settings = Settings(
         scenario=scenario_label(scenario),
@@ -92,11 +97,14 @@ def _learn(
         ):
             trainer = Trainer(scenario, settings, out, resume=resume)
             line = bar.add_task("training", total=settings.steps, completed=trainer.steps_done)
-            while trainer.steps_done < settings.steps:
-                row = trainer.advance(lambda: bar.update(line, completed=trainer.steps_done))
-                reporter(progress)(_describe(row))
+            with contextlib.closing(trainer.env):
+                while trainer.steps_done < settings.steps:
+                    row = trainer.advance(lambda: bar.update(line, completed=trainer.steps_done))
+                    reporter(progress)(_describe(row))
     except filelock.Timeout:
         raise ValueError(f"another training run is using {out}") from None
+    except PlantError as error:
+        raise error if isinstance(error, PlantFailed) else PlantFailed.of(error) from error.__cause__
     except KeyboardInterrupt as stop:
         if (out / CHECKPOINT).exists():
             stop.add_note("Add --resume to carry on from the last checkpoint.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from controllers.learned.network import Network, Policy
@@ -17,7 +19,11 @@ SHIELDED_EPISODES = 5  # these run one at a time
 
 def validate(network: Network, scenario: Scenario, *, shield: bool) -> dict[str, float]:
     """Means over whole episodes without exploration noise, and the shares that were safe or diverged."""
-    outcomes = _behind_shield(network, scenario) if shield else _all_at_once(network, scenario)
+    if shield:
+        outcomes = _behind_shield(network, scenario)
+    else:
+        with contextlib.closing(TrackingVectorEnv(scenario, EPISODES)) as env:
+            outcomes = _all_at_once(network, env)
     episodes = [metrics for _, metrics in outcomes]
     return {
         "return": float(np.mean([total for total, _ in outcomes])),
@@ -27,9 +33,9 @@ def validate(network: Network, scenario: Scenario, *, shield: bool) -> dict[str,
     }
 
 
-def _all_at_once(network: Network, scenario: Scenario) -> list[tuple[float, Metrics]]:
+def _all_at_once(network: Network, env: TrackingVectorEnv) -> list[tuple[float, Metrics]]:
     """Six to eight times as quick as a `Rollout` for each, and the return is charged for a divergence."""
-    env = TrackingVectorEnv(scenario, EPISODES)
+    scenario = env.scenario
     encode = Encoder(scenario, network.scaling, EPISODES)
     for k in range(EPISODES):
         env.restart(k, suites.numbered_draw(scenario, 0, k, "validation"))

@@ -46,8 +46,10 @@ class CompiledController(Copyable, Controller):
 
     def __init__(self, scenario: Scenario, path: str, code: bytes) -> None:
         super().__init__(scenario)
-        self.path, self._code, self._seen = path, code, scenario.nx + scenario.nv
-        facts = _facts(code)
+        self.path, self._code, facts = path, code, _facts(code)
+        # One whose header asks for the state may stand behind an observer.
+        takes_state = facts.observations == scenario.nx + scenario.nv
+        self._seen = facts.observations if takes_state else scenario.observation_size
         for what, declared, needed in (
             ("observation(s)", facts.observations, self._seen),
             ("input(s)", facts.inputs, scenario.nu),
@@ -59,6 +61,14 @@ class CompiledController(Copyable, Controller):
         numbers = np.zeros(self._seen + scenario.nu)
         self._obs, self._u = numbers[: self._seen], numbers[self._seen :]
         self.reset()
+
+    @property
+    def compiled_observations(self) -> int:
+        return self._seen
+
+    @functools.cached_property
+    def _observation_shape(self) -> tuple[int]:
+        return (self._seen,)
 
     @functools.cached_property
     def _act(self) -> Callable[[], int]:

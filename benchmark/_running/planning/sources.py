@@ -105,8 +105,9 @@ def scenario_source(
         # Not of the whole object, which gathers caches as it is used.
         digest = pack(scenario.keywords, f"the scenario {name!r}")[1]
     digest = _digest(digest, needs.digest(), definition)
+    has_truth = scenario.truth is not None
     return ScenarioSource(
-        row_name(scenario), text, env_id(scenario), starts, pickled, digest, needs, definition
+        row_name(scenario), text, env_id(scenario), starts, pickled, digest, needs, definition, has_truth
     )
 
 

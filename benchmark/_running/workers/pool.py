@@ -12,6 +12,7 @@ from typing import TypeVar
 from benchmark._running.fingerprints import provenance
 from benchmark._running.workers import failures, scoring
 from benchmark._running.workers.tasks import Outcome, Task
+from benchmark._running.workers.watching import call_watched
 from benchmark._running.workers.worker import Lost, Worker
 
 Item = TypeVar("Item")
@@ -38,10 +39,10 @@ def make_ready(worker: Worker, task: Task, timeout: float) -> None:
 
 
 def run_task(worker: Worker, task: Task, timeout: float) -> Outcome:
-    """The task's row, whatever the controller does to its process."""
+    """The task's row, whatever the controller or the truth does to its process."""
     try:
         make_ready(worker, task, timeout)
-        outcome = worker.call(timeout, scoring.score, task)
+        outcome = call_watched(worker, timeout, scoring.score, task)
     except Lost as lost:
         outcome = Outcome(task.row(lost.status, str(lost)))
         with contextlib.suppress(Lost, ValueError, RuntimeError):

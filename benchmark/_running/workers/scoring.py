@@ -20,7 +20,9 @@ from benchmark._running.workers import failures
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, users_targets
 from benchmark._warning_signs import warning_signs, wrapper_columns
 from controllers import Controller, Unsupported, registry
+from controllers.blame import PlantFailed
 from controllers.catalogue import BUILT_IN, POLICY_SUFFIXES, WRAPPERS
+from controllers.observing import refuse_if_blind
 from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
@@ -108,6 +110,7 @@ def build(task: Task) -> tuple[Controller, float]:
     seconds = time.perf_counter() - began
     if not callable(getattr(controller, "act", None)):
         raise TypeError(f"{source.name} gave {controller!r:.80}, which has no act(obs) method")
+    refuse_if_blind(controller, scenario)
     return controller, seconds
 
 
@@ -147,6 +150,7 @@ def score(task: Task) -> Outcome:
     rollout = Rollout(true_scenario(task.scenario, task.suite), task.seed, task.episode)
     scenario, drawn = rollout.scenario, {"draw": rollout.draw.label}
     controller = None
+    seed_global_generators(rollout.controller_seed)  # for a truth, even if no controller is built
     try:
         controller, setup_seconds = _controller_for(task)
         actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
@@ -163,6 +167,8 @@ def score(task: Task) -> Outcome:
 
 
 def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) -> dict[str, Any]:
+    if isinstance(error, PlantFailed):
+        return task.row("error", failures.explain(str(error), error.__cause__ or error, rollout))
     if isinstance(error, SystemExit):
         return task.row(
             "crashed", failures.explain(f"it called exit: {describe_error(error)}", error, rollout)

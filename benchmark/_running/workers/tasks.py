@@ -20,6 +20,7 @@ class ScenarioSource:
     digest: str
     needs: Dependencies  # the files that a worker reads
     definition: str  # in the rows: what the task is
+    has_truth: bool = False
 
 
 @dataclass(frozen=True)

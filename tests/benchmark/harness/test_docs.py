@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
+import benchmark
 from benchmark._running import defaults
 
 pytestmark = pytest.mark.slow
@@ -68,3 +69,14 @@ def test_a_filter_of_fifteen_lines_is_ranked_beside_the_shield(desk, doc_blocks)
     assert set(rows.suite) == {"noise+delay[periods=4]"} and set(rows.status) == {"ok"}
     unsafe = (rows.violations > 0).groupby(rows.controller).sum().to_dict()
     assert unsafe == {"sdre": 3, "sdre+walls.py:Filter": 0, "sdre+shield": 0}
+
+
+def test_an_observer_of_fifteen_lines_lets_nmpc_run_on_measurements(desk, doc_blocks):
+    source, commands = (doc_blocks("docs/own-controller.md", kind)[2] for kind in ("python", "sh"))
+    desk.write("observer.py", source)
+    follow(desk, commands)
+    rows = desk.rows().set_index("controller")
+    assert set(rows.status["nmpc"]) == {"unsupported"}
+    observed = rows.loc["nmpc+observer.py:Observer"]
+    assert not observed.violations.any()
+    assert observed.J_e.iloc[0] < 1.25 * benchmark.play("mechanical", "nmpc", "sensors").metrics.J_e
