@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import importlib
+import linecache
 import re
 import sys
 import traceback
@@ -15,6 +16,7 @@ from envs.utils import checks
 from envs.utils.digests import digest_of
 
 NO_RETURN = "act returned None. End it with `return u`"
+_SENT_BY_VALUE = "<dynamic-code>"  # what cloudpickle puts in place of a function's file
 _UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -49,8 +51,14 @@ def describe_error(error: BaseException) -> str:
 
 def users_frames(error: BaseException) -> list[str]:
     """The lines of the user's own code that led to the error, outermost first."""
-    frames = traceback.extract_tb(error.__traceback__)
-    return [f"{f.filename}, line {f.lineno}: {f.line}" for f in frames if _is_users(f.filename)]
+    lines = []
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        if (file := frame.f_code.co_filename) == _SENT_BY_VALUE:
+            file = frame.f_globals.get("__file__", file)
+        if _is_users(file):
+            linecache.checkcache(file)
+            lines.append(f"{file}, line {number}: {linecache.getline(file, number, frame.f_globals).strip()}")
+    return lines
 
 
 def _encoding_problem(error: BaseException, where: str) -> str | None:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from benchmark._given import find_builder, new_controller
+from benchmark._logs.doubts import unit_doubts
 from benchmark._logs.filing import _as_file
 from benchmark._logs.reading import read_log
-from benchmark._logs.units import unit_doubts
 from controllers import Controller, Unsupported
 from controllers.rollout import Rollout
 from controllers.user_code import describe_error
