@@ -7,7 +7,13 @@ from benchmark import _defaults as defaults
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("logs", nargs="*", metavar="LOG", help="as for score, with the inputs (default: runs of the truth)")
+    add(
+        "logs",
+        nargs="*",
+        default=None,
+        metavar="LOG",
+        help="as for score, with the inputs (default: runs of the truth)",
+    )
     add("-s", "--scenario", required=True, help="a scenario's name or path/file.py:name")
     add("--map", action="append", metavar="STATE=COLUMN", help="or an input's or the time's; may be repeated")
     add("--fix", action="append", metavar="PARAMETER", help="keep its value; may be repeated")
