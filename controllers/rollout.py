@@ -8,7 +8,7 @@ import random
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,10 +87,6 @@ class Rollout:
         self._env = TrackingEnv(scenario)
         self.scenario = self._env.scenario
         self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
-        self._begin, self._step, self._close = (
-            method if self.scenario.truth is None else functools.partial(call_plant, method)
-            for method in (self._env.begin, self._env.step, self._env.close)
-        )
         self.controller_seed = controller_seed(seed, episode, purpose)
         # Samples are kept as bytes, the quickest copy that a controller cannot write to.
         self._seen = b""
@@ -110,13 +106,16 @@ class Rollout:
     def stretches(self, controller: Controller, length: int, most: int | None = None) -> Iterator[Metrics]:
         """The same, for `most` steps at most, with the score so far after every `length` of them."""
         try:
-            self._next = self._begin(self.draw)
+            self._next = self._to_plant(self._env.begin)(self.draw)
             yield from self._stretches(controller, length, most or self.scenario.steps)
         finally:
             try:
-                self._close()
+                self._to_plant(self._env.close)()
             except (Exception, SystemExit) as error:  # the score stands
                 warnings.warn(f"{PLANT} failed in close: {describe_error(error)}", stacklevel=2)
+
+    def _to_plant(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        return method if self.scenario.truth is None else functools.partial(call_plant, method)
 
     def _stretches(self, controller: Controller, length: int, most: int) -> Iterator[Metrics]:
         if hasattr(controller, "reset"):
@@ -135,7 +134,7 @@ class Rollout:
     def _loop(self, controller: Controller, steps: int, interrupted: list[bool]) -> bool:
         """Whether the episode has ended."""
         env, obs = self._env, self._next
-        act, step, clock = controller.act, self._step, time.perf_counter
+        act, step, clock = controller.act, self._to_plant(env.step), time.perf_counter
         rate_limited, constrained = self.scenario.rate_limited, self.scenario.model.input_margins.size
         states, inputs, seconds = self._states, self._inputs, self._seconds
         for _ in range(steps):

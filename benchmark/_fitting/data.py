@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmark._given import find_builder, new_controller
 from benchmark._logs.doubts import unit_doubts
-from benchmark._logs.filing import _as_file
+from benchmark._logs.filing import as_file
 from benchmark._logs.reading import read_log
 from controllers import Controller, Unsupported
 from controllers.rollout import Rollout
@@ -71,7 +71,7 @@ def intervals_of(runs: list[Run], scenario: Scenario) -> Intervals:
 
 def logged_run(given: Any, scenario: Scenario, mapping: Mapping[str, str], notes: list[str]) -> Run:
     with tempfile.TemporaryDirectory() as scratch:
-        log = read_log(_as_file(given, Path(scratch, "log.csv")), scenario, mapping)
+        log = read_log(as_file(given, Path(scratch, "log.csv")), scenario, mapping)
     if len(log.time) < 2:
         raise ValueError(f"{log.path} is too short: it has {len(log.time)} sample(s)")
     if log.inputs is None:

@@ -57,7 +57,7 @@ def score(
     builders = {label: find_builder(one) for label, one in named_controllers(controller).items()}
     checks.integer("the number of controllers", len(builders), 0, MAX_RECORDINGS - 1)
     with tempfile.TemporaryDirectory() as scratch:
-        files = [_as_file(log, Path(scratch, f"log{k}.csv")) for k, log in enumerate(given)]
+        files = [as_file(log, Path(scratch, f"log{k}.csv")) for k, log in enumerate(given)]
         # All are read first, so that a refused log leaves the folder as it was.
         scored = {file: score_log(file, task, mapping, _name(name, file)) for file in files}
         beside = {start: _simulate(task, builders, start) for start in {log.start for log in scored.values()}}
@@ -105,7 +105,7 @@ def score(
     )
 
 
-def _as_file(log: Any, spare: Path) -> Path:
+def as_file(log: Any, spare: Path) -> Path:
     """A DataFrame becomes a file too, so that the folder can keep a copy for `verify`."""
     if isinstance(log, pd.DataFrame):
         log.to_csv(spare, index=log.index.name is not None)

@@ -51,8 +51,6 @@ def train(
     task = find_scenario(scenario, suite)
     if task.suite == "paper":
         raise ValueError("the paper suite's starts are for evaluation; --suite starts is it with random ones")
-    if not task.observes_state:
-        raise ValueError(f"a policy's features need the state, so leave filter=false out of {task.suite}")
     steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
     settings = Settings(
         scenario=scenario_label(scenario),
