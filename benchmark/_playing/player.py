@@ -16,9 +16,9 @@ from benchmark._given import Builder, find_builder, find_scenario, name_of, new_
 from benchmark._playing.recording import Recording, record
 from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
+from controllers.blame import PlantFailed
 from controllers.rollout import Played, Rollout, seed_global_generators
 from envs import Scenario, suites
-from envs.physics.truths import PlantError
 from envs.rendering.signals import acting_inputs
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c
@@ -137,7 +137,7 @@ def play_out(rollout: Rollout, build: Builder, name: str, title: str) -> Episode
         try:
             played = rollout.run(controller)
         except BaseException as error:
-            plants_fault = isinstance(error, PlantError)
+            plants_fault = isinstance(error, PlantFailed)
             who = f"the true plant of {scenario.name}, and not {name}," if plants_fault else name
             with contextlib.suppress(AttributeError):  # a frozen exception takes nothing
                 vars(error)["episode"] = Episode(

@@ -29,9 +29,9 @@ def run(args: argparse.Namespace) -> int:
     from benchmark._given import find_builder, find_scenario
     from benchmark._playing.player import play_out
     from controllers import Unsupported
+    from controllers.blame import PlantFailed
     from controllers.rollout import Rollout
     from controllers.user_code import describe_error
-    from envs.physics.truths import PlantError
     from envs.utils import checks
     from leaderboard import trajectories
     from leaderboard.drawing import animation
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"{text} is left out, as it does not support {scenario.name}: {reason}", file=sys.stderr)
         except Exception as error:
             errors += 1
-            who = "the plant" if isinstance(error, PlantError) else "it"
+            who = "the plant" if isinstance(error, PlantFailed) else "it"
             print(f"{text} is left out, as {who} failed: {describe_error(error)}", file=sys.stderr)
         else:
             played = rollout.played()

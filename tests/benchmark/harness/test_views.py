@@ -117,6 +117,27 @@ def test_a_plant_that_fails_is_blamed():
     assert "the true plant of tank" in caught.value.__notes__[-1]
 
 
+def test_a_plant_that_cannot_start_leaves_an_episode_of_one_sample():
+    class Broken(Tank):
+        def reset(self, x0, seed):
+            raise OSError("no licence")
+
+    with pytest.raises(physics.PlantError, match="no licence") as caught:
+        benchmark.play(TANK.replace(truth=Broken), Surge)
+    assert caught.value.episode.verdict == "the plant failed at t = 0"
+    assert caught.value.episode.frame["brim"].tolist() == [5.0]
+
+
+def test_a_simulator_that_the_controller_keeps_is_not_the_plant():
+    class Dreams(Surge):
+        def act(self, obs):
+            raise physics.PlantError("its own")
+
+    with pytest.raises(physics.PlantError) as caught:
+        benchmark.play(TANK.replace(truth=Tank), Dreams)
+    assert caught.value.episode.verdict == "failed at t = 0"
+
+
 def test_a_plant_that_fails_under_the_idle_input_alone_costs_nothing():
     assert benchmark.play(TANK.replace(truth=DryTank), Surge).warnings == ()
 
