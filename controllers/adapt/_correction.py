@@ -2,7 +2,7 @@
 
 With f the model and f̂ the model with the estimates, the shift and u solve
 
-    f̂(x, u) = f(z, w),    output(z) = output(x).
+    f̂(x, u) = f(z, w),    output(z) = the output at x, with the estimates.
 
 The input takes what it can, and the shift takes the rest.
 """
@@ -59,7 +59,7 @@ class Shift:
             (model.dynamics(x + shift, u + extra, v) - model.dynamics(x, u, v) - missed)
             * time
             / scales.state,
-            _OUTPUT_WEIGHT * (model.output(x + shift) - model.output(x)) / scales.output,
+            _OUTPUT_WEIGHT * (model.output(x + shift, v) - unknowns.output(x, v)) / scales.output,
             _SHIFT_WEIGHT * shift / scales.state,
             _INPUT_WEIGHT * extra / scales.input,
         )

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.adapt._unknowns import Unknowns
-from controllers.plant.prediction import InputQueue, Stepping
+from controllers.plant.prediction import InputQueue, Stepping, spent_share
 from envs.definition.conditions import Uncertainty
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array
@@ -46,6 +46,8 @@ class Lateness:
         self._lag = _SMOOTHING * math.sqrt(self.chances @ (ages - self.chances @ ages) ** 2)
         still_to_act[:1] += self._lag
         self.lead = float(still_to_act.sum())
+        if spent := spent_share(scenario):  # the next input takes over before the period ends
+            self.weights = (1 - spent) * self.weights + spent * np.roll(self.weights, -1)
         if self.lead:
             sent = ca.SX.sym("sent", self.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import numpy as np
 
@@ -34,6 +36,15 @@ class Unknowns:
         if self.constants > self._parameters:
             u = with_gain(self.plant, self.symbols[self._parameters : self.constants, 0], u)
         return with_parameters(self.plant, self.symbols[: self._parameters, 0], x, u, v) + self.push
+
+    def output(self, x: Expression, v: Expression) -> Expression:
+        model = self.plant.model
+        if not (self._parameters and model.varied_output):
+            return model.output(x, v)
+        change = model.varied_error(x, v, self.symbols[: self._parameters, 0]) - model.error(x, v)
+        for k in model.angles:  # the two errors may have wrapped differently
+            change[k] = ca.remainder(change[k], math.tau)
+        return model.output(x, v) + change
 
     def after(self, obs: Expression, u: Expression, span: float, stepping: Stepping) -> Expression:
         """[x; v] when `u` has been held for `span`."""

@@ -14,6 +14,7 @@ from controllers._projection import UNBOUNDED, project
 from controllers.cbf_qp._kernel import Prediction, Step
 from controllers.cbf_qp._margins import Guarded
 from controllers.cbf_qp._solvers import SOLVERS, Program
+from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
 from controllers.plant.linearising import repeated_pole
 from envs.utils.types import Array, Expression
@@ -75,6 +76,14 @@ class Barriers:
         at_middle = ca.fmin(at_middle, hurried)
         return self._stacked([(rows[i, :], at_middle[i]) for i in range(len(margins))])
 
+    def on_the_input(self, about: Expression) -> tuple[Expression, Expression]:
+        """The constraints that hold the input, throughout the period, linearised at the input `about`."""
+        margins = ca.vec(input_limits.over_period(self._plant, self._plant.obs, about)) - self.backoff
+        slopes = ca.jacobian(margins, about)
+        at_middle = margins - slopes @ about
+        rows, lower = self._stacked([(slopes[i, :], at_middle[i]) for i in range(margins.numel())])
+        return rows, lower + _MET  # these may not be missed at all
+
     def _psi(self, guarded: Guarded, allowance: Expression, alpha: Expression) -> Expression:
         """(d/dt + alpha)ʳ⁻¹ s, which keeps s ≥ 0 while it is positive itself."""
         plant, chain = self._plant, guarded.chain
@@ -132,6 +141,14 @@ class Filter:
         scenario, barriers, metric = plant.scenario, Barriers(plant), plant.timing.input_metric
         ahead = Prediction(plant, ca.SX(scenario.dt), 1) if margins else None
         rows, lower = barriers.sampled(margins, ahead) if margins and ahead else barriers.continuous(chains)
+        about = ahead.about if ahead else None
+        self._input_rows = slice(lower.numel(), lower.numel())
+        if plant.input_limit_names:
+            if about is None:
+                about = ca.SX.sym("about", scenario.nu)
+                inputs = inputs | {"about": about}
+            rows, lower = map(ca.vertcat, (rows, lower), barriers.on_the_input(about))
+            self._input_rows = slice(self._input_rows.start, lower.numel())
         wanted = (wanted - plant.middle_input) / plant.scales.input
         wanted /= ca.fmax(1, ca.norm_inf(wanted) / FAR)
         least, most = barriers.box
@@ -144,8 +161,8 @@ class Filter:
             "upper": ca.vertcat(UNBOUNDED * ca.DM.ones(lower.numel()), most),
             "finite": ca.norm_1(ca.vertcat(wanted, ca.vec(rows), lower)) < np.inf,
         }
-        if ahead:
-            outputs["met"] = ca.mmin(rows @ ahead.about - lower) > -_MET
+        if about is not None:
+            outputs["met"] = ca.mmin(rows @ about - lower) > -_MET
         settings = {name: getattr(barriers, name) for name in ("alpha", "backoff", "braking", "previous")}
         step = Step(plant, inputs | settings, outputs, ahead, nudge)
         self.fields, self._run, self._finite = step.fields, step.run, step.fields["finite"]
@@ -186,4 +203,20 @@ class Filter:
         qp, count = self._qp, len(self._qp.rows)
         box = qp.lower[count:], qp.upper[count:]
         u = project(qp.nominal, qp.metric, qp.rows, qp.lower[:count], box) if self._finite[0] else None
-        return np.clip(self._at_rest, *box) if u is None else u
+        return self._within_input_limits(np.clip(self._at_rest, *box) if u is None else u)
+
+    def _within_input_limits(self, u: Array) -> Array:
+        """To miss a barrier condition risks a violation later, but to miss one of these is one now."""
+        qp, held = self._qp, self._input_rows
+        if self._about is None or held.start == held.stop:
+            return u
+        for _ in range(_CORRECTIONS):
+            self._about[:] = u
+            self._run()
+            rows, lower, box = qp.rows[held], qp.lower[held], (qp.lower[held.stop :], qp.upper[held.stop :])
+            if not self._finite[0] or (rows @ u - lower > -_MET).all():
+                break
+            if (nearer := project(u, qp.metric, rows, lower, box)) is None:
+                break
+            u = nearer
+        return u

@@ -87,7 +87,7 @@ def candidates(parts: Parts, given: Mapping[str, Any]) -> list[dict[str, Any]]:
         fixed.add("alpha_scale")
     if given.get("barrier") == "continuous" or not plant.limit_names:
         fixed.add("braking")
-    if not plant.limit_names:
+    if not (plant.limit_names or plant.input_limit_names):
         fixed.add("backoff")
     if parts.has_nominal:
         fixed |= {"tracker", "bandwidth"}

@@ -32,7 +32,7 @@ class _Loop(Controller):
         self._filter.use(solver)
         fields = self._filter.fields
         self._obs, self._given, self._previous = fields["obs"], fields["given"], fields["previous"]
-        self._remembers = plant.scenario.rate_limited or settings["barrier"] == "sampled"
+        self._remembers = plant.scenario.rate_limited or "about" in fields or settings["barrier"] == "sampled"
         self._delay = DelayLine(plant)
         _Loop.reset(self)
 
@@ -140,6 +140,8 @@ def _describe(parts: Parts, settings: Mapping[str, Any]) -> dict[str, str]:
     sampled = settings["barrier"] == "sampled"
     tracker = f"{settings['tracker']}, with bandwidth {settings['bandwidth']:.3g}"
     lines = {"tracker": "the given nominal input" if parts.has_nominal else tracker}
+    if held := parts.plant.input_limit_names:
+        lines["constraints on the input"] = f"{', '.join(held)}, with backoff {settings['backoff']:.3g}"
     if not parts.chains:
         return lines
     lines["barrier"] = f"{settings['barrier']}, with backoff {settings['backoff']:.3g}"

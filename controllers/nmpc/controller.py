@@ -119,7 +119,8 @@ class Planner(Controller):
 def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
     """How many steps the rehearsal may take, for all candidates together."""
     size = scenario.nx + scenario.nu
-    stage = _STAGE_OVERHEAD + size**3 + (_CONSTRAINT_OVERHEAD + size**2) * len(scenario.constraint_names)
+    constraints = scenario.model.margins.size + scenario.model.input_margins.size
+    stage = _STAGE_OVERHEAD + size**3 + (_CONSTRAINT_OVERHEAD + size**2) * constraints
     horizon = sum((found[0] | change)["horizon"] for change in found) / len(found)
     work = _REHEARSAL_WORK * (_RANDOM_WORK_FACTOR if scenario.uncertainty.random else 1)
     return int(work / (stage * horizon))

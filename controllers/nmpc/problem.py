@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.nmpc.settings import Settings, stage_lengths, stepping, time_scale
+from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
 from envs.symbolic.native import Kernel, Layout
@@ -101,6 +102,14 @@ class Problem:
         # The plan may not end heading for a boundary faster than it could stop.
         self.final_margins = ahead(limits - settings.backoff)
         self.clearance = ca.mmin(ca.vertcat(np.inf, ca.vec(along(limits))))
+        if plant.input_limit_names:
+            # A new input can break these at once, so they hold at the stage's start too.
+            start = plant.obs + plant.obs_nudge(settings.nudge)
+            margins, allowance = input_limits.along(plant, [start, *points], self.u)
+            if settings.dips:
+                allowance[:, 1:] += _dips(margins, rounding)
+            self.path_margins = ca.vertcat(self.path_margins, ca.vec(margins - allowance - settings.backoff))
+            self.clearance = ca.fmin(self.clearance, ca.mmin(ca.fmax(margins, -_INACTIVE)))
 
     def _error_units(self) -> Array:
         """The matrix that makes a full-range error a residual of length 1."""

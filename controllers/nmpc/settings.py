@@ -121,7 +121,7 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _cautions(plant: Plant, effort: float) -> list[dict[str, float]]:
     """Every pair, since neither a reserve nor gentler inputs may be of any use alone."""
-    if not plant.scenario.constraint_names:
+    if not (plant.scenario.constraint_names or plant.input_limit_names):
         return [{"effort": factor * effort} for factor in _EFFORT_FACTORS]
     return [
         {"backoff": _CAUTIOUS_BACKOFF, "reserve": reserve, "effort": factor * effort}

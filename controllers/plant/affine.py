@@ -33,7 +33,8 @@ class AffineForm:
     def require(self, method: str) -> None:
         if not self.holds:
             raise Unsupported(
-                f"{method} needs dynamics of the form f(x) + g(x)u, but these are not affine in u"
+                f"{method} needs dynamics of the form f(x) + g(x)u, but these are not affine in u. "
+                "Use nmpc, or make the input a state and command its rate"
             )
 
     @functools.cached_property

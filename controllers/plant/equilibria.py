@@ -17,6 +17,7 @@ _LOOSE_OUTPUTS = 1e-3
 _STATE_PULL = 1e-4
 _INPUT_PULL = 1e-6
 _LEAST_HEADROOM = 0.1  # of the half range, for an input that rests on its limit
+_HEADROOM_SAMPLES = 100
 
 
 class Equilibria:
@@ -44,12 +45,12 @@ class Equilibria:
         units = np.concatenate([plant.scales.state, plant.scales.input])
         start = np.concatenate([scenario.x0, plant.middle_input])
         pull = np.concatenate([np.full(nx, _STATE_PULL), np.full(scenario.nu, _INPUT_PULL)])
-        y, angles = plant.model.output(scenario.x0), list(plant.model.angles)
+        y, angles = plant.model.output(scenario.x0, scenario.v0), list(plant.model.angles)
 
         def residual(step: Array) -> Array:
             x, u = np.split(start + units * step, [nx])
             rate = plant.model.dynamics(x, u, scenario.v0) * _DRIFT_PERIODS * scenario.dt / plant.scales.state
-            error = plant.model.output(x) - y
+            error = plant.model.output(x, scenario.v0) - y
             error[angles] = (error[angles] + np.pi) % (2 * np.pi) - np.pi
             return np.concatenate([rate, _LOOSE_OUTPUTS * error / plant.scales.output, pull * step])
 
@@ -63,7 +64,18 @@ class Equilibria:
         """How far each input can go down and up from its value at `rest`."""
         scenario, u = self._plant.scenario, self.rest[1]
         least = _LEAST_HEADROOM * scenario.scales.input
-        return np.maximum(u - scenario.u_min, least), np.maximum(scenario.u_max - u, least)
+        down, up = (np.abs(self._allowed(limit - u)) for limit in (scenario.u_min, scenario.u_max))
+        return np.maximum(down, least), np.maximum(up, least)
+
+    def _allowed(self, moves: Array) -> Array:
+        """As much of each input's move from `rest` as the constraints that hold the input allow."""
+        plant, (x, u) = self._plant, self.rest
+        if not plant.input_limit_names:
+            return moves
+        shares = np.linspace(0, 1, _HEADROOM_SAMPLES + 1)
+        tried = (u + np.outer(shares, move) for move in np.diag(moves))
+        margins = (plant.model.input_margins.at_each(x, inputs, plant.scenario.v0) for inputs in tried)
+        return moves * [shares[(values > 0).all(axis=1)].max(initial=0.0) for values in margins]
 
     @functools.cached_property
     def linearisation(self) -> tuple[Array, Array, Array]:

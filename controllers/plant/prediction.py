@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
+from envs import Scenario
 from envs.simulation.integrator import hermite
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
@@ -20,6 +21,7 @@ Rate = Callable[[Expression], Expression]
 # A mode that dies out this many times over within a span is cheaper to step over than to follow.
 _STIFF = 8
 _LEAST_IMPLICIT_STEPS = 2
+_WHOLE = 1e-6  # of a period: a dead time this near to a whole number of them is one
 
 
 def runge_kutta(
@@ -133,6 +135,12 @@ def joint_rate(plant: Plant, u: Expression, dynamics: Callable[..., Expression] 
     return rate
 
 
+def spent_share(scenario: Scenario) -> float:
+    """How much of its period the oldest input has behind it at a sample, since a dead time was rounded up."""
+    share = -scenario.dead_time / scenario.dt % 1
+    return share if _WHOLE < share < 1 - _WHOLE else 0.0
+
+
 class InputQueue:
     """The latest inputs that were sent, oldest first. The last row is that of the present period."""
 
@@ -158,8 +166,9 @@ class DelayLine:
             self._queue = InputQueue(self.periods, scenario.nu)
             queue = ca.SX.sym("queue", self._queue.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
-            for u in ca.vertsplit(queue, scenario.nu):
-                obs = stepping.states(joint_rate(plant, u), obs, scenario.dt)[-1]
+            spans = [scenario.dt * (1 - spent_share(scenario))] + [scenario.dt] * (self.periods - 1)
+            for u, span in zip(ca.vertsplit(queue, scenario.nu), spans, strict=True):
+                obs = stepping.states(joint_rate(plant, u), obs, span)[-1]
             self._ahead = Compiled({"obs": plant.obs, "queue": queue}, {"ahead": obs})
 
     def reset(self) -> None:

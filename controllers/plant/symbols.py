@@ -32,6 +32,7 @@ class Symbols:
         nudge = np.maximum(_NUDGE * self.scales.state, _LEAST_NUDGE * np.abs(scenario.x0))
         self.nudge = nudge * np.cos(np.arange(1, scenario.nx + 1))
         self.limit_names = (*scenario.constraint_names, *["workspace"] * self.model.workspace.size)
+        self.input_limit_names = self.model.input_constraint_names
 
     def obs_nudge(self, most: float) -> Array:
         """`nudge` for a whole observation, and at most that share of each state's start, or of 1."""
@@ -50,11 +51,25 @@ class Symbols:
 
     def noise_allowance(self, x: Expression, v: Expression | None = None) -> Expression:
         """How far sensor noise, or an estimate's error, can move each of `limits`, to first order."""
+        there = ca.vertcat(x, self.v if v is None else v)
+        return ca.substitute(self._noise_in(self.limits(self.x)), self.obs, there)
+
+    def input_limits(self, x: Expression, u: Expression, v: Expression, p: Expression = None) -> Expression:
+        """The constraints that hold the input, each divided by its typical size. By default `p` is nominal."""
+        u = u + _NUDGE * self.scales.input * np.cos(np.arange(1, self.scenario.nu + 1))  # ‖u‖ has no slope at 0
+        if p is None or not p.numel():
+            return self.model.input_margins(x, u, v) / self.scales.input_margin
+        return self.model.varied_input_margins(x, u, v, p) / self.scales.input_margin
+
+    def input_noise_allowance(self, x: Expression, u: Expression, v: Expression) -> Expression:
+        """As `noise_allowance`, for `input_limits`."""
+        allowance = self._noise_in(self.input_limits(self.x, self.u, self.v))
+        return ca.substitute(allowance, ca.vertcat(self.obs, self.u), ca.vertcat(x, v, u))
+
+    def _noise_in(self, values: Expression) -> Expression:
         known = self.scenario.uncertainty
         bound = np.broadcast_to(known.noise + known.estimate, self.scenario.nx)
-        slopes = ca.fabs(ca.jacobian(self.limits(self.x), self.x))
-        there = ca.vertcat(x, self.v if v is None else v)
-        return ca.substitute(slopes @ ca.sparsify(ca.DM(bound)), self.obs, there)
+        return ca.fabs(ca.jacobian(values, self.x)) @ ca.sparsify(ca.DM(bound))
 
     def evaluate(self, expression: Expression, x: Array, u: Array | None = None) -> Array:
         """The value at `x`, with the reference at its start."""

@@ -138,7 +138,9 @@ def _correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
     backup, backoff, tried, own = wanted.backup, ahead.backoff, [wanted], None
     first_goal = backoff / 2
     for _ in range(_CORRECTIONS):
-        if ahead.rolled == ahead.periods and tried[-1].least < RUNAWAY:
+        # An input that is far past a constraint of its own is no runaway.
+        lowest = tried[-1].later if ahead.limits_input else tried[-1].least
+        if ahead.rolled == ahead.periods and lowest < RUNAWAY:
             break  # the slopes of a runaway say nothing
         u = _nearest(ahead, wanted.u, *ahead.conditions(backup, first_goal, 1.1 * backoff))
         if u is None:

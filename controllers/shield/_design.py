@@ -17,7 +17,7 @@ from controllers.plant.analysis import Plant
 from controllers.presets import preset
 from controllers.shield import _policies
 from controllers.shield._lookahead import Backup, Lookahead, Verdict
-from controllers.shield._model import PeriodModel
+from controllers.shield._model import PeriodModel, is_timed
 from controllers.shield._plan import Planner
 from envs import Scenario
 from envs.scenarios import NAMES
@@ -86,8 +86,7 @@ def design(plant: Plant, settings: Settings) -> Design:
     """The given backup alone, if it is safe and no plan is asked for; else the derived ones."""
     given, rejected = [], {}
     if settings.backup is not None:
-        timed = plant.model.timed_dynamics or plant.model.timed_margins
-        offered = {"t": plant.v[plant.model.clock]} if timed else {}
+        offered = {"t": plant.v[plant.model.clock]} if is_timed(plant) else {}
         feedback = trace_vector("backup", settings.backup, plant.x, size=plant.scenario.nu, **offered)
         given = [_policies.Policy(_GIVEN, feedback)]
     if given and not settings.plan:
@@ -105,7 +104,7 @@ def design(plant: Plant, settings: Settings) -> Design:
 def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design | None:
     watched = _policies.states_that_matter(plant, policy.feedback)
     sizes, (backoff, margin_sizes) = _policies.braking_scale(plant), _backoff(plant, settings.backoff)
-    model = PeriodModel(plant, watched, sizes, margin_sizes, settings.integrator == "adaptive")
+    model = PeriodModel(plant, watched, sizes, margin_sizes, backoff, settings.integrator == "adaptive")
     periods = settings.lookahead or _policies.longest_stop(plant, policy.feedback)
     ahead = Lookahead(plant, model, periods, backoff, must_rest=True)
     backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
@@ -128,7 +127,7 @@ def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) ->
     usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
     periods = settings.lookahead or max(usual, _policies.MIN_PERIODS)
     sizes = plant.scales.state * _CREEP_PERIODS / periods
-    model = PeriodModel(plant, watched, sizes, margin_sizes, settings.integrator == "adaptive")
+    model = PeriodModel(plant, watched, sizes, margin_sizes, backoff, settings.integrator == "adaptive")
     ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
     doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
     ahead.doubted = min(ahead.doubted, math.ceil(doubted))
@@ -189,7 +188,10 @@ def _backoff(plant: Plant, least: float) -> tuple[float, Array]:
 
     Noise moves the margins from one step to the next, so more than `least` is kept in hand.
     """
-    at_start = plant.evaluate(plant.noise_allowance(plant.x), plant.scenario.x0)
+    allowance = plant.noise_allowance(plant.x)
+    if plant.input_limit_names:
+        allowance = ca.vertcat(allowance, plant.input_noise_allowance(plant.x, plant.u, plant.v))
+    at_start = plant.evaluate(allowance, plant.scenario.x0)
     noise = np.nan_to_num(at_start, posinf=0.0).ravel()
     if np.any(plant.scenario.uncertainty.estimate):
         share, noise = _ESTIMATE_SHARE, _noise_at_the_boundaries(plant, noise)

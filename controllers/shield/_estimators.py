@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, joint_rate, with_gain, with_parameters
+from controllers.plant.prediction import Stepping, joint_rate, spent_share, with_gain, with_parameters
 from controllers.shield._lookahead import Lookahead
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
@@ -117,6 +117,8 @@ def estimator_for(plant: Plant, ahead: Lookahead) -> BoxEstimator | GainEstimato
     # Each explains a surprise by one cause, and any other cause would lead it astray.
     mixed = bounds.parameters and (np.any(bounds.noise) or bounds.gain)
     if mixed or np.any(bounds.estimate) or np.any(bounds.gust) or bounds.jitter or bounds.loss:
+        return None
+    if spent_share(plant.scenario):  # two inputs act in each period
         return None
     if np.any(bounds.noise):
         return BoxEstimator(plant)

@@ -40,7 +40,7 @@ class SafetyFilter(Copyable):
         self._chooser: Chooser | None = None
         self._v = scenario.v0  # the reference in the period before
         self._notes = {"backups": "none: there is no constraint to keep"}
-        if plant.limit_names:
+        if plant.limit_names or plant.input_limit_names:
             made = design(plant, settings)
             self._ahead, self._chooser, self._notes = made.ahead, Chooser(made), made.notes
             if "rejected" in made.notes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import InputQueue
+from controllers.plant.prediction import InputQueue, spent_share
 from controllers.shield import _rollout
 from controllers.shield._model import PeriodModel
 from envs.symbolic.native import Kernel
@@ -50,10 +50,11 @@ class Lookahead:
     def __init__(
         self, plant: Plant, model: PeriodModel, periods: int, backoff: float, must_rest: bool
     ) -> None:
-        scenario, layout, limits = plant.scenario, model.layout, len(plant.limit_names)
+        scenario, layout, limits = plant.scenario, model.layout, len(model.margin_sizes)
         self.periods, self.backoff, self.must_rest = periods, backoff, must_rest
         self.nx, self.nu, self.metric = scenario.nx, scenario.nu, plant.timing.input_metric
         self.step, self.slew = model.step, model.slew if scenario.rate_limited else None
+        self.limits_input = bool(plant.input_limit_names)
         self.record = np.zeros(layout.size)
         self._belief = np.zeros((2, layout.slices["began"].start))
         #: Each has the value, and under it how far the truth may be off.
@@ -64,6 +65,7 @@ class Lookahead:
             self._belief[0, layout.slices[name]] for name in ("u", "time", "estimate")
         )
         self.gain[0] = self.estimate[:] = 1.0
+        self._belief[0, layout.slices["spent"]] = spent_share(scenario)
         self._bounds = bounds = scenario.uncertainty
         self._nominal = np.array([scenario.parameters[name].nominal for name in bounds.parameters])
         self.parameters[0] = self._nominal
@@ -107,8 +109,8 @@ class Lookahead:
         self.queue.newest[...] = u
         periods, first, later, safe_for = _rollout.assess(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief, floor, self.doubted, self._jitter, self.reserve, afresh, self._work,
-            self.trace if traced else self._no_trace,
+            self._belief, floor, self.doubted, self._jitter, self.limits_input, self.reserve, afresh,
+            self._work, self.trace if traced else self._no_trace,
         )  # fmt: skip
         self.rolled = abs(periods)
         used = self.queue.newest.copy() if u is self.at_once else u

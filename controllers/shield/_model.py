@@ -12,8 +12,16 @@ import math
 import casadi as ca
 import numpy as np
 
+from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, explicit_step, implicit_step, with_gain, with_parameters
+from controllers.plant.prediction import (
+    Stepping,
+    explicit_step,
+    implicit_step,
+    spent_share,
+    with_gain,
+    with_parameters,
+)
 from envs.symbolic.native import Kernel, Layout
 from envs.utils.types import Array, Expression
 
@@ -24,30 +32,44 @@ _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorte
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
 _SHORTEST = 2.0**-8  # of the longest step
+_INPUT_BACKOFFS = 4  # what a backup keeps of a constraint on the input: more than any plan is asked for
+_PROJECTIONS = 20  # Newton steps onto those constraints
+_PROJECTED = 1e-8  # of a margin's size: far below the differences that give the slopes
+
+
+def is_timed(plant: Plant) -> bool:
+    """Whether what is safe depends on the time."""
+    return plant.model.timed_dynamics or plant.model.timed_margins or plant.model.timed_input_margins
 
 
 class PeriodModel:
-    """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added."""
+    """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added.
+
+    The margins are those of `plant.limits`, and then of `plant.input_limits`. `spent` is the share of the
+    coming period that is left out, as its input arrived that much before the sample.
+    """
 
     def __init__(
-        self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array, adaptive: bool
+        self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array, backoff: float, adaptive: bool
     ) -> None:
         """The plant is at rest when the states `watched` hardly move, for their `sizes`."""
         scenario = plant.scenario
-        nx, nu, limits = scenario.nx, scenario.nu, len(plant.limit_names)
+        nx, nu, limits = scenario.nx, scenario.nu, len(margin_sizes)
         self._plant, self.margin_sizes, bounds = plant, margin_sizes, scenario.uncertainty
-        self.timed = plant.model.timed_dynamics or plant.model.timed_margins
+        self.timed, self._backoff = is_timed(plant), backoff
         #: How far each scaled input can change in a period.
         self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 4.0)
         self.layout = now = Layout(
             x=nx, u=nu, offset=nu, asked=nu, time=1, gain=nu, estimate=nu,
             parameters=len(bounds.parameters), gust=nx if np.any(bounds.gust) else 0,
-            began=nx, done=1, stride=1, motion=1, margins=limits,
+            spent=int(spent_share(scenario) > 0), began=nx, last=nu if plant.input_limit_names else 0,
+            done=1, stride=1, motion=1, margins=limits,
         )  # fmt: skip
         dt, self.adaptive = scenario.dt, adaptive
         if self.adaptive:
             self.stepping = Stepping.over(plant, dt)
-            checks = _MOVING_CHECKS if plant.model.timed_margins else _CHECKS
+            moving = plant.model.timed_margins or plant.model.timed_input_margins
+            checks = _MOVING_CHECKS if moving else _CHECKS
         else:  # a step every 20 ms and a check every millisecond
             self.stepping = Stepping(max(plant.timing.substeps(2 * dt), min(math.ceil(dt / 0.02), 5)))
             checks = int(np.clip(round(dt / 1e-3), 4, 50))
@@ -56,9 +78,12 @@ class PeriodModel:
         if self.adaptive and not self.stepping.implicit:
             self.points = max(self.points, _CHECKS)
         motion = ca.norm_1(((now["x"] - now["began"]) / sizes)[watched]) if watched else 0
+        first = {"began": now["x"], "done": 0, "stride": 1, "margins": ca.SX.inf(limits)}
+        if (spent := now["spent"]).numel():
+            first |= {"done": spent * self.steps, "time": now["time"] - spent * dt, "spent": 0}
         self.step = Kernel(
             now.size,
-            now.stage({"began": now["x"], "done": 0, "stride": 1, "margins": ca.SX.inf(limits)}),
+            now.stage(first),
             self._attempt(),
             # Where the equations hold the time, standing still now says nothing of later.
             now.stage({"motion": np.inf if self.timed else motion, "time": now["time"] + dt}),
@@ -78,7 +103,29 @@ class PeriodModel:
         u = ca.fmin(ca.fmax(asked + now["offset"], -1), 1)
         if plant.scenario.rate_limited:
             u = ca.fmin(ca.fmax(u, now["u"] - self.slew), now["u"] + self.slew)
-        return Kernel(now.size, now.stage({"u": u, "asked": asked}))
+        if not plant.input_limit_names:
+            return Kernel(now.size, now.stage({"u": u, "asked": asked}))
+        # Until the period begins, `done` is free to count Newton steps.
+        return Kernel(now.size, now.stage({"u": u, "asked": asked, "last": now["u"], "done": 0}), self._projection)
+
+    @functools.cached_property
+    def _projection(self) -> str:
+        """Newton steps that move `u` inside the constraints on the input, the most broken one first.
+
+        The look-ahead checks the outcome like any other input, so they need not succeed.
+        """
+        plant, now = self._plant, self.layout
+        u, low, high = now["u"], ca.fmax(now["last"] - self.slew, -1), ca.fmin(now["last"] + self.slew, 1)
+        start, held = ca.vertcat(now["x"] + plant.nudge, self._reference(now["time"])), ca.SX.sym("held", u.numel())
+        kept = _INPUT_BACKOFFS * self._backoff * self.margin_sizes[len(plant.limit_names) :]
+        margins = input_limits.over_period(plant, start, held)
+        short = ca.mmax(ca.repmat(ca.DM(kept), 1, margins.shape[1]) - margins)
+        short, way = ca.substitute([short, -ca.gradient(short, held)], [held], [u])
+        way = ca.if_else(ca.if_else(way > 0, u < high, u > low), way, 0)
+        moves = ca.logic_and(short > _PROJECTED, ca.sumsqr(way) > 0)
+        nearer = ca.fmin(ca.fmax(u + short * way / ca.sumsqr(way), low), high)
+        updates = {"u": ca.if_else(moves, nearer, u), "done": now["done"] + 1}
+        return now.stage(updates, repeat_while=ca.logic_and(moves, updates["done"] < _PROJECTIONS))
 
     def _reference(self, time: Expression) -> Expression:
         """A `v` for equations that read only the time from it."""
@@ -102,10 +149,13 @@ class PeriodModel:
             if now["parameters"].numel() and plant.model.margins.size:
                 margins = plant.model.varied_margins(x, v, now["parameters"])
                 values[: margins.numel()] = margins / plant.scales.margin
+            if plant.input_limit_names:
+                values = ca.vertcat(values, plant.input_limits(x, u, v, now["parameters"]))
             return ca.fmax(values / ca.DM(self.margin_sizes), _UNDEFINED)
 
         longest = plant.scenario.dt / self.steps
-        stride = ca.fmin(now["stride"], self.steps - now["done"]) if self.adaptive else 1
+        uneven = self.adaptive or now["spent"].numel()
+        stride = ca.fmin(now["stride"], self.steps - now["done"]) if uneven else 1
         start = ca.vertcat(now["x"], now["time"] + longest * now["done"])
         if self.stepping.implicit:
             # It takes slopes, and that of ‖x‖ is NaN at exactly zero.
@@ -118,6 +168,9 @@ class PeriodModel:
         if self.adaptive and len(values) > 1:
             unseen = _unseen([limits(start), *values])
             values += _dips([limits(start), *values])
+        if plant.input_limit_names:  # a new input can break these at once
+            on_state = len(plant.limit_names)
+            values.append(ca.vertcat(ca.SX.inf(on_state), *limits(start).elements()[on_state:]))
         updates = {
             "x": end[:nx],
             "done": now["done"] + stride,

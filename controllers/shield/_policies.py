@@ -36,7 +36,8 @@ class Policy(NamedTuple):
 
 def candidates(plant: Plant) -> Iterator[Policy]:
     """The firmest come first."""
-    if (feedback := _hold(plant, plant.model.output(plant.x))) is not None:
+    # Time stands still, or a backup would have to chase an output that holds it.
+    if (feedback := _hold(plant, plant.model.output(plant.x, plant.scenario.v0))) is not None:
         yield Policy("stop the outputs where they are", feedback)
     limits = _distinct_limits(plant)
     if 0 < limits.numel() <= plant.scenario.nu and (feedback := _hold(plant, limits)) is not None:
@@ -76,6 +77,8 @@ def _poles(plant: Plant, feedback: Expression) -> NDArray[Any]:
 def _distinct_limits(plant: Plant) -> Expression:
     """The limits, with one for the two sides of a band."""
     limits = plant.limits(plant.x, plant.v)
+    if not limits.numel():
+        return limits
     values = np.nan_to_num(plant.sample(limits))
     values = values - values.mean(axis=0)
     values /= np.linalg.norm(values, axis=0) + 1e-300
@@ -137,6 +140,8 @@ def states_that_matter(plant: Plant, feedback: Expression) -> list[int]:
 
     links = depends(plant.model.dynamics(plant.x, feedback, plant.v))
     matter = depends(plant.limits(plant.x, plant.v)).any(axis=0)
+    if plant.input_limit_names:
+        matter |= depends(plant.input_limits(plant.x, feedback, plant.v)).any(axis=0)
     for _ in range(len(links)):
         matter |= links[matter].any(axis=0)
     return np.flatnonzero(matter).tolist()

@@ -20,7 +20,7 @@ _DIFFERENCE = 1e-4
 _STATE_DIFFERENCE = 1e-6
 
 #: The layers of `work`, each with a row of margins for every period.
-NOMINAL, TIGHT, _SPARE, _EARLY, _WORST_TIMING, _ALLOWANCE = LAYERS = range(6)
+NOMINAL, TIGHT, _SPARE, _EARLY, _WORST_TIMING, _ALLOWANCE, _MIRRORED = LAYERS = range(7)
 
 #: What every simulation of one judgement shares: step, policy, record, nx, inputs and offsets.
 Course = tuple[int, int, Array, int, Array, Array]
@@ -110,7 +110,7 @@ def _roll_early(course: Course, start: Array, early: int, periods: int, margins:
         margins[0, i] = min(margins[0, i], least[i])
 
 
-@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, f8, b1, f8[:, :, ::1], f8[:, ::1])")
+@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, b1, f8, b1, f8[:, :, ::1], f8[:, ::1])")
 def assess(
     step: int,
     policy: int,
@@ -122,6 +122,7 @@ def assess(
     floor: float,
     doubted: int,
     jitter: bool,
+    both_ways: bool,
     reserve: float,
     afresh: bool,
     work: Array,
@@ -130,7 +131,8 @@ def assess(
     """Roll out, and tighten the margins of the first `doubted` periods by all that the doubts can change.
 
     Later steps cannot answer a disturbance with a saturated input, so the doubts last as long as one does.
-    The share `reserve` of each present margin is set aside as well.
+    The share `reserve` of each present margin is set aside as well. With `both_ways`, the state and the gains
+    are tried at either end of their doubt: a limit on the input loses more at one than it gains at the other.
     Unless `afresh`, the allowance for the doubts in `belief` is that of the call before. Returns the periods
     as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
     before one is not positive.
@@ -168,6 +170,11 @@ def assess(
         _copy(belief[0], record)
         record[source] += belief[1, source]
         _roll(course, last, -np.inf, disturbed, trace[:0])
+        mirrored = both_ways and source < pushes
+        if mirrored:
+            _copy(belief[0], record)
+            record[source] -= belief[1, source]
+            _roll(course, doubted, -np.inf, work[_MIRRORED], trace[:0])
         for k in range(doubted):
             for i in range(limits):
                 change = abs(disturbed[k, i] - nominal[k, i])
@@ -176,6 +183,8 @@ def assess(
                 elif source >= pushes:
                     # A period's least margin may lie at its start, before a push has had time to act.
                     change = max(change, abs(disturbed[k + 1, i] - nominal[k + 1, i]))
+                if mirrored:
+                    change = max(change, nominal[k, i] - work[_MIRRORED, k, i])
                 tight[k, i] -= change
     for k in range(doubted):
         for i in range(limits):

@@ -100,7 +100,7 @@ class FrozenModel:
         self.rate = ca.substitute(plant.rate, plant.u, self.trim)
         self.g = plant.affine.g
         self.A = self._given("A", self.rate, x) if choices.A is not None else self._derived_A()
-        y, y_d = model.output(x), model.reference_output(v)
+        y, y_d = model.output(x, v), model.reference_output(v)
         self.H = slope(y, x) if choices.H is None else self._given("H", y, x)
         self.H_d = slope(y_d, v) if choices.H_d is None else self._given("H_d", y_d, v)
         v_rate = model.reference(v)
@@ -108,13 +108,14 @@ class FrozenModel:
 
         self.reference: Exosystem | Polynomial
         as_given = choices.keeps_barrier_states or choices.A_d is not None or choices.H_d is not None
-        if as_given or (self.A_d.is_constant() and self.H_d.is_constant()):
+        if as_given or (self.A_d.is_constant() and self.H_d.is_constant() and not model.timed_output):
             self.reference = Exosystem(plant, self.A_d, self._left_over(v_rate, self.A_d, v))
-            both = ca.horzcat(self.H, -self.H_d)
-            self.E = ca.horzcat(-self.H_d, self._left_over(plant.error, both, ca.vertcat(self.xi, v)))
+            E_v = slope(y, v) - self.H_d if model.timed_output else -self.H_d
+            both = ca.horzcat(self.H, E_v)
+            self.E = ca.horzcat(E_v, self._left_over(plant.error, both, ca.vertcat(self.xi, v)))
         else:
             self.reference = Polynomial(plant)
-            self.E = self.reference.coefficients(-y_d, plant.error)
+            self.E = self.reference.coefficients(y - y_d if model.timed_output else -y_d, plant.error)
         # The trim is frozen too, so only the plant's own dependence on time is carried forward.
         drift = self._left_over(self.rate, self.A, self.xi)
         self.C = ca.substitute(self.reference.coefficients(plant.rate, drift, order=1), plant.u, self.trim)

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from controllers.plant.analysis import Plant
 from controllers.ssdre._factorise import slope
+from envs.model import equation
 from envs.utils.types import Array, Expression
 
 _LEVELS = 9  # values of the reference at which the equilibrium is found
@@ -48,7 +49,10 @@ class Target:
         self._units = np.concatenate([scales.state[steered], scales.input])
         self._origin = np.concatenate([scenario.x0[steered], plant.middle_input])
         path = scenario.reference_path
-        wanted = plant.model.reference_output.at_each(path) / scales.output
+        asked = plant.model.reference_output(plant.v)
+        if plant.model.timed_output:  # the state must make up for what time alone does to the output
+            asked -= plant.model.output(scenario.x0, plant.v) - plant.model.output(scenario.x0, scenario.v0)
+        wanted = equation("asked", asked, v=plant.v).at_each(path) / scales.output
         chosen = _spread_out(wanted)
         steps = self._solve(path[chosen])
         self.points = [self._point(step) for step in steps]  # the first is for the start of the reference
@@ -57,7 +61,7 @@ class Target:
         levels = wanted[chosen] - wanted[chosen].mean(axis=0)
         cutoff = _FLAT / max(float(np.linalg.norm(levels, 2)), _FLAT)
         gain = (np.linalg.pinv(levels, cutoff) @ (steps - steps.mean(axis=0))).T
-        level = plant.model.reference_output(plant.v) / scales.output - wanted[chosen].mean(axis=0)
+        level = asked / scales.output - wanted[chosen].mean(axis=0)
         fitted = self._origin + self._units * (steps.mean(axis=0) + _sparse(gain) @ level)
         self.input = ca.fmin(ca.fmax(fitted[len(steered) :, 0], scenario.u_min), scenario.u_max)
         self.state = ca.SX(plant.x)
@@ -110,7 +114,7 @@ class Target:
     def _turns(self) -> Expression:
         """The move of the steered states by whole turns that brings the target nearest to the state."""
         plant, size = self._plant, self._plant.scales.state[self.steered]
-        y = plant.model.output(plant.x)
+        y = plant.model.output(plant.x, plant.v)
         C = plant.evaluate(slope(y, plant.x), self.points[0][0])[:, self.steered]
         turns = ca.SX.zeros(plant.scenario.ny)
         for i in plant.model.angles:
