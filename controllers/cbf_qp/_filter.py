@@ -81,8 +81,7 @@ class Barriers:
         margins = ca.vec(input_limits.over_period(self._plant, self._plant.obs, about)) - self.backoff
         slopes = ca.jacobian(margins, about)
         at_middle = margins - slopes @ about
-        rows, lower = self._stacked([(slopes[i, :], at_middle[i]) for i in range(margins.numel())])
-        return rows, lower + _MET  # these may not be missed at all
+        return self._stacked([(slopes[i, :], at_middle[i]) for i in range(margins.numel())])
 
     def _psi(self, guarded: Guarded, allowance: Expression, alpha: Expression) -> Expression:
         """(d/dt + alpha)ʳ⁻¹ s, which keeps s ≥ 0 while it is positive itself."""
@@ -142,13 +141,11 @@ class Filter:
         ahead = Prediction(plant, ca.SX(scenario.dt), 1) if margins else None
         rows, lower = barriers.sampled(margins, ahead) if margins and ahead else barriers.continuous(chains)
         about = ahead.about if ahead else None
-        self._input_rows = slice(lower.numel(), lower.numel())
         if plant.input_limit_names:
             if about is None:
                 about = ca.SX.sym("about", scenario.nu)
                 inputs = inputs | {"about": about}
             rows, lower = map(ca.vertcat, (rows, lower), barriers.on_the_input(about))
-            self._input_rows = slice(self._input_rows.start, lower.numel())
         wanted = (wanted - plant.middle_input) / plant.scales.input
         wanted /= ca.fmax(1, ca.norm_inf(wanted) / FAR)
         least, most = barriers.box
@@ -203,20 +200,4 @@ class Filter:
         qp, count = self._qp, len(self._qp.rows)
         box = qp.lower[count:], qp.upper[count:]
         u = project(qp.nominal, qp.metric, qp.rows, qp.lower[:count], box) if self._finite[0] else None
-        return self._within_input_limits(np.clip(self._at_rest, *box) if u is None else u)
-
-    def _within_input_limits(self, u: Array) -> Array:
-        """To miss a barrier condition risks a violation later, but to miss one of these is one now."""
-        qp, held = self._qp, self._input_rows
-        if self._about is None or held.start == held.stop:
-            return u
-        for _ in range(_CORRECTIONS):
-            self._about[:] = u
-            self._run()
-            rows, lower, box = qp.rows[held], qp.lower[held], (qp.lower[held.stop :], qp.upper[held.stop :])
-            if not self._finite[0] or (rows @ u - lower > -_MET).all():
-                break
-            if (nearer := project(u, qp.metric, rows, lower, box)) is None:
-                break
-            u = nearer
-        return u
+        return np.clip(self._at_rest, *box) if u is None else u

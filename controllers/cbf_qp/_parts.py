@@ -88,7 +88,8 @@ def riccati_tracker(plant: Plant, speed_up: float, design: str | None) -> Contro
     from controllers.ssdre import SDRE
 
     # The input that a large error asks for grows with the root of q_scale.
-    return SDRE(plant.scenario, q_scale=speed_up**2, rehearsal=False, design=design)
+    # It is given an observation that is predicted already.
+    return SDRE(plant.scenario, q_scale=speed_up**2, rehearsal=False, design=design, predict=False)
 
 
 def usual_bandwidth(plant: Plant) -> float:

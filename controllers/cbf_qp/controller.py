@@ -10,6 +10,7 @@ from controllers.base import Controller, Range
 from controllers.cbf_qp import _settings
 from controllers.cbf_qp._parts import Parts
 from controllers.plant.analysis import Plant
+from controllers.plant.input_limits import Limiter
 from controllers.plant.prediction import DelayLine
 from controllers.presets import preset, stated, worked_out
 from controllers.rehearsal import rehearse
@@ -34,6 +35,7 @@ class _Loop(Controller):
         self._obs, self._given, self._previous = fields["obs"], fields["given"], fields["previous"]
         self._remembers = plant.scenario.rate_limited or "about" in fields or settings["barrier"] == "sampled"
         self._delay = DelayLine(plant)
+        self._limiter = Limiter(plant, settings["backoff"]) if plant.input_limit_names else None
         _Loop.reset(self)
 
     def reset(self, seed: int | None = None) -> None:
@@ -57,6 +59,9 @@ class _Loop(Controller):
             self._given[...] = self._tracker.act(self._obs)
             lost = self._tracker.solver_failures > before
         scaled, failed = self._filter.solve()
+        if self._limiter is not None:
+            scaled, kept = self._limiter.limited(self._obs, scaled, self._previous)
+            failed |= not kept
         if failed or lost:
             self.solver_failures += 1
         if self._remembers:

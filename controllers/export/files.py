@@ -67,6 +67,11 @@ def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
     printer = Printer(precision)
     # The exact types, since a subclass may act in its own way.
     if type(controller) in (SSDRE, SDRE):
+        if controller.predicts:
+            raise Unsupported(
+                "the prediction across the dead time cannot be exported. With predict=false there is none, "
+                "and the gains are lowered to suit"
+            )
         kind, method = "riccati", _riccati.describe(controller.law, controller.scenario, printer)
     elif type(controller) is Policy and isinstance(controller.function, Network):
         kind, method = "policy", _policy.describe(controller.function, controller.scenario, printer)

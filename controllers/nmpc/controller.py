@@ -11,6 +11,7 @@ from controllers.base import Controller, Range
 from controllers.nmpc.problem import Problem
 from controllers.nmpc.settings import MAX_PERIODS, PAPER, Settings, candidates, time_scale
 from controllers.plant.analysis import Plant
+from controllers.plant.input_limits import Limiter
 from controllers.plant.prediction import DelayLine
 from controllers.presets import origin, preset, stated, worked_out
 from controllers.rehearsal import rehearse
@@ -82,6 +83,7 @@ class Planner(Controller):
         self._middle, self._half, self._limited = plant.middle_input, plant.scales.input, problem.limited
         self._start = np.zeros(problem.start.numel())
         self._delay = DelayLine(plant)
+        self._limiter = Limiter(plant, problem.settings.backoff) if plant.input_limit_names else None
         Planner.reset(self)
 
     def reset(self, seed: int | None = None) -> None:
@@ -92,28 +94,36 @@ class Planner(Controller):
         self._delay.reset()
 
     def act(self, obs: Array) -> Array:
-        self._begin_at(self.check_observation(obs))
+        ahead = self._begin_at(self.check_observation(obs))
         self._plan = self._shift @ self._plan
         found = self._solver.solve(self._start, self._plan.ravel())
         if found is not None:
             self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
-        self.solver_failures += found is None or not found[1] > 0
-        u = self._middle + self._half * self._plan[0]
+        failed, u = found is None or not found[1] > 0, self._middle + self._half * self._plan[0]
         if self._previous is not None:
             u = self.scenario.limit_input(u, self._previous)
+        if self._limiter is not None:
+            last = u if self._previous is None else self._previous
+            scaled, last = ((value - self._middle) / self._half for value in (u, last))
+            scaled, kept = self._limiter.limited(ahead, scaled, last)
+            failed, u = failed or not kept, self._middle + self._half * scaled
+        if self._previous is not None:
             self._previous = u.copy()
+        self.solver_failures += failed
         self._delay.send(u)
         return u
 
-    def _begin_at(self, obs: Array) -> None:
+    def _begin_at(self, obs: Array) -> Array:
+        """Returns the observation to expect when the next input arrives."""
         ahead, nx = self._delay.ahead(obs), self.scenario.nx
         if not len(self._limited):
             self._start[...] = ahead
-            return
+            return ahead
         if self._previous is None:
             self._previous = self.scenario.idle_input(obs[:nx])
         previous = (self._previous - self._middle) / self._half
         np.concatenate([ahead[:nx], previous[self._limited], ahead[nx:]], out=self._start)
+        return ahead
 
 
 def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:

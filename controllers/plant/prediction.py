@@ -182,6 +182,11 @@ class DelayLine:
             self._queue.inputs[:], self._started = self._scenario.idle_input(obs[: self._scenario.nx]), True
         return self._ahead(obs, self._queue.inputs.ravel())[0]
 
+    def across(self, law: Callable[[Array], Array], obs: Array) -> Array:
+        """Send the input that `law` gives for the predicted observation."""
+        self.send(u := law(self.ahead(obs)))
+        return u
+
     def send(self, u: Array) -> None:
         if self.periods:
             scenario, queue = self._scenario, self._queue

@@ -16,6 +16,7 @@ _LONGEST_SEARCH_PAUSE = 256  # steps between thorough searches, while there is n
 _DISTANT = 0.25  # of the look-ahead
 _CORRECTIONS = 6
 _BISECTIONS = 6
+_SETTLED = 1e-4  # of an input's half range
 
 
 class _Pause:
@@ -147,7 +148,7 @@ def _correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
             break
         tried.append(latest := ahead.judge(u, backup))
         if latest.keeps(backoff / 4, 0.75 * backoff):
-            return latest
+            return _widened(ahead, wanted.u, latest) if ahead.limits_input and ahead.doubtful else latest
         if own is None and latest.first < backoff / 4:
             # A period's first instants are beyond any input's reach, so ask no more than the backup gives.
             own = ahead.judge(ahead.at_once, backup)
@@ -159,6 +160,22 @@ def _correct(ahead: Lookahead, wanted: Verdict) -> Verdict:
     if own.keeps(backoff / 4, backoff / 4):
         return _bisect(ahead, own, tried[-1])
     return max([own, *tried], key=lambda verdict: (verdict.safe, verdict.least))
+
+
+def _widened(ahead: Lookahead, wanted: Array, safe: Verdict) -> Verdict:
+    """After `safe` was judged: the same correction again, for as long as that moves the input.
+
+    What a wrong gain can take from a constraint on the input grows with that input, so a correction from
+    far outside keeps much more in hand than it needs.
+    """
+    backoff, latest = ahead.backoff, safe
+    for _ in range(_CORRECTIONS):
+        u = _nearest(ahead, wanted, *ahead.conditions(safe.backup, backoff / 2, 1.1 * backoff))
+        if u is None or np.abs(u - latest.u).max() < _SETTLED:
+            break
+        if (latest := ahead.judge(u, safe.backup)).keeps(backoff / 4, 0.75 * backoff):
+            safe = latest
+    return safe
 
 
 def _spare_first_period(ahead: Lookahead, unsafe: Verdict) -> Verdict:

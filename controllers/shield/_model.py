@@ -33,8 +33,6 @@ _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the u
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
 _SHORTEST = 2.0**-8  # of the longest step
 _INPUT_BACKOFFS = 4  # what a backup keeps of a constraint on the input: more than any plan is asked for
-_PROJECTIONS = 20  # Newton steps onto those constraints
-_PROJECTED = 1e-8  # of a margin's size: far below the differences that give the slopes
 
 
 def is_timed(plant: Plant) -> bool:
@@ -115,17 +113,11 @@ class PeriodModel:
         The look-ahead checks the outcome like any other input, so they need not succeed.
         """
         plant, now = self._plant, self.layout
-        u, low, high = now["u"], ca.fmax(now["last"] - self.slew, -1), ca.fmin(now["last"] + self.slew, 1)
-        start, held = ca.vertcat(now["x"] + plant.nudge, self._reference(now["time"])), ca.SX.sym("held", u.numel())
-        kept = _INPUT_BACKOFFS * self._backoff * self.margin_sizes[len(plant.limit_names) :]
-        margins = input_limits.over_period(plant, start, held)
-        short = ca.mmax(ca.repmat(ca.DM(kept), 1, margins.shape[1]) - margins)
-        short, way = ca.substitute([short, -ca.gradient(short, held)], [held], [u])
-        way = ca.if_else(ca.if_else(way > 0, u < high, u > low), way, 0)
-        moves = ca.logic_and(short > _PROJECTED, ca.sumsqr(way) > 0)
-        nearer = ca.fmin(ca.fmax(u + short * way / ca.sumsqr(way), low), high)
-        updates = {"u": ca.if_else(moves, nearer, u), "done": now["done"] + 1}
-        return now.stage(updates, repeat_while=ca.logic_and(moves, updates["done"] < _PROJECTIONS))
+        start = ca.vertcat(now["x"], self._reference(now["time"]))
+        kept = ca.DM(_INPUT_BACKOFFS * self._backoff * self.margin_sizes[len(plant.limit_names) :])
+        u, moves, _ = input_limits.newton_step(plant, start, now["u"], now["last"], kept)
+        again = ca.logic_and(moves, now["done"] < input_limits.NEWTON_STEPS)
+        return now.stage({"u": u, "done": now["done"] + 1}, repeat_while=again)
 
     def _reference(self, time: Expression) -> Expression:
         """A `v` for equations that read only the time from it."""

@@ -50,7 +50,7 @@ class Defaults:
         self._check_stabilisable()
         first: dict[str, Any] = {"gamma": self._gamma, "q_scale": 1.0}
         if not has_weights(analyses, choices):
-            first["q_max"] = choices.q_max or _most_weight(self._frozen, self._gamma)
+            first["q_max"] = choices.q_max or _most_weight(self._frozen, self._gamma, choices.predict)
         elif choices.q_max is not None:
             raise ValueError("q_max bounds the derived Q, but here Q or R is given: use q_scale instead")
         if choices.A is None and not self._frozen.A.is_constant():
@@ -110,15 +110,17 @@ def _checked(choices: Choices) -> Choices:
     for name, options in OPTIONS.items():
         if getattr(choices, name) is not None:
             checks.choice(name, getattr(choices, name), options)
+    if choices.predict not in (True, False):
+        raise ValueError(f"predict must be true or false, not {choices.predict!r}")
     if choices.form == "reduced" and choices.gives_rates and not _is_zero(choices.q_z):
         raise ValueError("form=reduced takes no alpha, alpha_d or beta, and you or the design gave one")
     return dataclasses.replace(choices, **numbers)
 
 
-def _most_weight(frozen: FrozenModel, gamma: float) -> float:
+def _most_weight(frozen: FrozenModel, gamma: float, predict: bool) -> float:
     """The largest Q = q·I that leaves the sampled loop its gain margin, at the start and the target."""
     analyses, scales, scenario = frozen.analyses, frozen.plant.scales, frozen.plant.scenario
-    period = scenario.dt * (1 + 2 * scenario.uncertainty.delay)
+    period = scenario.dt * (1 if predict else 1 + 2 * scenario.uncertainty.delay)
     slow, loops = slow_inputs(scenario), []
     for x in (scenario.x0, analyses.target.points[0][0]):
         A, B, H = (np.nan_to_num(analyses.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))

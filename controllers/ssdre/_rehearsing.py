@@ -10,6 +10,7 @@ import numpy as np
 
 from controllers import rehearsal
 from controllers.base import Controller
+from controllers.plant.prediction import DelayLine
 from controllers.riccati.warm import Stepper
 from controllers.ssdre._defaults import Defaults
 from controllers.ssdre.design import Design, has_weights
@@ -79,6 +80,7 @@ class _Retunable(Controller):
         super().__init__(defaults.analyses.plant.scenario)
         self._defaults, self._size = defaults, defaults.analyses.plant.obs.numel()
         self._obs = np.zeros(self._size + len(defaults.first))
+        self._delay = DelayLine(defaults.analyses.plant) if defaults.choices.predict else None
 
     @functools.cached_property
     def _stepper(self) -> Stepper:
@@ -94,8 +96,13 @@ class _Retunable(Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._stepper.reset()
+        if self._delay is not None:
+            self._delay.reset()
 
     def act(self, obs: Array) -> Array:
+        return self._step(obs) if self._delay is None else self._delay.across(self._step, obs)
+
+    def _step(self, obs: Array) -> Array:
         self._obs[: self._size] = obs
         u = self._stepper.step(self._obs)
         self.solver_failures = self._stepper.fallbacks

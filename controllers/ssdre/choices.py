@@ -44,6 +44,7 @@ class Choices:
     form: str | None = None
     remainder: str | None = None
     rehearsal: bool = True
+    predict: bool = False
 
     @classmethod
     def over(cls, preset: Mapping[str, Any], given: Mapping[str, Any], plant: Plant) -> Choices:
@@ -57,7 +58,7 @@ class Choices:
             ours, theirs = (trace_vector("p", p, plant.x, plant.v) for p in (given["p"], values["p"]))
             if not np.allclose(plant.sample(ours), plant.sample(theirs), rtol=1e-9, atol=0):
                 del values["alpha"]  # it factorises the rate of another z
-        return cls(**values | dict(given))
+        return cls(**{"predict": plant.scenario.dead_time > 0} | values | dict(given))
 
     @property
     def gives_rates(self) -> bool:

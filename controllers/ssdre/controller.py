@@ -10,6 +10,7 @@ import numpy as np
 
 from controllers.base import Controller, Range, Unsupported
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import DelayLine
 from controllers.presets import origin, preset, stated
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
@@ -62,6 +63,7 @@ class SSDRE(Copyable, Controller):
         remainder: str | None = None,
         rehearsal: bool | None = None,
         design: str | None = None,
+        predict: bool | None = None,
     ) -> None:
         given = stated(locals())
         super().__init__(scenario)
@@ -74,6 +76,9 @@ class SSDRE(Copyable, Controller):
         #: A whole step as expressions. `act` runs exactly this.
         self.law = self.design.law()
         self._stepper = Stepper(self.law)
+        #: Whether the law is given the observation predicted for when its input arrives.
+        self.predicts = bool(self.design.choices.predict and scenario.uncertainty.delay)
+        self._delay = DelayLine(analyses.plant) if self.predicts else None
         first = self._stepper.trackers[0]
         if not first.control(np.concatenate([scenario.x0, scenario.v0])):
             raise Unsupported(f"the Riccati equation has no solution at the start: {first.failure}")
@@ -82,9 +87,12 @@ class SSDRE(Copyable, Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._stepper.reset()
+        if self._delay is not None:
+            self._delay.reset()
 
     def act(self, obs: Array) -> Array:
-        u = self._stepper.step(self.check_observation(obs))
+        obs = self.check_observation(obs)
+        u = self._stepper.step(obs) if self._delay is None else self._delay.across(self._stepper.step, obs)
         self.solver_failures = self._stepper.fallbacks
         return u
 
@@ -177,6 +185,8 @@ def _describe(design: Design, origin: str) -> dict[str, str]:
     if choices.A is None and analyses.speeds:
         names = ", ".join(labels[speed.entry] for speed in analyses.speeds)
         facts["steering"] = f"needs motion, so A is taken as if {names} were at a crawl or more"
+    if choices.predict and scenario.uncertainty.delay:
+        facts["delay"] = "the state is predicted across it"
     if design.slow_inputs:
         names = ", ".join(labels[scenario.nx + i] for i in design.slow_inputs)
         facts["rate limits"] = f"the law sets the rate of {names}"
