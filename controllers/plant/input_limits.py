@@ -34,6 +34,12 @@ def along(plant: Plant, points: Sequence[Expression], scaled: Expression) -> tup
             # Both ends, since a slope would understate what a curved limit loses.
             more, less = (ca.substitute(margins, entry, entry + sign * error) for sign in (1, -1))
             allowance += ca.fmax(margins - ca.fmin(more, less), 0)
+    ranges = scenario.uncertainty.parameters
+    nominal = {name: scenario.parameters[name].nominal for name in ranges}
+    for name, ends in ranges.items():
+        values = (ca.DM(list((nominal | {name: end}).values())) for end in ends)
+        more, less = (ca.horzcat(*(plant.input_limits(x, u, v, p) for x, v in split)) for p in values)
+        allowance += ca.fmax(margins - ca.fmin(more, less), 0)
     return margins, allowance
 
 

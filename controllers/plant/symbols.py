@@ -55,8 +55,10 @@ class Symbols:
         return ca.substitute(self._noise_in(self.limits(self.x)), self.obs, there)
 
     def input_limits(self, x: Expression, u: Expression, v: Expression, p: Expression = None) -> Expression:
-        """The constraints that hold the input, each divided by its typical size. By default `p` is nominal."""
-        u = u + _NUDGE * self.scales.input * np.cos(np.arange(1, self.scenario.nu + 1))  # ‖u‖ has no slope at 0
+        """The constraints that hold the input, each divided by its typical size. No `p` means nominal."""
+        u = u + _NUDGE * self.scales.input * np.cos(
+            np.arange(1, self.scenario.nu + 1)
+        )  # ‖u‖ has no slope at 0
         if p is None or not p.numel():
             return self.model.input_margins(x, u, v) / self.scales.input_margin
         return self.model.varied_input_margins(x, u, v, p) / self.scales.input_margin

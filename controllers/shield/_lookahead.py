@@ -54,7 +54,7 @@ class Lookahead:
         self.periods, self.backoff, self.must_rest = periods, backoff, must_rest
         self.nx, self.nu, self.metric = scenario.nx, scenario.nu, plant.timing.input_metric
         self.step, self.slew = model.step, model.slew if scenario.rate_limited else None
-        self.limits_input = bool(plant.input_limit_names)
+        self._on_state, self.limits_input = len(plant.limit_names), bool(plant.input_limit_names)
         self.record = np.zeros(layout.size)
         self._belief = np.zeros((2, layout.slices["began"].start))
         #: Each has the value, and under it how far the truth may be off.
@@ -109,7 +109,7 @@ class Lookahead:
         self.queue.newest[...] = u
         periods, first, later, safe_for = _rollout.assess(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
-            self._belief, floor, self.doubted, self._jitter, self.limits_input, self.reserve, afresh,
+            self._belief, floor, self.doubted, self._jitter, self._on_state, self.reserve, afresh,
             self._work, self.trace if traced else self._no_trace,
         )  # fmt: skip
         self.rolled = abs(periods)

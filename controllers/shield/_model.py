@@ -48,7 +48,13 @@ class PeriodModel:
     """
 
     def __init__(
-        self, plant: Plant, watched: list[int], sizes: Array, margin_sizes: Array, backoff: float, adaptive: bool
+        self,
+        plant: Plant,
+        watched: list[int],
+        sizes: Array,
+        margin_sizes: Array,
+        backoff: float,
+        adaptive: bool,
     ) -> None:
         """The plant is at rest when the states `watched` hardly move, for their `sizes`."""
         scenario = plant.scenario
@@ -104,7 +110,9 @@ class PeriodModel:
         if not plant.input_limit_names:
             return Kernel(now.size, now.stage({"u": u, "asked": asked}))
         # Until the period begins, `done` is free to count Newton steps.
-        return Kernel(now.size, now.stage({"u": u, "asked": asked, "last": now["u"], "done": 0}), self._projection)
+        return Kernel(
+            now.size, now.stage({"u": u, "asked": asked, "last": now["u"], "done": 0}), self._projection
+        )
 
     @functools.cached_property
     def _projection(self) -> str:

@@ -110,7 +110,7 @@ def _roll_early(course: Course, start: Array, early: int, periods: int, margins:
         margins[0, i] = min(margins[0, i], least[i])
 
 
-@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, b1, f8, b1, f8[:, :, ::1], f8[:, ::1])")
+@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, i8, f8, b1, f8[:, :, ::1], f8[:, ::1])")
 def assess(
     step: int,
     policy: int,
@@ -122,7 +122,7 @@ def assess(
     floor: float,
     doubted: int,
     jitter: bool,
-    both_ways: bool,
+    on_state: int,
     reserve: float,
     afresh: bool,
     work: Array,
@@ -131,8 +131,9 @@ def assess(
     """Roll out, and tighten the margins of the first `doubted` periods by all that the doubts can change.
 
     Later steps cannot answer a disturbance with a saturated input, so the doubts last as long as one does.
-    The share `reserve` of each present margin is set aside as well. With `both_ways`, the state and the gains
-    are tried at either end of their doubt: a limit on the input loses more at one than it gains at the other.
+    The share `reserve` of each present margin is set aside as well.
+    The margins after the first `on_state` hold the input. Those lose more at one end of a doubt than they
+    gain at the other, so both are tried. A backup keeps them by feedback, so there the changes do not add up.
     Unless `afresh`, the allowance for the doubts in `belief` is that of the call before. Returns the periods
     as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
     before one is not positive.
@@ -170,13 +171,19 @@ def assess(
         _copy(belief[0], record)
         record[source] += belief[1, source]
         _roll(course, last, -np.inf, disturbed, trace[:0])
-        mirrored = both_ways and source < pushes
+        mirrored = on_state < limits and source < pushes
         if mirrored:
             _copy(belief[0], record)
             record[source] -= belief[1, source]
             _roll(course, doubted, -np.inf, work[_MIRRORED], trace[:0])
         for k in range(doubted):
-            for i in range(limits):
+            for i in range(on_state, limits):
+                least = min(disturbed[k, i], work[_MIRRORED, k, i] if mirrored else np.inf)
+                if k:
+                    tight[k, i] = min(tight[k, i], least)
+                else:
+                    tight[k, i] -= abs(nominal[k, i] - least)
+            for i in range(on_state):
                 change = abs(disturbed[k, i] - nominal[k, i])
                 if k == periods - 1:
                     change = max(change, abs(disturbed[k + EXTRA_PERIODS, i] - nominal[k, i]))

@@ -35,8 +35,8 @@ class Defaults:
         self.guarded = not _is_zero(choices.q_z)
         if self.guarded and plant.input_limit_names:
             raise Unsupported(
-                f"constraint {plant.input_limit_names[0]!r} holds the input, and a barrier state is a function "
-                "of the state alone. Use sdre+shield or nmpc, or make the input a state and command its rate"
+                f"constraint {plant.input_limit_names[0]!r} holds the input, and a barrier state cannot. "
+                "Use sdre+shield or nmpc, or make the input a state and command its rate"
             )
         self._frozen = FrozenModel(analyses, dataclasses.replace(choices, anchor="state"))
         self.growth = self._growth()
