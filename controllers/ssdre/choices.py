@@ -58,7 +58,8 @@ class Choices:
             ours, theirs = (trace_vector("p", p, plant.x, plant.v) for p in (given["p"], values["p"]))
             if not np.allclose(plant.sample(ours), plant.sample(theirs), rtol=1e-9, atol=0):
                 del values["alpha"]  # it factorises the rate of another z
-        return cls(**{"predict": plant.scenario.dead_time > 0} | values | dict(given))
+        values.setdefault("predict", plant.scenario.dead_time > 0)
+        return cls(**values | dict(given))
 
     @property
     def gives_rates(self) -> bool:
