@@ -92,7 +92,6 @@ class Rollout:
         self._seen = b""
         self._states = [np.concatenate([self.draw.x0, self.draw.v0], dtype=np.float64).tobytes()]
         self._inputs: list[bytes] = []
-        self._applied: list[bytes] = []
         self._seconds: list[float] = []
         self._reset_seconds = 0.0
         self.solver_failures = 0
@@ -135,7 +134,7 @@ class Rollout:
         """Whether the episode has ended."""
         env, obs = self._env, self._next
         act, step, clock = controller.act, self._to_plant(env.step), time.perf_counter
-        rate_limited, constrained = self.scenario.rate_limited, self.scenario.model.input_margins.size
+        rate_limited = self.scenario.rate_limited
         states, inputs, seconds = self._states, self._inputs, self._seconds
         for _ in range(steps):
             self._seen = obs.tobytes()
@@ -153,8 +152,6 @@ class Rollout:
                 raise BadAction(cause, self.time, self.scenario.time_unit) from None
             inputs.append((env.last_input if rate_limited else action).tobytes())
             states.append(env.state.tobytes())
-            if constrained:
-                self._applied.append(env.applied_input.tobytes())
             seconds.append(took)
             if terminated or truncated or interrupted:
                 return True
@@ -173,16 +170,6 @@ class Rollout:
     def observation(self) -> Array | None:
         """What `act` was last given, if it has been called."""
         return np.frombuffer(self._seen) if self._seen else None
-
-    def input_margins(self) -> Array:
-        """A row for each step: the constraints that hold the input, at the worse of its two ends."""
-        scenario, model = self.scenario, self.scenario.model
-        if not self._applied:
-            return np.empty((0, model.input_margins.size))
-        (x, v), u = scenario.split(self.played().states), _stacked(self._applied, scenario.nu)
-        p = self.draw.hidden.get("parameters")
-        margins, more = (model.input_margins, ()) if p is None else (model.varied_input_margins, (p,))
-        return np.minimum(margins.at_each(x[:-1], u, v[:-1], *more), margins.at_each(x[1:], u, v[1:], *more))
 
     def played(self) -> Played:
         scenario, steps = self.scenario, self.steps

@@ -86,11 +86,6 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         return self._simulator.field("last_input")[0].copy()
 
     @property
-    def applied_input(self) -> Array:
-        """What acted on the plant as the last period ended. Like `state`, it is not for controllers."""
-        return self._simulator.field("applied")[0].copy()
-
-    @property
     def steps_taken(self) -> int:
         """Since the last reset."""
         return int(self._simulator.field("steps")[0, 0])

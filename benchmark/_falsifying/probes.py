@@ -18,6 +18,7 @@ from controllers.blame import PLANT, PlantFailed
 from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.user_code import describe_error
 from envs import Scenario, suites
+from envs.rendering.signals import acting_inputs, margins_at
 from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
@@ -139,16 +140,17 @@ class Prober:
         x, v = scenario.split(played.states)
         if not len(self._sizes):
             return np.empty(0), np.empty(0), np.empty(0)
-        if self.names:
-            margins = suites.true_margins(scenario, rollout.draw, x, v)
-        else:
+        acting = acting_inputs(scenario, rollout.draw.x0, played.inputs, rollout.draw)
+        every = margins_at(scenario, x, v, acting, rollout.draw)
+        margins, of_input = np.split(every, [len(scenario.constraint_names)], axis=1)
+        if not self.names:
             margins = scenario.model.workspace.at_each(x)
         with np.errstate(all="ignore"):
             falling = np.where(margins[1:] < margins[:-1], margins[1:], np.inf)
             lowest = falling.min(axis=0, initial=np.inf)
             dips = np.minimum(lowest, margins[-1])
             # An input is the controller's own doing from the first step on.
-            held = rollout.input_margins().min(axis=0, initial=np.inf).clip(played.metrics.min_margin)
+            held = of_input.min(axis=0).clip(played.metrics.min_margin)
             dips, lowest = np.append(dips, held), np.append(lowest, held)
             shares = dips / np.minimum(np.append(margins[0], np.full(len(held), np.inf)), self._sizes)
             nearness = dips / self._sizes + _NEVER_FELL * np.isposinf(lowest)

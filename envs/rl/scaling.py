@@ -118,8 +118,6 @@ class Scaling:
 
     def mismatch(self, scenario: Scenario) -> str | None:
         """Why a policy with this scaling is not one for `scenario`. Starts, limits and suite may differ."""
-        if not scenario.observes_state:
-            return _NEEDS_THE_STATE
         sizes = (len(self.state_scale), len(self.reference_scale), len(self.u_min))
         if sizes == (scenario.nx, scenario.nv, scenario.nu):
             values = _probe(scenario, self.probe_points)

@@ -11,7 +11,7 @@ from benchmark._checking.plausibility import doubts
 from benchmark._logs.scoring import score_log
 from benchmark._playing.recording import csv_text
 from benchmark._search.shooting import Optimiser
-from controllers import Controller, Unsupported, make
+from controllers import Controller, Unsupported
 from controllers.learned.network import Policy
 from controllers.rollout import Rollout
 from envs import physics
@@ -204,7 +204,7 @@ def test_rl_refuses_raw_readings():
     with pytest.raises(ValueError, match=r"sensors\[filter=false\]"):
         for_rl(envs.make(TANK, suite="sensors[filter=false]"))
     with pytest.raises(Unsupported, match=r"sensors\[filter=false\]"):
-        make("ppo", envs.make("mechanical", suite="sensors[filter=false]").unwrapped.scenario)
+        benchmark.play("mechanical", "ppo", suite="sensors[filter=false]")
 
 
 def test_a_class_that_is_not_told_the_time_always_begins_at_zero():
