@@ -18,7 +18,7 @@ from controllers.blame import PLANT, PlantFailed
 from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.user_code import describe_error
 from envs import Scenario, suites
-from envs.rendering.signals import acting_inputs, margins_at
+from envs.rendering.signals import acting_inputs, margin_names, margins_at
 from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
@@ -67,7 +67,7 @@ class Prober:
         self._build, self._after_each = build, after_each
         self._test_reset, self._rebuild = not trust_reset, False
         # Without constraints, the only way to fail is to leave the workspace.
-        self.names = (*scenario.constraint_names, *scenario.model.input_constraint_names)
+        self.names = margin_names(scenario)
         self._sizes = (
             np.concatenate([scenario.model.margins(scenario.x0, scenario.v0), scenario.scales.input_margin])
             if self.names

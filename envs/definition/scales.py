@@ -14,7 +14,7 @@ from envs.definition.room import Reach, walls
 from envs.definition.state_sizes import SLACK, Walk
 from envs.model import Model
 from envs.utils import checks
-from envs.utils.types import Array
+from envs.utils.types import Array, Expression
 
 _REFERENCE_SAMPLES = 2000
 _ON_THE_WALL = 1e-15  # of a size: only the edge of a root's domain can be so near to a start
@@ -35,6 +35,14 @@ class Scales:
     asked_pace: Array  # the pace of each output's reference, without its jumps
 
 
+def reference_after(model: Model, v: Expression, h: Expression) -> Expression:
+    """A Runge–Kutta step."""
+    k1 = model.reference(v)
+    k2 = model.reference(v + h / 2 * k1)
+    k3 = model.reference(v + h / 2 * k2)
+    return v + h / 6 * (k1 + 2 * k2 + 2 * k3 + model.reference(v + h * k3))
+
+
 def reference_path(model: Model, v0: Array, duration: float) -> Array:
     """The reference's state at evenly spaced times over the episode, one row per time."""
     v = ca.SX.sym("v", len(v0))
@@ -43,9 +51,7 @@ def reference_path(model: Model, v0: Array, duration: float) -> Array:
     fastest = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max()
     substeps = int(np.clip(np.ceil(4 * fastest * duration / _REFERENCE_SAMPLES), 1, 500))
     h = duration / (_REFERENCE_SAMPLES * substeps)
-    k2 = model.reference(v + h / 2 * rate)
-    k3 = model.reference(v + h / 2 * k2)
-    step = ca.Function("step", [v], [v + h / 6 * (rate + 2 * k2 + 2 * k3 + model.reference(v + h * k3))])
+    step = ca.Function("step", [v], [reference_after(model, v, h)])
     path = np.vstack([v0, step.fold(substeps).mapaccum(_REFERENCE_SAMPLES)(v0).full().T])
     if not np.isfinite(path).all():
         raise ValueError(f"reference_dynamics does not stay finite from v0 until t = {duration:g}")

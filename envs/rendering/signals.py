@@ -61,11 +61,7 @@ def acting_inputs(scenario: Scenario, x0: Array, commands: Array, draw: Draw | N
         scenario = scenario.under(f"slow[factor={scenario.dt / scenario.keywords['dt']!r}]")
     layout, kernel = scenario.derived("actuator", _actuator)
     record, hidden = np.zeros(layout.size), {} if draw is None else draw.hidden
-    for name, values in hidden.items():
-        if name in layout.slices and isinstance(values, np.ndarray):
-            record[layout.slices[name]] = values.ravel()
-    for name in ("last_input", *(name for stress in scenario.stresses for name in stress.held())):
-        record[layout.slices[name]].reshape(-1, scenario.nu)[:] = scenario.idle_input(x0)
+    period.start(scenario, layout, record, x0, hidden)
     drawing = [stress for stress in scenario.stresses if stress.stream]
     streams = [Stream(scenario, each, record[None, layout.slices[each.stream]]) for each in drawing]
     for stream in streams:

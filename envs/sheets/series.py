@@ -88,13 +88,8 @@ def _check_length(path: Path, text: str) -> None:
         raise ValueError(f"{path} has {count:,} rows, and the limit is {MAX_KNOTS:,}. Keep every n-th one")
 
 
-def read_columns(path: Path, wanted: Sequence[str]) -> Sheet:
-    """Every column, in order. The `wanted` names help to tell the header from other text."""
-    return columns_of(path, *decode(path), wanted)
-
-
 def columns_of(path: Path, text: str, legacy: bool, wanted: Sequence[str]) -> Sheet:
-    """`read_columns` of a file's text, or of its first lines."""
+    """Every column of a file's text, or of its first lines. The `wanted` names help to find the header."""
     separator = _separator(path, text)
     if separator == " ":
         text = re.sub(r"(?m)^[# \t]+|[ \t]+(?=\r|$)", "", text).replace("\t", " ")

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
 from envs.scenario import Scenario
 from envs.symbolic.native import Layout
-from envs.utils.types import Expression
+from envs.utils.types import Array, Expression
 
 CHECKS = 10  # in each step of the plant, evenly spaced
 _SIMPSON = np.array([1, *[4, 2] * (CHECKS // 2 - 1), 4, 1]) / (3 * CHECKS)
@@ -29,6 +32,16 @@ def record(scenario: Scenario, **plants_own: int) -> Layout:
         unsettled_until=1, error_norm=1, first_time=1, elapsed=1,
         **plants_own,
     )  # fmt: skip
+
+
+def start(scenario: Scenario, layout: Layout, record: Array, x0: Array, hidden: Mapping[str, Any]) -> None:
+    """Give a blank record the episode's hidden values, and the idle input wherever it holds one."""
+    at, idle = layout.slices, scenario.idle_input(x0)
+    for name, values in hidden.items():
+        if name in at and isinstance(values, np.ndarray):
+            record[at[name]] = values.ravel()
+    for name in ("last_input", *(name for stress in scenario.stresses for name in stress.held())):
+        record[at[name]].reshape(-1, scenario.nu)[:] = idle
 
 
 def begin(scenario: Scenario, now: Layout) -> dict[str, Expression]:

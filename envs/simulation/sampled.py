@@ -10,12 +10,13 @@ import casadi as ca
 import cloudpickle
 import numpy as np
 
+from envs.definition.scales import reference_after
 from envs.draws import Draw
 from envs.physics.truths import BlackBox, Exchange, PlantError, Rig
 from envs.scenario import Scenario
 from envs.simulation import period
 from envs.symbolic.native import Kernel, Layout
-from envs.utils.types import Array, Expression
+from envs.utils.types import Array
 
 _SEEDS = 2**31  # what any library takes
 
@@ -105,7 +106,7 @@ def _build(scenario: Scenario) -> tuple[Layout, list[Kernel]]:
     ask = now.stage({"span": goes_on * span, "acting": period.actuator(scenario, now, span / 2)[0]})
 
     h, v = now["span"], scenario.split(now["state"])[1]
-    end = ca.vertcat(now["sample"], _reference_after(scenario, v, h))
+    end = ca.vertcat(now["sample"], reference_after(scenario.model, v, h))
     fractions = [k / period.CHECKS for k in range(period.CHECKS + 1)]
     checks = [now["state"] + at * (end - now["state"]) if at < 1 else end for at in fractions]
     margins = [period.true_margins(scenario, now, s, at * h) for s, at in zip(checks, fractions, strict=True)]
@@ -118,11 +119,3 @@ def _build(scenario: Scenario) -> tuple[Layout, list[Kernel]]:
         Kernel(now.size, now.stage(period.begin(scenario, now)), ask),
         Kernel(now.size, take_in, now.stage(finish), ask),
     ]
-
-
-def _reference_after(scenario: Scenario, v: Expression, h: Expression) -> Expression:
-    """A Runge–Kutta step."""
-    slopes = [scenario.model.reference(v)]
-    for share in (0.5, 0.5, 1):
-        slopes.append(scenario.model.reference(v + share * h * slopes[-1]))
-    return v + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])

@@ -12,9 +12,9 @@ from envs.copying import Copyable
 from envs.draws import Draw, numbered_draw, restarted, training_draw
 from envs.physics.truths import BlackBox, PlantError
 from envs.scenario import Scenario
+from envs.simulation import period
 from envs.simulation.chance import Stream
 from envs.simulation.integrator import Integrated
-from envs.simulation.period import UNDEFINED
 from envs.simulation.sampled import Sampled
 from envs.symbolic.native import Layout
 from envs.utils import checks
@@ -94,18 +94,13 @@ class Simulator(Copyable):
         record, at = self.records[index], self._slices
         record[:] = 0.0
         record[at["state"]] = np.concatenate([draw.x0, draw.v0])
-        for name, values in draw.hidden.items():
-            if name in at and isinstance(values, np.ndarray):
-                record[at[name]] = values.ravel()
+        period.start(scenario, self._plant.layout, record, draw.x0, draw.hidden)
         if "parameters" in at:
             margins = model.varied_margins(draw.x0, draw.v0, record[at["parameters"]])
         else:
             margins = model.margins(draw.x0, draw.v0)
         record[at["min_margin"]] = record[at["margin"]] = margins.min(initial=np.inf)
         record[at["error_norm"]] = np.linalg.norm(model.error(draw.x0, draw.v0))
-        idle = scenario.idle_input(draw.x0)
-        for name in ("last_input", *(name for stress in scenario.stresses for name in stress.held())):
-            record[at[name]].reshape(-1, scenario.nu)[:] = idle
         if model.clock is not None:
             record[at["first_time"]] = draw.v0[model.clock]
         self._plant.restart(index, draw)
@@ -135,7 +130,7 @@ class Simulator(Copyable):
 
     def end_early(self, index: int) -> float:
         """The penalty for an episode that has terminated, unless the fault is the truth's."""
-        if self.scenario.truth is not None and self.field("left")[index, 0] == UNDEFINED:
+        if self.scenario.truth is not None and self.field("left")[index, 0] == period.UNDEFINED:
             x, u = self.field("state")[index, : self.scenario.nx], self.field("applied")[index]
             raise PlantError(f"the equations of the truth are not finite near x = {x} under u = {u}")
         return self._penalty(index)
