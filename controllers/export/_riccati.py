@@ -19,21 +19,39 @@ def describe(law: Law, scenario: Scenario, printer: Printer) -> dict[str, Any]:
     """The variables of templates/riccati.*.j2."""
     inputs = {"obs": law.obs, "memory": law.memory}
     input_unit = _power_of_two(scenario.scales.input)
+    n = max(problem.xi.numel() for problem in law.problems)
+    nw = max(problem.w.numel() for problem in law.problems)
+    typical_rate = 1 / np.sqrt(scenario.dt * scenario.duration)
     problems = []
     for problem in law.problems:
-        scaled = _in_typical_sizes(law, problem, scenario, input_unit)
+        scaled = _padded(_in_typical_sizes(law, problem, scenario, input_unit), n, nw, typical_rate)
         parts = dict(zip(_MATRICES, scaled.matrices, strict=True))
         parts |= {"xi": scaled.xi, "w": scaled.w, "defined": scaled.defined}
-        body = printer.body(inputs, {f"p->{name}": part for name, part in parts.items()}, zeros=False)
-        problems.append({"n": problem.xi.numel(), "nw": problem.w.numel(), "body": body})
+        targets = {f"p->{name}": part for name, part in parts.items()}
+        problems.append(printer.body(inputs, targets, zeros=False))
     frame = {"trim": law.trim, "low": law.low, "high": law.high, "held": law.held}
     return {
         "problems": problems,
-        "n": max(problem.xi.numel() for problem in law.problems),
-        "nw": max(problem.w.numel() for problem in law.problems),
+        "n": n,
+        "nw": nw,
         "input_unit": input_unit,
         "frame": printer.body(inputs, frame),
     }
+
+
+def _padded(problem: TrackingProblem, n: int, nw: int, rate: float) -> TrackingProblem:
+    """With more states, which decay at `rate` and touch nothing, so that a solver of one size serves."""
+    more, more_w = n - problem.xi.numel(), nw - problem.w.numel()
+    return problem._replace(
+        A=ca.diagcat(problem.A, -rate * ca.SX.eye(more)),
+        B=ca.diagcat(problem.B, ca.SX(more, 0)),
+        Q=ca.diagcat(problem.Q, ca.SX(more, more)),
+        C=ca.diagcat(problem.C, ca.SX(more, more_w)),
+        Q_cross=ca.diagcat(problem.Q_cross, ca.SX(more, more_w)),
+        A_w=ca.diagcat(problem.A_w, -rate * ca.SX.eye(more_w)),
+        xi=ca.vertcat(problem.xi, ca.SX(more, 1)),
+        w=ca.vertcat(problem.w, ca.SX(more_w, 1)),
+    )
 
 
 def _power_of_two(sizes: Any) -> Array:

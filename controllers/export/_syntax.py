@@ -51,6 +51,14 @@ SINGLE = Precision("single", "float", "f", np.float32)
 PRECISIONS = {"single": SINGLE, "double": Precision("double", "double", "", np.float64)}
 
 
+def for_each(pattern: str, count: int, separator: str, indent: int = 12) -> str:
+    """A loop written out: `pattern` with 0, 1, ... for its #. Further lines start at `indent`."""
+    terms = [pattern.replace("#", str(k)) for k in range(count)]
+    in_a_line = max(1, (WIDTH - 2 * indent) // len(terms[-1] + separator))
+    lines = (separator.join(terms[k : k + in_a_line]) for k in range(0, count, in_a_line))
+    return f"{separator.rstrip()}\n{' ' * indent}".join(lines)
+
+
 def comment(text: object) -> str:
     """Text that stays inside one line of a block comment: no delimiter, trigraph or control character."""
     shown = "".join(c if c.isprintable() else f"<U+{ord(c):04X}>" for c in str(text))

@@ -12,7 +12,7 @@ import numpy as np
 from controllers.base import Controller, Unsupported
 from controllers.export import _policy, _reference, _riccati
 from controllers.export._equations import Printer
-from controllers.export._syntax import PRECISIONS, Precision, comment, identifiers
+from controllers.export._syntax import PRECISIONS, Precision, comment, for_each, identifiers
 from controllers.learned.network import Network, Policy
 from controllers.ssdre import SDRE, SSDRE
 from controllers.text import parse
@@ -52,7 +52,8 @@ def export(
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"comment": comment, "number": chosen.number, "numbers": chosen.numbers}
+    templates.filters |= {"comment": comment, "for_each": for_each}
+    templates.filters |= {"number": chosen.number, "numbers": chosen.numbers}
     texts = {Path(out, file): templates.get_template(f"{file}.j2").render(variables) for file in _FILES}
     for path in texts:
         if path.exists() and not _is_as_exported(path):
