@@ -23,6 +23,12 @@ _FLAGS = (
     "-fvisibility=hidden",  # or a function called `step` or `error` would be the C library's
     *("-Werror=implicit-function-declaration", "-Werror=incompatible-pointer-types"),
 )
+_LINK_FLAGS = (
+    "-shared",
+    *("-std=gnu99", "-w"),  # the dialect and warnings in CC are for the user's code, which is compiled by now
+    # Or loading the library would flush subnormal numbers to zero in the whole process, simulator included.
+    *("-fno-fast-math", "-fno-unsafe-math-optimizations"),
+)
 _LIBRARY = "controller.dll" if os.name == "nt" else "controller.so"
 _LINES_SHOWN = 30
 # A word of a makefile's rule, in which a backslash protects a space, a # or a colon.
@@ -98,7 +104,7 @@ def _build(compiler: tuple[str, ...], source: Path, contents: tuple[bytes, ...])
         Path(crash).write_text(_shim.LAST_WORDS, encoding="utf-8")
         for arguments in (
             ("-c", "-include", str(source), calls, "-o", compiled),
-            ("-shared", compiled, crash, "-o", library, "-lm"),
+            (*_LINK_FLAGS, compiled, crash, "-o", library, "-lm"),
         ):
             if (done := _compile([*compiler, *_FLAGS, *arguments])).returncode:
                 output = (done.stderr + done.stdout).replace(os.fsencode(folder + os.sep), b"")

@@ -18,6 +18,8 @@ CALLS = r"""
 #endif
 /* NaNs after each array show up a controller that was written for a larger plant. */
 #define SAFETRACK_SPARE 128
+/* Those of a number that are compared. A long double may have padding after them. */
+#define SAFETRACK_BYTES (sizeof(controller_real) < 8 ? sizeof(controller_real) : 8)
 
 extern const char *volatile safetrack_running;
 
@@ -37,16 +39,18 @@ SAFETRACK_PUBLIC void safetrack_reset(void *safetrack_state) {
 /* The numbers are the observation, and then room for the inputs. */
 SAFETRACK_PUBLIC int safetrack_act(void *st_state, double *st_numbers, int st_seen, int st_inputs) {
     controller_real st_obs[st_seen + SAFETRACK_SPARE], st_u[st_inputs + SAFETRACK_SPARE];
+    const controller_real st_unset = (controller_real)__builtin_nan("");
     int st_k, st_status;
     for (st_k = 0; st_k < st_seen + SAFETRACK_SPARE; st_k++)
-        st_obs[st_k] = st_k < st_seen ? st_numbers[st_k] : __builtin_nan("");
-    for (st_k = 0; st_k < st_inputs + SAFETRACK_SPARE; st_k++) st_u[st_k] = __builtin_nan("");
+        st_obs[st_k] = st_k < st_seen ? (controller_real)st_numbers[st_k] : st_unset;
+    for (st_k = 0; st_k < st_inputs + SAFETRACK_SPARE; st_k++) st_u[st_k] = st_unset;
     safetrack_running = "controller_act";
     st_status = controller_act((controller_state *)st_state, st_obs, st_u) != 0;
     safetrack_running = 0;
-    for (st_k = 0; st_k < st_inputs; st_k++) st_numbers[st_seen + st_k] = st_u[st_k];
+    for (st_k = 0; st_k < st_inputs; st_k++) st_numbers[st_seen + st_k] = (double)st_u[st_k];
+    /* By their bytes, since under -ffast-math a NaN equals itself. */
     for (; st_k < st_inputs + SAFETRACK_SPARE; st_k++)
-        if (st_u[st_k] == st_u[st_k]) return 2;
+        if (__builtin_memcmp(&st_u[st_k], &st_unset, SAFETRACK_BYTES)) return 2;
     return st_status;
 }
 """

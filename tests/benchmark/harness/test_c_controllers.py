@@ -2,6 +2,7 @@ import copy
 import pickle
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -43,6 +44,16 @@ def write(desk):
 def test_it_computes_in_its_own_precision(write, line, real, third):
     file = write("u[0] = obs[0] - obs[1]; return 0;", real, folder="-a b; $(touch x) 'é'[1]")
     assert controllers.make(file, line).act([1 / 3, 0]).tolist() == [third]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["-std=c99 -pedantic -Wall -Wconversion -Werror", "-ffast-math", "-Ofast"])
+def test_the_users_flags_reach_only_the_controller(write, line, monkeypatch, flags):
+    monkeypatch.setenv("CC", f"cc {flags}")
+    assert controllers.make(write("u[0] = obs[0]; return 0;"), line).act([2, 0]).tolist() == [2]
+    with pytest.raises(ValueError, match="wrote more than"):
+        controllers.make(write("u[0] = u[1] = obs[0]; return 0;"), line).act([2, 0])
+    assert sys.float_info.min / 2 > 0
 
 
 def test_copies_carry_on_alone_and_reset_starts_again(write, line, desk):
