@@ -1,8 +1,8 @@
 """A controller as C99, for a microcontroller.
 
-`files` puts the two files together. `_riccati` and `_policy` supply one kind of controller each, and
-`_reference` the reference. `_equations` prints CasADi expressions as C, and `_syntax` numbers and names.
-What is the same for every plant is in `templates/`.
+`files` puts the two files together, and `_writing` on the disk. `_riccati` and `_policy` supply one kind of
+controller each, and `_reference` the reference. `_equations` prints CasADi expressions as C, and `_syntax`
+numbers and names. What is the same for every plant is in `templates/`.
 """
 
 from controllers.export.files import check_exportable, export

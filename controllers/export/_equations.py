@@ -53,7 +53,7 @@ class _Code(NamedTuple):
 
 
 class Printer:
-    """Prints function bodies, and collects the `tables` and `helpers` that they need."""
+    """Prints function bodies, and collects the `tables` that they read and the `helpers` that they call."""
 
     def __init__(self, precision: Precision) -> None:
         self.precision = precision
@@ -134,6 +134,7 @@ class Printer:
             symbol, binding = _INFIX[op]
             return _Code(f"{a.number(binding)} {symbol} {b.number(binding + 1)}", binding)
         if op in _CALLS:
+            self.helpers.add(_CALLS[op])
             return _Code(f"{_CALLS[op]}{self.precision.suffix}({', '.join(x.number() for x in operands)})")
         if op in _HELPERS:
             self.helpers.add(_HELPERS[op])

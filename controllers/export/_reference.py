@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.export._equations import Printer
+from controllers.export._syntax import Precision
 from controllers.plant.prediction import runge_kutta
 from envs import Scenario
 
@@ -23,6 +24,7 @@ def describe(scenario: Scenario, printer: Printer) -> dict[str, Any]:
     return {
         "names": _names(scenario, v),
         "substeps": _substeps(scenario),
+        "clocks": _clocks(model.reference(v), scenario.dt, printer.precision),
         "rate": printer.body({"v": v}, {"rate": model.reference(v)}),
         "target": printer.body({"v": v}, {"target": model.reference_output(v)}),
     }
@@ -40,6 +42,17 @@ def _names(scenario: Scenario, v: ca.SX) -> list[tuple[str, str]]:
     if scenario.model.clock is not None:
         names[scenario.model.clock] = "time", f"the time since the start [{scenario.time_unit}]"
     return names
+
+
+def _clocks(rates: ca.SX, dt: float, precision: Precision) -> list[tuple[int, float, float]]:
+    """The entries of v that change at a constant rate: the index, a period's step, and what rounds off it."""
+    clocks = []
+    for index, rate in enumerate(ca.densify(rates).elements()):
+        if rate.is_constant() and not rate.is_zero():
+            step = float(rate) * dt
+            rest = step - float(precision.dtype(step))
+            clocks.append((index, step, rest if abs(rest) >= np.finfo(precision.dtype).tiny else 0.0))
+    return clocks
 
 
 def _substeps(scenario: Scenario) -> int:

@@ -13,6 +13,8 @@ import numpy as np
 from controllers.base import Unsupported
 
 WIDTH = 110
+_PREFIX = "ctl_"
+_COMMENT = r"/\*[\s\S]*?\*/"
 _GUARD = 1e-60  # no physical constant is smaller, so such a number only keeps a divisor from being zero
 
 
@@ -65,6 +67,21 @@ def comment(text: object) -> str:
     shown = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", shown)
     # A backslash at the end of a line would join it to the next.
     return re.sub(r"\\(?=\s*$)", "<U+005C>", shown)
+
+
+def with_own_names_prefixed(source: str) -> str:
+    """A C library may add names to math.h, as avr-libc does `square`. None has this prefix."""
+    code = re.sub(_COMMENT, "", source)
+    names = set(re.findall(r"^static [\w *]*?(\w+) ?[(\[=]", code, re.MULTILINE))
+    names |= set(re.findall(r"^typedef [\w ]* (\w+);", code, re.MULTILINE))
+    for members in re.findall(r"^enum \{(.*?)\}", code, re.MULTILINE | re.DOTALL):
+        names |= {member.partition("=")[0].strip() for member in members.split(",")}
+
+    def renamed(word: re.Match[str]) -> str:
+        prefix = "" if word[0] not in names else _PREFIX.upper() if word[0].isupper() else _PREFIX
+        return prefix + word[0]
+
+    return re.sub(rf"{_COMMENT}|(?:\.|->)?\w+", renamed, source)
 
 
 def identifiers(prefix: str, names: Sequence[str]) -> list[str]:

@@ -12,7 +12,15 @@ import numpy as np
 from controllers.base import Controller, Unsupported
 from controllers.export import _policy, _reference, _riccati
 from controllers.export._equations import Printer
-from controllers.export._syntax import PRECISIONS, Precision, comment, for_each, identifiers
+from controllers.export._syntax import (
+    PRECISIONS,
+    Precision,
+    comment,
+    for_each,
+    identifiers,
+    with_own_names_prefixed,
+)
+from controllers.export._writing import write_all_or_none
 from controllers.learned.network import Network, Policy
 from controllers.ssdre import SDRE, SSDRE
 from controllers.text import parse
@@ -41,7 +49,7 @@ def export(
     """Write controller.h and controller.c in the folder `out`. `name` is what their comments call it.
 
     Raises `Unsupported` with the reason if the controller cannot be exported, and ValueError rather than
-    replace a file that was written or edited by hand.
+    replace a file that was written or edited by hand. If a write fails, both files stay as they were.
     """
     chosen = PRECISIONS[checks.choice("precision", precision, PRECISIONS)]
     variables = _variables(controller, chosen) | {"name": name or type(controller).__name__}
@@ -54,14 +62,15 @@ def export(
     )
     templates.filters |= {"comment": comment, "for_each": for_each}
     templates.filters |= {"number": chosen.number, "numbers": chosen.numbers}
-    texts = {Path(out, file): templates.get_template(f"{file}.j2").render(variables) for file in _FILES}
-    for path in texts:
+    header, source = (templates.get_template(f"{file}.j2").render(variables) for file in _FILES)
+    paths = [Path(out, file) for file in _FILES]
+    for path in paths:
         if path.exists() and not _is_as_exported(path):
             raise ValueError(f"{path} was written or edited by hand. Move it, or choose another folder")
     Path(out).mkdir(parents=True, exist_ok=True)
-    for path, text in texts.items():
-        path.write_text(text + _last_line(text), encoding="utf-8", newline="\n")
-    return list(texts)
+    texts = [text + _last_line(text) for text in (header, with_own_names_prefixed(source))]
+    write_all_or_none(dict(zip(paths, texts, strict=True)))
+    return paths
 
 
 def _variables(controller: Any, precision: Precision) -> dict[str, Any]:

@@ -24,9 +24,9 @@ def replay(repo):
 @pytest.mark.parametrize(
     ("name", "text", "budget"),
     [
-        ("mechanical", "ssdre", 100_000),
-        ("cable-robot", "ssdre", 100_000),
-        ("two-robots", "ssdre", 250_000),
+        ("mechanical", "ssdre", 40_000),
+        ("cable-robot", "ssdre", 40_000),
+        ("two-robots", "ssdre", 110_000),
         ("mechanical", "ppo-lag", 100_000),
     ],
 )

@@ -1,8 +1,11 @@
 """The text of an export, the reference that it gives, and what is refused."""
 
+import errno
+import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -15,6 +18,7 @@ from controllers.export import export
 from controllers.export._equations import Printer
 from controllers.export._syntax import PRECISIONS
 from controllers.ssdre import SDRE, SSDRE
+from envs import references
 
 ADVANCE = """
 #include <stdio.h>
@@ -26,6 +30,21 @@ int main(void) {
     for (long k = 0; k <= STEPS; k++) controller_reference_next(&reference, obs);
     controller_target(obs, target);
     for (int i = 0; i < CONTROLLER_OUTPUT_SIZE; i++) printf("%.17g ", (double)target[i]);
+    return 0;
+}
+"""
+CHANGES = """
+#include <stdio.h>
+#include "controller.c"
+int main(void) {
+    static controller_real obs[CONTROLLER_OBS_SIZE], target, before;
+    controller_reference reference;
+    controller_reference_reset(&reference);
+    for (long k = 0; k <= STEPS; k++, before = target) {
+        controller_reference_next(&reference, obs);
+        controller_target(obs, &target);
+        if (target != before) printf("%ld ", k);
+    }
     return 0;
 }
 """
@@ -88,6 +107,19 @@ def test_a_clock_does_not_drift_and_a_fast_reference_is_followed(printed, cart, 
     export(SDRE(scenario, rehearsal=False), tmp_path)
     assert printed(ADVANCE.replace("STEPS", "500"))[0] == pytest.approx([np.sin(300), 5], abs=1e-4)
     assert printed(ADVANCE.replace("STEPS", "100000"))[0][1] == pytest.approx(1000, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("dt", [0.01, 0.003, 0.1])
+def test_a_step_of_the_reference_comes_in_its_period(printed, cart, tmp_path, dt, precision):
+    due = np.cumsum([0, *np.random.default_rng(0).integers(1, 20_000, 200)])
+    stairs = references.steps(due * dt, np.arange(len(due)))
+    scenario = cart(
+        reference=stairs, reference_dynamics=None, reference_output=None, v0=None, dt=dt, duration=300 * dt
+    )
+    export(SDRE(scenario, rehearsal=False), tmp_path, precision=precision)
+    assert printed(CHANGES.replace("STEPS", str(due[-1] + 9)))[0] == due[1:].tolist()
 
 
 @pytest.mark.slow
@@ -161,3 +193,24 @@ def test_an_export_replaces_its_own_files_but_not_edited_ones(tmp_path, capsys):
     assert "edited by hand" in capsys.readouterr().err
     assert source.read_text() == edited
     assert "typedef double controller_real;" in header.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("owner", "step"), [(Path, "write_text"), (os, "replace")])
+@pytest.mark.parametrize("exported_before", [True, False])
+def test_if_the_second_file_fails_the_folder_is_as_it_was(
+    cart, tmp_path, monkeypatch, owner, step, exported_before
+):
+    controller, works, calls = SDRE(cart(), rehearsal=False), getattr(owner, step), []
+    before = {path: path.read_bytes() for path in (export(controller, tmp_path) if exported_before else [])}
+
+    def fails_once(*arguments, **keywords):
+        calls.append(arguments)
+        if len(calls) == 2:
+            raise OSError(errno.ENOSPC, "the disk is full")
+        return works(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, step, fails_once)
+    with pytest.raises(OSError, match=r"controller\.c: the disk is full"):
+        export(controller, tmp_path, precision="double")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
