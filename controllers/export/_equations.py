@@ -28,6 +28,7 @@ _MATH_H = "exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh a
 _MATH_H += " hypot fmod remainder sqrt fabs floor ceil fmin fmax copysign"
 _CALLS = {getattr(ca, f"OP_{name.upper()}"): name for name in _MATH_H.split()} | {ca.OP_CONSTPOW: "pow"}
 _HELPERS = {ca.OP_SQ: "square", ca.OP_SIGN: "sign"}
+_SEARCH = -1  # not one of CasADi's: the last row of a table that starts with no more than the operand
 _LONGEST_OPERAND = 40  # characters: a longer one gets a line of its own
 
 
@@ -96,6 +97,7 @@ class Printer:
 
     def _graph(self, function: ca.Function, names: list[str]) -> tuple[list[_Node], list[int]]:
         """Each distinct value once, after those it needs; and which of them are the function's results."""
+        nodes: list[_Node] = []
         known: dict[_Node, int] = {}
         registers: dict[int, int] = {}
         results: dict[int, int] = {}
@@ -104,7 +106,10 @@ class Printer:
         def index(op: int, operands: tuple[int, ...] = (), detail: Any = None) -> int:
             if op in COMMUTATIVE and (swapped := _Node(op, operands[::-1])) in known:
                 return known[swapped]
-            return known.setdefault(_Node(op, operands, detail), len(known))
+            if (node := _Node(op, operands, detail)) not in known:
+                known[node] = len(nodes)
+                nodes.append(node)
+            return known[node]
 
         for k in range(function.n_instructions()):
             op = function.instruction_id(k)
@@ -120,10 +125,12 @@ class Printer:
             elif op == ca.OP_CALL and arrays.is_array(callees[k]):
                 row, table = (registers[sources[0]],), callees[k].name()
                 self._arrays[table] = callees[k]
+                if (sought := _sought(nodes, row[0], table)) is not None:
+                    row = (index(_SEARCH, (sought,), table),)
                 registers |= {target: index(op, row, (table, at)) for at, target in enumerate(targets)}
             else:
                 registers[targets[0]] = index(op, tuple(registers[source] for source in sources))
-        return list(known), [results[position] for position in range(len(results))]
+        return nodes, [results[position] for position in range(len(results))]
 
     def _code(self, node: _Node, operands: list[_Code]) -> _Code:
         op = node.op
@@ -142,7 +149,13 @@ class Printer:
         if op in TRUTH_VALUED:
             return _Code(_condition(op, a, b), _TRUTH)
         if op == ca.OP_CALL and node.detail:
-            return _Code(self._entry(node.detail[0], node.detail[1], a))
+            # `Rows` has already clipped the row's number to the table, even if it was NaN.
+            name, (_, width) = self._table(node.detail[0])
+            return _Code(f"{name}[{width} * (long){a.number(_ATOM)} + {node.detail[1]}]")
+        if op == _SEARCH:
+            name, (rows, width) = self._table(node.detail)
+            self.helpers.add("find_row")
+            return _Code(f"find_row({name}, {rows}, {width}, {a.number()})")
         others = {
             ca.OP_ASSIGN: a,
             ca.OP_NEG: _Code(f"-{a.number(_ATOM)}", _SUM),
@@ -154,11 +167,26 @@ class Printer:
             raise Unsupported(f"the equations use CasADi's operation {op}, for which math.h has no function")
         return others[op]
 
-    def _entry(self, array: str, column: int, row: _Code) -> str:
-        """`Rows` has already clipped the row's number to the table, even if it was NaN."""
+    def _table(self, array: str) -> tuple[str, tuple[int, ...]]:
+        """Its name in C, and its shape."""
         name = f"TABLE_{list(self._arrays).index(array)}"
-        values = self.tables[name] = arrays.values_of(self._arrays[array])
-        return f"{name}[{values.shape[1]} * (long){row.number(_ATOM)} + {column}]"
+        self.tables[name] = arrays.values_of(self._arrays[array])
+        return name, self.tables[name].shape
+
+
+def _sought(nodes: list[_Node], row: int, table: str) -> int | None:
+    """The s, if `row` is the end of `Piecewise`'s search of `table`: k + (table[k + 1][0] <= s), clipped.
+
+    That search starts from buckets which were filled in double precision. In single, a knot on a bucket's
+    edge would be missed, so the C bisects the knots themselves.
+    """
+    node = nodes[row]
+    while node.op in (ca.OP_FLOOR, ca.OP_FMIN, ca.OP_FMAX):
+        node = max((nodes[i] for i in node.operands), key=lambda operand: operand.op != ca.OP_CONST)
+    for term in (nodes[i] for i in node.operands if node.op == ca.OP_ADD):
+        if term.op == ca.OP_LE and nodes[term.operands[0]].detail == (table, 0):
+            return term.operands[1]
+    return None
 
 
 def _condition(op: int, a: _Code, b: _Code) -> str:

@@ -111,9 +111,16 @@ def test_a_clock_does_not_drift_and_a_fast_reference_is_followed(printed, cart, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("dt", [0.01, 0.003, 0.1])
-def test_a_step_of_the_reference_comes_in_its_period(printed, cart, tmp_path, dt, precision):
-    due = np.cumsum([0, *np.random.default_rng(0).integers(1, 20_000, 200)])
+@pytest.mark.parametrize(
+    ("dt", "gaps"),
+    [
+        (0.003, np.random.default_rng(0).integers(1, 20_000, 200)),
+        (0.01, [80_000] * 100),  # most of a day, by when a float barely tells two periods apart
+        (0.1, [13, 6, 2]),  # the last is on the edge of a bucket of the table
+    ],
+)
+def test_a_step_of_the_reference_comes_in_its_period(printed, cart, tmp_path, dt, gaps, precision):
+    due = np.cumsum([0, *gaps])
     stairs = references.steps(due * dt, np.arange(len(due)))
     scenario = cart(
         reference=stairs, reference_dynamics=None, reference_output=None, v0=None, dt=dt, duration=300 * dt
