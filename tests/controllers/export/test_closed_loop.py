@@ -58,6 +58,10 @@ def test_derived_designs(agrees, repo, name):
     )
 
 
+def test_a_plant_of_one_state(agrees, cart):
+    agrees(SDRE(cart(dynamics=lambda x, u: [u[0]], states=["place"], x0=[0]), rehearsal=False), ["single"])
+
+
 def test_single_precision_in_strange_units(agrees, cart, in_other_units):
     agrees(SSDRE(in_other_units(cart(v0=[0.8]), seed=1)[0], rehearsal=False), ["single"])
     tiny = cart(
