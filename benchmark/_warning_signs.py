@@ -11,6 +11,7 @@ from controllers.rollout import Played, Rollout
 from envs import Scenario, suites
 from envs.physics.truths import PlantError
 from envs.rendering.signals import outputs_at
+from envs.stresses import untimed
 from envs.utils.types import Array
 from leaderboard.format import advice
 
@@ -26,12 +27,13 @@ _LOOKS = 20  # at an episode's samples, evenly spaced
 
 def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[str]:
     """The warnings of a finished episode, in the words of `leaderboard.format.advice`."""
-    scenario, steps = rollout.scenario, len(played.inputs)
+    scenario, steps = rollout.scenario, len(played.step_seconds)
     away = played.metrics.diverged or _ends_far_away(scenario, played)
     signs = {
         advice.RUNS_AWAY: away,
         advice.NO_BETTER_THAN_IDLE: not away and _achieves_nothing(scenario, rollout.draw, played),
         advice.FALLS_BACK: played.solver_failures > _MANY_STEPS * steps,
+        advice.BUSY: played.busy,
     }
     if "shield_interventions" in (shield := wrapper_columns(controller)):
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
@@ -76,7 +78,7 @@ def _stands_still(scenario: Scenario, draw: suites.Draw, played: Played, mean_er
 
 def _idling_does_as_well(scenario: Scenario, draw: suites.Draw, played: Played) -> bool:
     """In safety too: a controller that gives up tracking to keep clear of harm is doing its job."""
-    idle, rollout = _Idle(scenario), Rollout(scenario, draw=draw)
+    idle, rollout = _Idle(scenario), Rollout(untimed(scenario), draw=draw)
     idle.u = scenario.idle_input(draw.x0)
     bound, is_safe = played.metrics.J_e / _NO_GAIN, not played.metrics.violations
     # Each figure only grows, so beside a good controller this ends early.

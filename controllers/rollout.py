@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import numbers
-import random
-import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +15,14 @@ import numpy as np
 
 from controllers.base import Controller
 from controllers.blame import PLANT, PlantFailed, call_plant
+from controllers.pacing import Pacer, awaited
+from controllers.seeding import seed_global_generators as seed_global_generators
 from controllers.user_code import NO_RETURN, describe_error
 from envs import Scenario, suites
 from envs.env import TrackingEnv
+from envs.scenarios import in_force
 from envs.simulation.simulator import Metrics
+from envs.stresses import slowdown_of, untimed
 from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
@@ -43,10 +46,12 @@ class Played:
 
     metrics: Metrics
     states: Array  # the true [x, v] at each sample: steps + 1 rows
-    inputs: Array  # the commands after the limits and rate limits: one row per step
+    inputs: Array  # the commands after the limits and rate limits: one row per period
     step_seconds: Array  # the time that each `act` took
     solver_failures: int
     reset_seconds: float = 0.0
+    lateness: tuple[int, ...] | None = None  # in real time: the periods by which each `act` was late
+    busy: bool = False  # the lateness was measured while other programs competed for the processor
 
     def plant_differs(self, other: Played) -> bool:
         """Whether two runs of one draw part under the same inputs, which no controller can cause."""
@@ -61,18 +66,12 @@ def controller_seed(seed: int, episode: int, purpose: str = "evaluation") -> int
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
 
 
-def seed_global_generators(seed: int) -> None:
-    """A controller that draws from them must not depend on the episodes that ran before it."""
-    random.seed(seed)
-    np.random.seed(seed)
-    if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
-
-
 class Rollout:
     """One numbered episode, or a given draw. It keeps what has happened, so an exception loses nothing.
 
     A truth's simulator lives only while the episode runs. If it fails, that is a `PlantFailed`.
+
+    `lateness` gives the periods by which each call of `act` is late, which `realtime` otherwise measures.
     """
 
     def __init__(
@@ -83,9 +82,10 @@ class Rollout:
         purpose: str = "evaluation",
         *,
         draw: suites.Draw | None = None,
+        lateness: Iterable[int] | None = None,
     ) -> None:
-        self._env = TrackingEnv(scenario)
-        self.scenario = self._env.scenario
+        self.scenario = in_force(scenario)
+        self._env = TrackingEnv(untimed(self.scenario))
         self.draw = draw or suites.numbered_draw(self.scenario, seed, episode, purpose)
         self.controller_seed = controller_seed(seed, episode, purpose)
         # Samples are kept as bytes, the quickest copy that a controller cannot write to.
@@ -95,6 +95,10 @@ class Rollout:
         self._seconds: list[float] = []
         self._reset_seconds = 0.0
         self.solver_failures = 0
+        self._pacer, self._replayed = None, lateness is not None
+        if (slowdown := slowdown_of(self.scenario.suite)) or self._replayed:
+            allowed = self.scenario.period_seconds / (slowdown or 1)
+            self._pacer = Pacer(self.scenario.idle_input(self.draw.x0), allowed, lateness)
 
     def run(self, controller: Controller) -> Played:
         """Reset `controller` and run it to the end. Its exceptions pass through."""
@@ -124,13 +128,16 @@ class Rollout:
                 self._reset_seconds = time.perf_counter() - began
         # A user's own `reset` may leave the counter as it was.
         failures_before, ended = count(controller, "solver_failures"), False
-        while not ended and self.steps < most:
-            with watching_for_ctrl_c() as interrupted:
-                ended = self._loop(controller, min(length, most - self.steps), interrupted)
-            self.solver_failures = max(0, count(controller, "solver_failures") - failures_before)
-            yield self._env.metrics()
+        if pacer := self._pacer:
+            pacer.controller = controller
+        with pacer.stopwatch.running() if pacer else contextlib.nullcontext():
+            while not ended and self.steps < most:
+                with watching_for_ctrl_c() as interrupted:
+                    ended = self._loop(pacer or controller, min(length, most - self.steps), interrupted)
+                self.solver_failures = max(0, count(controller, "solver_failures") - failures_before)
+                yield self._env.metrics()
 
-    def _loop(self, controller: Controller, steps: int, interrupted: list[bool]) -> bool:
+    def _loop(self, controller: Controller | Pacer, steps: int, interrupted: list[bool]) -> bool:
         """Whether the episode has ended."""
         env, obs = self._env, self._next
         act, step, clock = controller.act, self._to_plant(env.step), time.perf_counter
@@ -141,7 +148,7 @@ class Rollout:
             began = clock()
             action = act(obs)
             if type(action) is not np.ndarray or action.dtype is not _FLOAT64:
-                action = _awaited(action)
+                action = awaited(action)
             took = clock() - began
             try:
                 obs, _, terminated, truncated, _ = step(action)
@@ -163,6 +170,10 @@ class Rollout:
         return len(self._seconds)
 
     @property
+    def lateness(self) -> tuple[int, ...] | None:
+        return None if self._pacer is None else tuple(self._pacer.lateness)
+
+    @property
     def time(self) -> float:
         return self.steps * self.scenario.dt
 
@@ -172,14 +183,16 @@ class Rollout:
         return np.frombuffer(self._seen) if self._seen else None
 
     def played(self) -> Played:
-        scenario, steps = self.scenario, self.steps
+        scenario, steps, pacer = self.scenario, self.steps, self._pacer
         return Played(
             metrics=self._env.metrics(),
             states=_stacked(self._states[: steps + 1], scenario.nx + scenario.nv),
             inputs=_stacked(self._inputs[:steps], scenario.nu).clip(scenario.u_min, scenario.u_max),
-            step_seconds=np.array(self._seconds),
+            step_seconds=np.array(pacer.seconds if pacer else self._seconds),
             solver_failures=self.solver_failures,
             reset_seconds=self._reset_seconds,
+            lateness=self.lateness,
+            busy=pacer is not None and pacer.stopwatch.busy and not self._replayed,
         )
 
 
@@ -189,15 +202,6 @@ def count(controller: object, name: str) -> int:
     if not isinstance(value, numbers.Integral | np.bool_) or not 0 <= int(value) < 2**53:
         raise ValueError(f"the controller's {name} must be a count, not {value!r:.80}")
     return int(value)
-
-
-def _awaited(action: Any) -> Any:
-    """The numbers themselves. JAX returns before it has computed them, and that wait is part of the step."""
-    try:
-        values = np.asarray(action)
-        return action if action is None or values.dtype.kind == "c" else values.astype(np.float64)
-    except (TypeError, ValueError):
-        return action  # the environment says what is wrong with it
 
 
 def _stacked(rows: list[bytes], width: int) -> Array:

@@ -14,6 +14,7 @@ from envs import suites
 from envs.scenario import Scenario
 from envs.scenarios import in_force
 from envs.simulation.simulator import Metrics, Simulator, choose_draw
+from envs.stresses import refuse_realtime
 from envs.utils import checks
 from envs.utils.readonly import warn_of_assignment
 from envs.utils.types import Array
@@ -50,6 +51,7 @@ class TrackingEnv(gymnasium.Env[Array, Array]):
         render_mode: str | None = None,
     ) -> None:
         self._scenario = in_force(scenario, suite)
+        refuse_realtime(self._scenario)
         if render_mode is not None:
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode

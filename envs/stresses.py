@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -325,6 +326,47 @@ class Sensors(Stress):
         scenario = simulator.scenario
         known = [s for s in scenario.stresses if isinstance(s, Slow) or (isinstance(s, Delay) and s.told)]
         return Estimator(simulator, scenario.as_told().under(str(Suite(tuple(known)))), self.level)
+
+
+@dataclass(frozen=True)
+class Realtime(Stress):
+    """The simulator has no part in it: `controllers.pacing` holds back the inputs."""
+
+    name, words = "realtime", "inputs that are late by {slowdown} times the time taken to compute them"
+    strongest = 1_000_000
+
+    told: bool = False
+    slowdown: float = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fold_level("slowdown")
+        if self.told:
+            raise ValueError("realtime has no bound to tell, so it cannot take told=true")
+
+    def acting(self, scenario: Scenario) -> Stress | None:
+        return self if self.slowdown else None
+
+
+@functools.lru_cache(maxsize=1024)
+def slowdown_of(suite: str) -> float:
+    """Zero if the world waits for the controller."""
+    return next((s.slowdown for s in Suite.parse(suite).stresses if isinstance(s, Realtime)), 0)
+
+
+def untimed(scenario: Scenario) -> Scenario:
+    """In its suite without `realtime`."""
+    if not slowdown_of(scenario.suite):
+        return scenario
+    others = (stress for stress in Suite.parse(scenario.suite).stresses if not isinstance(stress, Realtime))
+    return scenario.under(str(Suite(tuple(others))))
+
+
+def refuse_realtime(scenario: Scenario, cause: str = "an environment cannot time its caller") -> None:
+    if slowdown_of(scenario.suite):
+        raise ValueError(
+            f"the suite realtime is for `run` and `play`: {cause}. Here, use {untimed(scenario).suite}"
+        )
 
 
 def _clipped_normal(rng: np.random.Generator, *shape: int) -> Array:

@@ -17,6 +17,7 @@ from envs.env import make_spaces
 from envs.scenario import Scenario
 from envs.scenarios import in_force
 from envs.simulation.simulator import Simulator, choose_draw
+from envs.stresses import refuse_realtime
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -40,6 +41,7 @@ class TrackingVectorEnv(VectorEnv):
         if render_mode is not None:
             raise ValueError("the native vector environment does not render; use vectorization_mode='sync'")
         self.scenario = in_force(scenario, suite)
+        refuse_realtime(self.scenario)
         self.num_envs = count = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         self.terminate_on_violation = terminate_on_violation
         self._episode_steps = self.scenario.steps

@@ -45,7 +45,7 @@ def examine(task: Task) -> list[Finding]:
         warnings = warning_signs(rollout, first, controller)
         findings = [
             Finding("ok", f"built in {1e3 * setup_seconds:.3g} ms"),
-            Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.inputs)} steps"),
+            Finding("ok", f"act gave {scenario.nu} finite number(s) in all {len(first.step_seconds)} steps"),
             _repeats(task, scenario, controller, first),
         ]
     except PlantFailed as error:
@@ -68,7 +68,7 @@ def _repeats(task: Task, scenario: Scenario, controller: Controller, first: Play
         (scoring.build(task)[0], "a second, new controller", _KEEP_STATE_IN_SELF),
         (controller, "after reset it", _CLEAR_IN_RESET),
     ):
-        second = Rollout(scenario).run(again)
+        second = Rollout(scenario, lateness=first.lateness).run(again)
         if second.plant_differs(first):
             return Finding(PLANT_FAILED, f"{PLANT} does not repeat itself. Draw from the seed of its reset")
         inputs = second.inputs[: len(first.inputs)]

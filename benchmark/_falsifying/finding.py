@@ -20,6 +20,7 @@ from benchmark._shell import command_line, printable, reporter
 from controllers.blame import PlantFailed
 from controllers.rollout import Rollout
 from envs import Scenario, suites
+from envs.stresses import refuse_realtime
 from envs.utils import checks
 from envs.utils.interrupts import watching_for_ctrl_c
 from leaderboard.format.files import PathLike
@@ -64,6 +65,7 @@ def falsify(
     if (file := Path(out)).is_dir():
         raise ValueError(f"--out must name a file, and {file} is a folder")
     task, build, saved = find_scenario(scenario, suite), find_builder(controller), None
+    refuse_realtime(task, "a case that depends on the clock could not be played again")
     # A partial's values need not be a line of text.
     name = name_of(controller) if is_text(controller) else name_of(controller).partition("[")[0]
     texts = scenario_label(scenario), name

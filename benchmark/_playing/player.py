@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import random
-import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +14,8 @@ from benchmark._playing.recording import Recording, record
 from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
 from controllers.blame import PlantFailed
-from controllers.rollout import Played, Rollout, seed_global_generators
+from controllers.rollout import Played, Rollout
+from controllers.seeding import global_generators_seeded
 from envs import Scenario, suites
 from envs.rendering.signals import acting_inputs
 from envs.simulation.simulator import Metrics
@@ -147,18 +145,3 @@ def play_out(rollout: Rollout, build: Builder, name: str, title: str) -> Episode
             raise
     warnings = tuple(warning_signs(rollout, played, controller))
     return Episode(name, scenario, controller, warnings, False, title, played, rollout.draw)
-
-
-@contextlib.contextmanager
-def global_generators_seeded(seed: int) -> Iterator[None]:
-    """As they are in a worker. The caller's own random numbers then go on where they were."""
-    torch = sys.modules.get("torch")
-    python, numpy, tensors = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
-    seed_global_generators(seed)
-    try:
-        yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        if torch:
-            torch.set_rng_state(tensors)

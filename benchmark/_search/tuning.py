@@ -17,6 +17,7 @@ from benchmark._search.study import Budget, Outcome, Tunable, search, study_name
 from benchmark._shell import command_line, reporter
 from controllers import Unsupported
 from envs import suites
+from envs.stresses import refuse_realtime
 from envs.utils import checks
 from leaderboard.format.files import PathLike
 from leaderboard.results import read_json, write_json
@@ -48,6 +49,8 @@ def tune(
         seed=checks.integer("--seed", seed, 0, suites.MAX_SEED),
     )
     scenarios, say, folder, rows = find_scenarios(scenario, suite), reporter(progress), Path(out), []
+    for _, task in scenarios:
+        refuse_realtime(task, "a search that depends on the clock could not be repeated or resumed")
     named = named_controllers(defaults.TUNED_METHODS if controller is None else controller)
     if not named:
         raise ValueError("there is no controller to tune")

@@ -17,6 +17,7 @@ from benchmark.training.settings import DEFAULT_ALGORITHM, DEFAULT_COST_LIMIT, D
 from controllers.blame import PlantFailed
 from envs import Scenario, suites
 from envs.physics import PlantError
+from envs.stresses import refuse_realtime
 from envs.utils import checks
 from envs.utils.extras import require
 from leaderboard.format.files import PathLike
@@ -49,6 +50,7 @@ def train(
     if not 0.5 <= checks.positive("--discount", discount) <= 0.99999:
         raise ValueError(f"--discount must be from 0.5 to 0.99999, not {discount:g}")
     task = find_scenario(scenario, suite)
+    refuse_realtime(task)
     if task.suite == "paper":
         raise ValueError("the paper suite's starts are for evaluation; --suite starts is it with random ones")
     steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps

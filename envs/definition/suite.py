@@ -21,6 +21,7 @@ PLAIN = {"paper": "the published starts", "starts": "random starts"}
 SUITE_GROUPS = {
     "all": ("paper", "starts", "noise", "delay", "slow", "mismatch"),
     "hard": ("parameters", "gusts", "jitter", "sensors", "rough"),
+    "real": ("unmodelled", "realtime"),
 }
 _RELEASED = (*SUITE_GROUPS["all"], *SUITE_GROUPS["hard"])
 _ROUGH, _ROUGH_LEVEL = ("jitter", "parameters", "gusts", "sensors"), 0.5
@@ -39,6 +40,7 @@ class Stress:
     words: ClassVar[str]  # for the tables, with its fields in braces
     observes: ClassVar[bool] = False  # it decides what the controller sees, as only one in a suite can
     stream: ClassVar[str] = ""  # the field that `sample` fills each period, from the generator so named
+    strongest: ClassVar[int] = MAX_STRENGTH  # the most that a parameter may be
 
     level: float = 1
     told: bool = True
@@ -54,13 +56,13 @@ class Stress:
                 if not isinstance(value, bool):
                     raise ValueError(f"{label} must be true or false, not {value!r}")
             else:
-                vars(self)[field.name] = _strength(label, value)
+                vars(self)[field.name] = _strength(label, value, self.strongest)
 
     def fold_level(self, *names: str, none: float = 0) -> None:
         """Put `level` into parameters that say the same, so that each strength has one spelling."""
         for name in names:
             vars(self)[name] = _strength(
-                f"{name} of {self.name}", none + self.level * (vars(self)[name] - none)
+                f"{name} of {self.name}", none + self.level * (vars(self)[name] - none), self.strongest
             )
         vars(self)["level"] = 1
 
@@ -127,10 +129,10 @@ class Stress:
         raise NotImplementedError
 
 
-def _strength(label: str, value: Any) -> float:
+def _strength(label: str, value: Any, most: int = MAX_STRENGTH) -> float:
     """Whole numbers stay whole, and a product loses its rounding error."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= MAX_STRENGTH:
-        raise ValueError(f"{label} must be a number from 0 to {MAX_STRENGTH:,}, not {value!r:.40}")
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most:
+        raise ValueError(f"{label} must be a number from 0 to {most:,}, not {value!r:.40}")
     number = float(f"{value:.12g}")
     return int(number) if number.is_integer() else number
 

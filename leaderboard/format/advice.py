@@ -9,6 +9,7 @@ FALLS_BACK = "falls back on many steps"
 OVERRULED = "overruled by the shield nearly throughout"
 RUNS_AWAY = "runs far away"
 NO_BACKUP = "the shield has no safe backup"
+BUSY = "timed on a busy machine"
 # Those of a log.
 GAPS = "the log has gaps"
 COARSE = "the log is sampled too coarsely"
@@ -25,6 +26,7 @@ WHAT_TO_TRY = {
     OVERRULED: "The score is mostly the backup's. Run it without +shield, or give the shield a backup.",
     RUNS_AWAY: "Check the feedback's sign and gain with `play`, and try a shorter period.",
     NO_BACKUP: "Safety is not guaranteed. Give one with +shield[backup=file.py:function].",
+    BUSY: "Its steps may have been slower for it. Run it again with --fresh when the machine is idle.",
     GAPS: "Nothing is known about them. The row's message has the longest.",
     COARSE: "Its J_e depends on the interpolation. Log more often.",
     NEAR_MISS: "The samples cannot settle it. Log more often.",
