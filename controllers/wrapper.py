@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -102,6 +103,11 @@ class Wrapper(Copyable, Controller):
         """`u` is sent in this period. It follows the outermost `act`; call it again if you send another."""
         if callable(tell := getattr(self.controller, "applied", None)):
             tell(u)
+
+    def skipped(self, periods: int) -> None:
+        """The last input was sent `periods` late. The one before held meanwhile, and no sample was seen."""
+        if inspect.ismethod(tell := getattr(self.controller, "skipped", None)):
+            tell(periods)
 
     def bypassed(self, obs: Array) -> None:
         """Called in place of `act`, in a period in which the wrapper outside did not ask this one."""

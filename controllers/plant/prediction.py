@@ -154,6 +154,16 @@ class InputQueue:
         """Begin a period, in which the last input holds until another is written to `newest`."""
         self._older[...] = self._newer
 
+    def postponed(self, periods: int) -> Array:
+        """The rows, had the last but one held for `periods` more before the newest was sent."""
+        return self.inputs.repeat([1] * (len(self.inputs) - 2) + [1 + periods, 1], axis=0)
+
+    def postpone(self, periods: int) -> Array:
+        """Make that so, and return all those rows. The queue keeps the latest."""
+        rows = self.postponed(periods)
+        self.inputs[:] = rows[periods:]
+        return rows
+
 
 class DelayLine:
     """Where the inputs that are on their way will take the plant."""
@@ -163,11 +173,11 @@ class DelayLine:
         self.periods = scenario.uncertainty.delay
         self.reset()
         if self.periods:
-            self._queue = InputQueue(self.periods, scenario.nu)
+            self._queue = InputQueue(self.periods + 1, scenario.nu)  # `skipped` needs the last but one
             queue = ca.SX.sym("queue", self._queue.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
             spans = [scenario.dt * (1 - spent_share(scenario))] + [scenario.dt] * (self.periods - 1)
-            for u, span in zip(ca.vertsplit(queue, scenario.nu), spans, strict=True):
+            for u, span in zip(ca.vertsplit(queue, scenario.nu)[1:], spans, strict=True):
                 obs = stepping.states(joint_rate(plant, u), obs, span)[-1]
             self._ahead = Compiled({"obs": plant.obs, "queue": queue}, {"ahead": obs})
 
@@ -186,6 +196,11 @@ class DelayLine:
         """Send the input that `law` gives for the predicted observation."""
         self.send(u := law(self.ahead(obs)))
         return u
+
+    def skipped(self, periods: int) -> None:
+        """The last input was sent `periods` late."""
+        if self.periods:
+            self._queue.postpone(periods)
 
     def send(self, u: Array) -> None:
         if self.periods:
