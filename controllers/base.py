@@ -27,7 +27,10 @@ class Range:
 
 
 class Controller:
-    """A policy for one scenario. `__init__` is its setup, which is timed apart from its steps."""
+    """A policy for one scenario. `__init__` is its setup, which is timed apart from its steps.
+
+    It may define `skipped(periods)`, which is called before an `act` that follows skipped samples.
+    """
 
     #: Raised by one for each step that falls back because a solve failed or the method is undefined there.
     solver_failures: int = 0

@@ -15,11 +15,14 @@ from envs.scenarios import BUILT_IN_NAMES
 from envs.sheets import numbers
 from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
 from envs.utils import checks
+from leaderboard.format import lateness
 from leaderboard.format.columns import (
     ADDED,
     COLUMNS,
     FORMAT_VERSION,
     KEY,
+    LATENESS,
+    MAX_TEXT,
     OPTIONAL,
     STATUSES,
     TYPES,
@@ -43,7 +46,6 @@ __all__ = [
 
 EPISODES_FILE = "episodes.csv"
 RUN_FILE = "run.json"
-MAX_TEXT = 30_000  # a spreadsheet's cell holds 32,767 characters
 
 _NAMES = ("scenario", "controller", "suite", "env_id")
 
@@ -128,7 +130,7 @@ def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
         raise FileNotFoundError(f"{file} does not exist. Give a folder that `run` or `all` has written")
     if file.name == EPISODES_FILE:
         read_run(file.parent)  # which refuses a later format
-    sheet = read_sheet(file, COLUMNS, [name for name in COLUMNS if name not in OPTIONAL])
+    sheet = read_sheet(file, (*COLUMNS, LATENESS), [name for name in COLUMNS if name not in OPTIONAL])
     mark = numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])
     columns: dict[str, Any] = {}
     for name, cells in sheet.columns.items():
@@ -176,6 +178,12 @@ def _check_rows(frame: pd.DataFrame, sheet: Sheet) -> None:
             suite_summary(spelled_suite(suite))
         except ValueError as error:
             refuse(frame.suite == suite, str(error))
+        if LATENESS in frame and lateness.slowdown(spelled_suite(suite)):
+            for row, cell in frame[LATENESS][(frame.suite == suite) & (frame[LATENESS] != "")].items():
+                try:
+                    lateness.runs_in(cell)
+                except ValueError as error:
+                    raise sheet.error(row, str(error)) from None
     ok = frame.status == "ok"
     refuse(ok & ~np.isfinite(frame.J_e), "the status is ok, but J_e is not a finite number")
     refuse(ok & frame.violations.isna(), "the status is ok, but violations is empty")

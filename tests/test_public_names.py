@@ -63,7 +63,7 @@ leaderboard.trajectories.save(trajectory path)
 
 benchmark.run(scenarios controllers suite * episodes seed out jobs timeout scheduler trajectories fresh
     progress)
-benchmark.play(scenario controller suite * episode seed name)  benchmark.Episode
+benchmark.play(scenario controller suite * episode seed name replay)  benchmark.Episode
 benchmark.tune(scenario controller * suite trials episodes seed out progress)
 benchmark.train(scenario * algorithm steps seed suite shield cost_limit discount checkpoints out resume
     progress)
@@ -94,7 +94,7 @@ MEMBERS = {
     "episode": """name scenario controller warnings failed solver_failures verdict frame plot() metrics.J_e
         metrics.J metrics.effort metrics.settle_time metrics.violations metrics.violation_time
         metrics.min_margin metrics.diverged""",
-    "played": "metrics states inputs step_seconds solver_failures",
+    "played": "metrics states inputs step_seconds solver_failures lateness",
     "finding": "found outcome min_margin episodes replay()",
     "controllers:Controller": CONTROLLER,
     "sdre[rehearsal=false]": f"{METHOD} gains(obs)",
@@ -113,7 +113,7 @@ COMMANDS = {
     "run": RUN,
     "list": "",
     "describe": f"{BOTH} --no-controllers --suite",
-    "play": f"{BOTH} --suite --episode --seed --case --pdb --out --csv",
+    "play": f"{BOTH} --suite --episode --seed --case --replay --pdb --out --csv",
     "check": f"{SCENARIO} --suite --timeout",
     "falsify": f"{BOTH} --suite --budget --seed --out",
     "render": f"{BOTH} --out --suite --episode --seed --seconds --width",
@@ -147,7 +147,8 @@ CONTROLLER_TEXTS = """ssdre sdre nmpc cbf-qp ssdre-tuned sdre-tuned nmpc-tuned c
     sdre+shield sdre+adapt sdre+adapt+shield"""
 SUITE_TEXTS = """paper starts noise delay slow mismatch parameters gusts jitter sensors rough all hard
     delay[periods=5] slow[factor=2] gusts[level=2] delay[told=false] noise+delay[periods=4]
-    unmodelled unmodelled[lag=2,backlash=0.03] sensors[filter=false]"""
+    unmodelled unmodelled[lag=2,backlash=0.03] sensors[filter=false]
+    realtime realtime[slowdown=30] real"""
 
 
 def faults(listing, owner=None):

@@ -8,19 +8,21 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from benchmark._checking import verification
+from benchmark._checking import timing, verification
 from benchmark._checking.logs import log_problem
 from benchmark._checking.verification import Precision, Row
 from benchmark._running.fingerprints.mentions import Mention, rewritten
-from benchmark._running.job import Machines
+from benchmark._running.job import Machines, outcomes_of
 from benchmark._running.planning.namesakes import USERS, is_built_in
 from benchmark._running.planning.sources import controller_sources, scenario_sources
 from benchmark._running.progress import progress_bar
-from benchmark._running.workers.pool import Pool
+from benchmark._running.workers.pool import Pool, import_seconds
+from benchmark._running.workers.scoring import period_of
 from benchmark._running.workers.tasks import ControllerSource, ScenarioSource, Task
 from envs.scenarios import BUILT_IN_NAMES
 from leaderboard import results
-from leaderboard.format.columns import LOG_SUITE
+from leaderboard.format import lateness
+from leaderboard.format.columns import LATENESS, LOG_SUITE
 
 
 class Verdict:
@@ -33,6 +35,7 @@ class Verdict:
         self.sensitive: list[str] = []
         self.coarse: list[str] = []
         self.problems: list[str] = []
+        self.other_speed: list[str] = []  # of realtime rows, which is no fault
 
     def check(self, rows: list[Row], given: list[str]) -> None:
         """`given` are texts of scenarios, which take the place of those that run.json names."""
@@ -47,11 +50,22 @@ class Verdict:
                 elif scenario and controller and row["env_id"].lower() != scenario.env_id.lower():
                     self._enter(row, f"it was made on {row['env_id']}, and this is {scenario.env_id}")
                 elif scenario and controller:
-                    claims.append(
-                        (Task(scenario, controller, row["suite"], row["episode"], row["seed"]), row)
-                    )
+                    task = Task(scenario, controller, row["suite"], row["episode"], row["seed"])
+                    try:
+                        claims.append((self._with_lateness(pool, task, row), row))
+                    except ValueError as error:
+                        self._enter(row, str(error))
             with self._machines.runner(pool, [*scenarios.values(), *controllers.values()]) as runner:
                 self._run_until_settled(runner, claims)
+
+    def _with_lateness(self, pool: Pool, task: Task, row: Row) -> Task:
+        if not lateness.slowdown(task.suite) or row["status"] == "unsupported":
+            return task
+        seconds = import_seconds(False, self._machines.timeout)
+        period = pool.submit(lambda worker, task: worker.call(seconds, period_of, task), task).result()
+        if problem := timing.contradiction(row, period):
+            raise ValueError(problem)
+        return dataclasses.replace(task, lateness=lateness.of_row(row))
 
     def _run_until_settled(self, runner: Any, claims: list[tuple[Task, Row]]) -> None:
         runs: dict[Any, list[Row]] = defaultdict(list)
@@ -59,7 +73,7 @@ class Verdict:
         while claims:
             tasks = (dataclasses.replace(task, nudge=n) for task, _ in claims for n in nudges)
             with progress_bar(len(claims) * len(nudges)) as advance:
-                for outcome in filter(None, runner.outcomes(tasks, self._machines.timeout)):
+                for outcome in filter(None, outcomes_of(runner, tasks, self._machines.timeout)):
                     runs[tuple(outcome.row[name] for name in results.KEY)].append(outcome.row)
                     advance()
             claims = [(task, row) for task, row in claims if not self._settle(row, runs[task.key])]
@@ -73,8 +87,14 @@ class Verdict:
 
     def _settle(self, stored: Row, runs: list[Row]) -> bool:
         """Enter the row, unless it takes more runs to tell."""
+        replayed = LATENESS in runs[0]
+        if replayed and len(runs) == 1 and (speed := timing.other_speed(stored, runs[0])):
+            self.other_speed.append(f"{results.describe_key(stored)}: {speed}")
         if (missed := verification.difference(stored, runs[:1])) is None:
-            self.reproduced += 1
+            # Steps beyond the episode's end would dilute the share of late ones.
+            whole = replayed and stored["status"] == "ok"
+            fits = not whole or lateness.of_row(stored) == lateness.of_row(runs[0])
+            self._enter(stored, None if fits else "its lateness does not have this episode's number of steps")
         elif (problem := verification.difference(stored, runs, self._precision)) is None:
             (self.sensitive if len(runs) > 1 else self.coarse).append(
                 f"{results.describe_key(stored)}: {missed}"

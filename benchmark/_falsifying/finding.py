@@ -12,13 +12,14 @@ from benchmark._falsifying import cases, replay
 from benchmark._falsifying.probes import DIVERGED, ERROR, SAFE, VIOLATION, Probe, Prober
 from benchmark._falsifying.search import search
 from benchmark._given import Builder, find_builder, find_scenario, is_text, name_of, scenario_label
-from benchmark._playing.player import Episode, global_generators_seeded, play_out
+from benchmark._playing.player import Episode, play_out
 from benchmark._running.progress import progress_bar
 from benchmark._running.workers.failures import SEPARATOR
 from benchmark._running.workers.tasks import users_targets
 from benchmark._shell import command_line, printable, reporter
 from controllers.blame import PlantFailed
 from controllers.rollout import Rollout
+from controllers.seeding import global_generators_seeded
 from envs import Scenario, suites
 from envs.stresses import refuse_realtime
 from envs.utils import checks

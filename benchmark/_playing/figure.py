@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -90,6 +91,7 @@ def _sections(recordings: Sequence[Recording]) -> list[_Section]:
         ("States", "states", scenario.state_labels),
         ("Inputs and limits", "inputs", scenario.input_labels if has_inputs else ()),
         ("Margins", "margins", margin_names(scenario)),
+        ("Late steps", "late", ["periods late"] * any(r.late is not None for r in recordings)),
     ]
     sections = []
     for heading, signal, names in kinds:
@@ -154,10 +156,12 @@ def _draw_panel(
     for place, (recording, look) in enumerate(zip(recordings, looks, strict=True)):
         if (values := getattr(recording, signal)) is None:
             continue
+        if signal == "late":  # drawn for as long as the step lasts
+            values = pd.DataFrame(values).ffill().to_numpy()
         values = _drawable(values[:, column])
         gap = max(1, len(values) // 4)
         marks = (gap * (2 * place + 1) // (2 * len(recordings)), gap)
-        steps = "steps-post" if signal == "inputs" else "default"
+        steps = "steps-post" if signal in ("inputs", "late") else "default"
         axes.plot(recording.time, values, drawstyle=steps, markevery=marks, **_line(look))
         if recording.cut_short:
             axes.plot(recording.time[-1], values[-1], color=look.colour, zorder=4, **_END)

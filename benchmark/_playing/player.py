@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmark._given import Builder, find_builder, find_scenario, name_of, new_controller
 from benchmark._playing.recording import Recording, record
+from benchmark._playing.stored import stored_lateness
 from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
 from controllers.blame import PlantFailed
@@ -69,6 +70,7 @@ class Episode:
             draw=self._draw,
             verdict=self.verdict,
             cut_short=cut_short,
+            lateness=self._played.lateness,
         )
 
     @property
@@ -79,6 +81,9 @@ class Episode:
             how = "the plant failed" if self._plant_failed else "failed" if self.failed else "diverged"
             return f"{how} at t = {steps * self.scenario.dt:g}"
         safety = f"unsafe in {metrics.violations:,} of {steps:,} steps" if metrics.violations else "safe"
+        if late := self._played.lateness:
+            safety = safety.replace("steps", "periods")
+            safety += f", {np.count_nonzero(late):,} of {len(late):,} steps late"
         return f"J_e {metrics.J_e:.4g}, {safety}"
 
     def plot(self, *others: Episode) -> Figure:
@@ -108,20 +113,23 @@ def play(
     episode: int = 0,
     seed: int = 0,
     name: str | None = None,
+    replay: Any = None,
 ) -> Episode:
     """Run in this process the episode that `run` gives this suite, number and seed.
 
     scenario: a name, a `path/file.py:name` text or a `Scenario`, whose own suite is the default.
     controller: a text such as `"ssdre[q_z=1e4]"`, a class, a function that builds one from a scenario, or
         a controller that is already built.
-    name: the controller's, in figures.
+    name: the controller's, in figures and in the rows of `replay`.
+    replay: under `realtime`, a results folder or rows of `run`. The steps are late as in this episode's row.
 
     The controller's exception passes through, as does a truth's `PlantError`. Its attribute `episode` holds
     what happened until then.
     """
-    rollout = Rollout(find_scenario(scenario, suite), seed, episode)
-    title = title_of(rollout.scenario, episode, seed)
-    return play_out(rollout, find_builder(controller), name or name_of(controller), title)
+    task, name = find_scenario(scenario, suite), name or name_of(controller)
+    late = None if replay is None else stored_lateness(replay, task, name, episode, seed)
+    rollout = Rollout(task, seed, episode, lateness=late)
+    return play_out(rollout, find_builder(controller), name, title_of(task, episode, seed))
 
 
 def title_of(scenario: Scenario, episode: int, seed: int) -> str:

@@ -28,6 +28,7 @@ class Recording:
     targets: Array
     inputs: Array | None  # each holds from its sample on
     margins: Array
+    late: Array | None = None  # in real time: the lateness of the step that begins here; NaN if none does
 
     def frame(self) -> pd.DataFrame:
         """Time, states, outputs, targets, inputs and margins. `attrs["units"]` has the columns' units."""
@@ -53,6 +54,7 @@ class Recording:
             (targets, self.targets),
             *([] if self.inputs is None else [(inputs, self.inputs)]),
             (margins, self.margins),
+            *([] if self.late is None else [([named("steps", "late")], self.late[:, None])]),
         ]
         frame = pd.DataFrame({name: values[:, k] for names, values in groups for k, name in enumerate(names)})
         frame.attrs["units"] = {name: taken[name] for name in frame.columns if taken[name]}
@@ -70,6 +72,7 @@ def record(
     draw: suites.Draw | None = None,
     verdict: str = "",
     cut_short: bool = False,
+    lateness: Sequence[int] | None = None,
 ) -> Recording:
     """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held.
 
@@ -80,7 +83,16 @@ def record(
         inputs = np.vstack([inputs, inputs[-1:] if len(inputs) else np.full((1, scenario.nu), np.nan)])
     outputs, targets = outputs_at(scenario, x, v, draw), scenario.model.reference_output.at_each(v)
     margins = margins_at(scenario, x, v, acting, draw)
-    return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins)
+    late = None if lateness is None else _by_sample(lateness, len(time))
+    return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins, late)
+
+
+def _by_sample(lateness: Sequence[int], samples: int) -> Array:
+    late, sample = np.full(samples, np.nan), 0
+    for periods in lateness:
+        late[sample] = periods
+        sample += periods + 1
+    return late
 
 
 def csv_text(recordings: list[Recording]) -> str:

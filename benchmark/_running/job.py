@@ -32,6 +32,7 @@ from benchmark._running.workers.pool import Pool
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
 from controllers import registry
 from envs.scenarios import NAMES
+from envs.stresses import slowdown_of
 from envs.suites import EVERY_SUITE, MAX_SEED, spelled
 from envs.utils import checks
 from envs.utils.digests import file_digest
@@ -68,6 +69,13 @@ class Machines:
         pool.close()
         with Cluster(self.scheduler, [source.needs for source in sources]) as cluster:
             yield cluster
+
+
+def outcomes_of(runner: Pool | Cluster, tasks: Iterable[Task], timeout: float) -> Iterator[Outcome | None]:
+    """A realtime episode runs alone, so that no work of ours slows its steps."""
+    for timed, group in itertools.groupby(tasks, key=lambda task: bool(slowdown_of(task.suite))):
+        for batch in ([task] for task in group) if timed else [group]:  # noqa: B031 (one of the two)
+            yield from runner.outcomes(batch, timeout)
 
 
 @dataclass(frozen=True)
@@ -157,7 +165,7 @@ def execute(
                 progress_bar(total, len(done), show=progress) as advance,
             ):
                 store.describe(command, {s.name: s.text for s in problems if s.name not in NAMES})
-                _save(runner.outcomes(tasks, machines.timeout), store, advance)
+                _save(outcomes_of(runner, tasks, machines.timeout), store, advance)
         _warn_of_edits([*problems, *methods])
     return Report(_own_rows(plan, store), len(done))
 
@@ -251,8 +259,8 @@ def run(
     scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the paper's five.
     controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
         that build a controller from a scenario; by default all built-in ones.
-    suite: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, or several. `episodes` applies to
-        every suite but `paper`.
+    suite: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, `"real"`, or several. `episodes`
+        applies to every suite but `paper`.
     out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
     jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
     trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--episode", type=int, metavar="N", help="the episode's number (default: 0)")
     add("--seed", type=int, metavar="N", help="the seed of all draws (default: 0)")
     add("--case", type=Path, metavar="FILE", help="play the episode that falsify saved, instead")
+    add("--replay", type=Path, metavar="DIR", help="under realtime, be late as in this results folder's row")
     add("--pdb", action="store_true", help="open the debugger where an exception is raised")
     add("--out", type=Path, metavar="FIGURE", help="write it as .png, .pdf or .svg (default: show it)")
     add("--csv", type=Path, metavar="FILE", help="write every sample")
@@ -93,6 +94,7 @@ def _play_each(
 ) -> tuple[list[Episode], int]:
     """The episodes, a failed one's up to its failure, and the exit code."""
     from benchmark._playing.player import Episode, play_out, title_of
+    from benchmark._playing.stored import stored_lateness
     from controllers import Unsupported
     from controllers.rollout import Rollout
     from controllers.user_code import users_frames
@@ -105,7 +107,8 @@ def _play_each(
         builders = {text: replay.as_in_the_search(case, build) for text, build in builders.items()}
     episodes, code = [], 0
     for text, build in builders.items():
-        rollout = Rollout(scenario, args.seed, args.episode, draw=draw)
+        late = args.replay and stored_lateness(args.replay, scenario, text, args.episode, args.seed)
+        rollout = Rollout(scenario, args.seed, args.episode, draw=draw, lateness=late)
         try:
             episodes.append(play_out(rollout, build, text, title))
         except bdb.BdbQuit:

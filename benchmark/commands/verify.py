@@ -56,10 +56,13 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
     problems = [*contradictions(frame), *verdict.problems]
     _show("sensitive", verdict.sensitive)
     _show("too few digits", verdict.coarse)
+    _show("timing", verdict.other_speed)
     _show("FAIL", problems)
     summary = f"{verdict.reproduced:,} of {len(chosen):,} rows reproduce within {RELATIVE:.1%}"
     if bracketed := len(verdict.sensitive) + len(verdict.coarse):
         summary += f". {bracketed:,} could only be bracketed, so a small alteration there would not show"
+    if verdict.other_speed:
+        summary += f". {len(verdict.other_speed):,} were replayed with lateness from far other step times"
     if len(scored) < len(frame):
         summary += f". {len(frame) - len(scored):,} failed row(s) claim no score and were not run"
     finding = "NOT verified" if problems else "NOT fully verified" if bracketed else "verified"

@@ -11,10 +11,10 @@ from rich.console import Console
 from rich.progress import Progress
 
 from benchmark._given import find_scenario, scenario_label
-from benchmark._playing.player import global_generators_seeded
 from benchmark._shell import command_line, reporter
 from benchmark.training.settings import DEFAULT_ALGORITHM, DEFAULT_COST_LIMIT, DEFAULT_STEPS, Settings
 from controllers.blame import PlantFailed
+from controllers.seeding import global_generators_seeded
 from envs import Scenario, suites
 from envs.physics import PlantError
 from envs.stresses import refuse_realtime

@@ -53,6 +53,9 @@ COLUMNS = tuple(TYPES)
 ADDED = ("warnings", "reset_s", "definition", "controller_version", "draw")
 #: A file may leave these out.
 OPTIONAL = ("shield_interventions", "shield_effort", "shield_failures", "fingerprint", *ADDED)
+#: A further column, which only files with realtime rows have.
+LATENESS = "lateness"
+MAX_TEXT = 30_000  # a spreadsheet's cell holds 32,767 characters
 
 #: Scores this close are one result: enough for a spreadsheet's rounding, and too little to hide another.
 SAME_SCORE = 1e-6

@@ -17,8 +17,8 @@ import pandas as pd
 
 from envs.scenarios import BUILT_IN_NAMES, in_force
 from leaderboard.best_known import BestKnown
-from leaderboard.format import advice
-from leaderboard.format.columns import LOG_SUITE, SAME_SCORE, TYPES, UNSAMPLED, suite_order
+from leaderboard.format import advice, lateness
+from leaderboard.format.columns import LATENESS, LOG_SUITE, SAME_SCORE, TYPES, UNSAMPLED, suite_order
 from leaderboard.results import as_frame
 from leaderboard.statistics import consistency
 from leaderboard.statistics.estimates import binomial_interval, bootstrap_interval, interquartile_mean
@@ -66,6 +66,7 @@ class Summary:
     repeats: int = 0  # rows left out, as the same episode under another seed
     dependent: int = 0  # episodes that share an earlier one's draw, where the controller itself is random
     close_to: int | None = None  # the rank of the row above, if the episodes do not tell the two apart
+    late_share: float = math.nan  # of the steps, in a realtime suite
 
     @property
     def all_safe(self) -> bool:
@@ -133,6 +134,8 @@ def by_table(frame: pd.DataFrame) -> dict[tuple[str, str], dict[str, Episodes]]:
     columns |= {name: frame[name].to_numpy(object) for name in texts}
     columns |= {name: frame[name].to_numpy(np.int64) for name in ("seed", "episode")}
     columns |= {"safe": is_safe(frame).to_numpy(), "draw": consistency.draw_numbers(frame)}
+    cells = frame[LATENESS] if LATENESS in frame else [""] * len(frame)
+    columns["timed_steps"] = np.array([lateness.steps_in(cell) for cell in cells])
     tables: dict[Any, dict[str, Episodes]] = defaultdict(dict)
     for (scenario, suite, controller), rows in frame.groupby(
         ["scenario", "suite", "controller"]
@@ -249,7 +252,13 @@ def _summary(controller: str, stored: Episodes, suite: str, best: Any, owed: int
         ),
         repeats=repeats,
         dependent=count - draws,
+        late_share=_late_share(rows) if lateness.slowdown(suite) else math.nan,
     )
+
+
+def _late_share(rows: Episodes) -> float:
+    steps = rows["timed_steps"][np.isfinite(rows["deadline_misses"])].sum()
+    return float(np.nansum(rows["deadline_misses"]) / steps) if steps else math.nan
 
 
 def _known(reduce: Callable[[Any], Any], values: Iterable[float]) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from leaderboard.format import advice
+from leaderboard.format import advice, lateness
 from leaderboard.format.columns import LOG_SUITE
 from leaderboard.format.text import one_line
 from leaderboard.statistics.ranking import Ranking, Summary
@@ -102,7 +102,7 @@ def shield(row: Summary) -> str:
 def flags(rows: Sequence[Summary]) -> dict[str, str]:
     """The letters of `FLAGS` that hold for one controller's rows, each with its particulars."""
     raised = {}
-    if missed := sum(row.deadline_misses for row in rows if row.deadline_misses > 0):
+    if missed := sum(row.deadline_misses for row in rows if _scored_as_on_time(row)):
         raised["d"] = f"{missed:,.0f}"
     if warnings := dict.fromkeys(warning for row in rows for warning in row.warnings):
         raised["w"] = one_line("; ".join(warnings))
@@ -120,8 +120,16 @@ def warned(row: Summary) -> list[str]:
     return lines
 
 
+def _scored_as_on_time(row: Summary) -> bool:
+    return row.deadline_misses > 0 and math.isnan(row.late_share)
+
+
+def late_share(row: Summary) -> str:
+    return NONE if math.isnan(row.late_share) else f"{number(100 * row.late_share, 3)}%"
+
+
 def late(row: Summary) -> str:
-    if not row.deadline_misses > 0:
+    if not _scored_as_on_time(row):
         return ""
     return f"missed {plural(row.deadline_misses, 'deadline')}, and was scored as if on time"
 
@@ -143,6 +151,8 @@ def caveats(table: Ranking) -> list[str]:
         notes.append("Safety is known only as finely as each log was sampled. Logs earn no overall points.")
     if len(table.machines) > 1:
         notes.append(different_machines(len(table.machines)))
+        if lateness.slowdown(table.suite):
+            notes.append("Nor are the scores, which in this suite depend on the machine.")
     if not table.same_draws:
         notes.append("The controllers did not all run the same episodes.")
     if not table.definition_checked:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from leaderboard.format.columns import UNSAMPLED, suite_summary
 from leaderboard.format.files import slug
+from leaderboard.format.lateness import slowdown
 from leaderboard.format.text import one_line
 from leaderboard.statistics import words
 from leaderboard.statistics.board import Board, Tally
@@ -40,6 +41,7 @@ _MARGIN = Column("Least margin", "the smallest constraint value seen", True, min
 _P50 = Column("Step p50", "an episode's median time for one step: the median over episodes")
 _P99 = Column("Step p99", "an episode's 99th percentile: the median over episodes", minor=True)
 _DEADLINES = Column("Missed deadlines", "steps that took longer than the period, in all", minor=True)
+_LATE = Column("Late steps", "the share of steps whose input came a period or more late")
 _SOLVER = Column("Solver failures", "steps on which the controller fell back, in all")
 _FAILED = Column("Failed episodes", "episodes that did not end as ok, or were left out", minor=True)
 _ENTERED = Column("Tables entered", "scenarios × suites that it ran and supports", True, minor=True)
@@ -98,6 +100,7 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
             _P50: _step(row.step_us_p50, row.machines, board),
             _P99: _step(row.step_us_p99, row.machines, board),
             _DEADLINES: _trouble(row.deadline_misses),
+            _LATE: _trouble(row.late_share, words.late_share(row)) if slowdown(ranking.suite) else None,
             _SOLVER: _trouble(row.solver_failures),
             _FAILED: _trouble(row.failed + row.not_run, words.failures(row)),
         }

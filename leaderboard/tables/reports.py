@@ -13,6 +13,7 @@ from rich.console import Console
 from leaderboard import best_known
 from leaderboard.format.columns import UNSAMPLED
 from leaderboard.format.files import PathLike
+from leaderboard.format.lateness import slowdown
 from leaderboard.format.text import one_line
 from leaderboard.results import as_frame
 from leaderboard.statistics import consistency, words
@@ -95,6 +96,7 @@ def _cells(ranking: Ranking, row: Summary) -> Row:
         Column("compute", minor=not paper): Cell(words.duration(1e6 * row.compute_s)),
         Column("step", minor=paper): Cell(words.duration(row.step_us_p50)),
         Column("p99", minor=True): Cell(words.duration(row.step_us_p99)),
+        Column("late"): Cell(words.late_share(row)) if slowdown(ranking.suite) else None,
         Column("solver fails"): fallbacks,
     }
 

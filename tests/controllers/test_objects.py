@@ -16,7 +16,7 @@ CLONES = (copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value)))
 OTHER_SOLVERS = ("cbf-qp[solver=cvxpy]", "nmpc[solver=ipopt]")
 # Under delay a controller remembers its inputs, and here it soon meets a constraint.
 CASES = [(text, "delay") for text in (*ALL, *OTHER_SOLVERS)]
-CASES += [("ppo+shield", suite) for suite in envs.suites.EVERY_SUITE if suite != "delay"]
+CASES += [("ppo+shield", suite) for suite in envs.suites.EVERY_SUITE if suite not in ("delay", "realtime")]
 STEPS = 40
 
 

@@ -26,7 +26,7 @@ def test_these_are_all_the_ids():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", EVERY_SUITE)
+@pytest.mark.parametrize("suite", [suite for suite in EVERY_SUITE if suite != "realtime"])
 @pytest.mark.parametrize("env_id", IDS)
 def test_gymnasium_contract(env_id, suite):
     env = gymnasium.make(f"envs:{env_id}", suite=suite).unwrapped

@@ -31,7 +31,8 @@ from envs.scenarios import in_force
 from envs.utils.digests import file_digest
 from envs.utils.types import Array
 from leaderboard import trajectories
-from leaderboard.format import advice
+from leaderboard.format import advice, lateness
+from leaderboard.format.columns import LATENESS
 
 # Found once, so that a file that is edited during the run cannot change the code under it.
 _builder = functools.cache(registry.builder)
@@ -147,23 +148,27 @@ def _controller_for(task: Task) -> tuple[Controller, float]:
 
 def score(task: Task) -> Outcome:
     """The task's row, whatever the controller raises."""
-    rollout = Rollout(true_scenario(task.scenario, task.suite), task.seed, task.episode)
-    scenario, drawn = rollout.scenario, {"draw": rollout.draw.label}
-    controller = None
+    scenario, controller = true_scenario(task.scenario, task.suite), None
+    rollout = Rollout(scenario, task.seed, task.episode, lateness=task.lateness)
     seed_global_generators(rollout.controller_seed)  # for a truth, even if no controller is built
     try:
         controller, setup_seconds = _controller_for(task)
         actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
         played = rollout.run(actor)
-        row = _measured(task, scenario, played) | wrapper_columns(controller) | drawn
+        row = _measured(task, scenario, played) | wrapper_columns(controller) | _to_repeat(rollout)
         row |= {"setup_s": setup_seconds, "warnings": advice.join(warning_signs(rollout, played, controller))}
     except BaseException as error:
-        return Outcome(_failed(task, error, rollout, built=controller is not None) | drawn)
+        return Outcome(_failed(task, error, rollout, built=controller is not None) | _to_repeat(rollout))
     if task.controller.built_in:
         _kept[task.setup] = controller, setup_seconds
     if not task.keep_trajectory:
         return Outcome(row)
     return Outcome(row, trajectories.build(scenario, played.states, played.inputs, rollout.draw).to_bytes())
+
+
+def _to_repeat(rollout: Rollout) -> dict[str, str]:
+    late = rollout.lateness
+    return {"draw": rollout.draw.label} | ({} if late is None else {LATENESS: lateness.to_cell(late)})
 
 
 def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) -> dict[str, Any]:
@@ -184,6 +189,10 @@ def draw_of(task: Task) -> str:
     """The `draw` of a row whose process was lost."""
     scenario = true_scenario(task.scenario, task.suite)
     return suites.numbered_draw(scenario, task.seed, task.episode).label
+
+
+def period_of(task: Task) -> float:
+    return true_scenario(task.scenario, task.suite).period_seconds
 
 
 class _Nudged:
@@ -214,12 +223,12 @@ def _measured(task: Task, scenario: Scenario, played: Played) -> dict[str, Any]:
         "compute_s": float(seconds.sum()),
         "step_us_p50": round(1e6 * float(median), 3),
         "step_us_p99": round(1e6 * float(p99), 3),
-        "deadline_misses": int((seconds > scenario.period_seconds).sum()),
+        "deadline_misses": int(np.count_nonzero(played.lateness or seconds > scenario.period_seconds)),
     }
     if metrics.diverged:
         # The integrals of a shortened episode would look better than those of a whole one.
-        message = f"the state left the workspace at t = {len(seconds) * scenario.dt:g} {scenario.time_unit}"
-        return task.row("diverged", message) | shared
+        when = f"t = {len(played.inputs) * scenario.dt:g} {scenario.time_unit}"
+        return task.row("diverged", f"the state left the workspace at {when}") | shared
     if not np.isfinite(metrics.J_e):
         return task.row("diverged", "the tracking error is not finite") | shared
     scores = {

@@ -50,6 +50,7 @@ class Task:
     seed: int
     keep_trajectory: bool = False
     nudge: int = 0  # above zero: which imitation of another processor's rounding to apply
+    lateness: tuple[int, ...] | None = None  # to replay, in place of the measured one
 
     @property
     def key(self) -> tuple[str, str, str, int, int]:
