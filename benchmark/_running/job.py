@@ -74,7 +74,7 @@ class Machines:
 def outcomes_of(runner: Pool | Cluster, tasks: Iterable[Task], timeout: float) -> Iterator[Outcome | None]:
     """A realtime episode runs alone, so that no work of ours slows its steps."""
     for timed, group in itertools.groupby(tasks, key=lambda task: bool(slowdown_of(task.suite))):
-        for batch in ([task] for task in group) if timed else [group]:  # noqa: B031 (one of the two)
+        for batch in ([task] for task in group) if timed else [group]:
             yield from runner.outcomes(batch, timeout)
 
 
