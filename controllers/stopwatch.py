@@ -40,7 +40,7 @@ class Stopwatch:
                 self._file = None
 
     def start(self) -> None:
-        self._before = self._waited(), time.process_time()
+        self._before = time.process_time(), self._unhindered()
         self._began = time.perf_counter()
 
     def stop(self, harmless: float) -> float:
@@ -48,9 +48,16 @@ class Stopwatch:
         wall = time.perf_counter() - self._began
         if wall < harmless:
             return wall
-        computed, waited = time.process_time() - self._before[1], self._waited() - self._before[0]
+        computed, own = time.process_time() - self._before[0], self._unhindered() - self._before[1]
         # It may have been its own threads that kept it waiting.
-        return min(wall, max(wall - waited, computed))
+        return min(wall, max(own, computed))
+
+    def _unhindered(self) -> float:
+        """A clock that stands while this thread waits its turn, which may happen between two readings."""
+        while True:
+            waited, now = self._waited(), time.perf_counter()
+            if self._waited() == waited:
+                return now - waited
 
     def _waited(self) -> float:
         """The seconds for which this thread has been ready to run, and was not running."""

@@ -17,9 +17,7 @@ from leaderboard.format import lateness
 def stored_lateness(source: Any, scenario: Scenario, name: str, episode: int, seed: int) -> tuple[int, ...]:
     """`source` is a results folder, its table of rows or one of them."""
     if not lateness.slowdown(scenario.suite):
-        raise ValueError(
-            f"replay is for realtime suites, and not {scenario.suite}. Give the row's suite"
-        )
+        raise ValueError(f"replay is for realtime suites, and not {scenario.suite}. Give the row's suite")
     if is_text(source):
         rows = results.read_episodes(source)
     elif isinstance(source, pd.DataFrame | pd.Series | Mapping):
