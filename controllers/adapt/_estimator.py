@@ -86,15 +86,23 @@ class Estimator:
         self.estimate = self._nominal.copy()
         self._covariance = _FIRST_SPREAD**2 * np.eye(len(self.estimate))
 
-    def update(self, before: Array, seen: Array) -> bool:
-        """Learn from the period that led from the observation `before` to the state `seen`, if it can."""
+    def update(self, before: Array, seen: Array, periods: list[Array] | None) -> bool:
+        """Learn from the motion from the observation `before` to the state `seen`, if it can.
+
+        If that took several periods, `periods` has the inputs of each.
+        """
         nx, count, constants = self._nx, len(self.estimate), self._constants
-        surprise, variance, implicit, effect = self._period(
-            before, seen, self._sent.inputs.ravel(), self.estimate
-        )
-        # The implicit midpoint rule gives slopes that stay in bounds on a stiff plant.
-        *_, effect, singular = lapack.dgesv(implicit.reshape(nx, nx), effect.reshape(nx, -1))
-        H, P = effect[:, :count], self._covariance + self._drift
+        if periods:
+            surprise, variance, effect, singular = self._across(before, seen, periods)
+            P = self._covariance + len(periods) * self._drift
+        else:
+            surprise, variance, implicit, effect = self._period(
+                before, seen, self._sent.inputs.ravel(), self.estimate
+            )
+            # The implicit midpoint rule gives slopes that stay in bounds on a stiff plant.
+            *_, effect, singular = lapack.dgesv(implicit.reshape(nx, nx), effect.reshape(nx, -1))
+            P = self._covariance + self._drift
+        H = effect[:, :count]
         HP = H.dot(P)
         S = HP.dot(H.T)
         if effect.shape[1] > count:
@@ -110,3 +118,18 @@ class Estimator:
         self._covariance = (P + P.T) / 2
         self.estimate = np.minimum(np.maximum(self.estimate + self._units * step, self._low), self._high)
         return True
+
+    def _across(self, obs: Array, seen: Array, periods: list[Array]) -> tuple[Array, Array, Array, int]:
+        """The model stands in for the skipped samples, and carries each period's effects to the last."""
+        nx, variances, effects, singular = self._nx, np.zeros(self._nx), None, 0
+        for inputs in periods:
+            after = seen if inputs is periods[-1] else self._sent.after(obs, inputs, self.estimate)
+            surprise, variance, implicit, effect = self._period(
+                obs, after[:nx], inputs.ravel(), self.estimate
+            )
+            implicit, effect = implicit.reshape(nx, nx), effect.reshape(nx, -1)
+            if effects is not None:
+                effect = effect + 2 * effects - implicit.dot(effects)
+            *_, effects, failed = lapack.dgesv(implicit, effect)
+            obs, variances, singular = after, variances + variance, singular or failed
+        return surprise, variances, np.asarray(effects), singular

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from controllers.adapt._unknowns import Unknowns
-from controllers.plant.prediction import InputQueue, Stepping, spent_share
+from controllers.plant.prediction import InputQueue, RecentLateness, Stepping, spent_share
 from envs.definition.conditions import Uncertainty
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array
@@ -48,15 +48,18 @@ class Lateness:
         self.lead = float(still_to_act.sum())
         if spent := spent_share(scenario):  # the next input takes over before the period ends
             self.weights = (1 - spent) * self.weights + spent * np.roll(self.weights, -1)
+        self.recent = RecentLateness()
+        sent, stepping = ca.SX.sym("sent", self.inputs.size), Stepping.over(plant, scenario.dt)
+        given = {"obs": plant.obs, "sent": sent, "unknowns": unknowns.symbols}
+        mean = ca.reshape(sent, scenario.nu, len(self.chances)) @ ca.sparsify(ca.DM(self.weights))
+        fine = Stepping(2 * stepping.substeps, stepping.implicit)
+        self._period = Compiled(given, {"next": unknowns.after(plant.obs, mean, scenario.dt, fine)})
         if self.lead:
-            sent = ca.SX.sym("sent", self.inputs.size)
-            obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
+            obs = plant.obs
             pending = zip(ca.vertsplit(sent, scenario.nu)[delay:-1], still_to_act, strict=True)
             for u, share in reversed(list(pending)):
                 obs = unknowns.after(obs, u, share * scenario.dt, stepping)
-            self._ahead = Compiled(
-                {"obs": plant.obs, "sent": sent, "unknowns": unknowns.symbols}, {"ahead": obs}
-            )
+            self._ahead = Compiled(given, {"ahead": obs})
 
     def smoothed(self, u: Array) -> Array:
         """`u` through a first-order lag. Random lateness turns each change of the input into noise."""
@@ -65,6 +68,24 @@ class Lateness:
         within = np.minimum(np.maximum(u, self._low), self._high)
         return (within + self._lag * self.inputs[0]) / (1 + self._lag)
 
-    def ahead(self, obs: Array, estimate: Array) -> Array:
-        """The observation to expect when the next input arrives."""
-        return self._ahead(obs, self.inputs.ravel(), estimate)[0] if self.lead else obs
+    def skipped(self, periods: int) -> list[Array]:
+        """The last input was sent `periods` late. Returns `inputs` for each period since the last sample."""
+        self.recent.skipped(periods)
+        return self._in_each_period(self.queue.postpone(periods)[1:])
+
+    def after(self, obs: Array, inputs: Array, estimate: Array) -> Array:
+        """The observation to expect one period on."""
+        return self._period(obs, inputs.ravel(), estimate)[0].copy()
+
+    def ahead(self, obs: Array, estimate: Array, late: bool) -> Array:
+        """The observation to expect when the next input arrives. If `late`, it is sent as late as usual."""
+        inputs = self.inputs
+        if late and (usual := round(sum(self.recent.steps) / len(self.recent.steps))):
+            held = np.vstack([self.queue.inputs[2:], *[self.queue.newest] * usual])
+            for inputs in self._in_each_period(held):
+                obs = self.after(obs, inputs, estimate)
+        return self._ahead(obs, inputs.ravel(), estimate)[0] if self.lead else obs
+
+    def _in_each_period(self, rows: Array) -> list[Array]:
+        count = len(self.inputs)
+        return [rows[k : k + count][::-1] for k in range(len(rows) - count + 1)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from typing import Any
 
@@ -13,9 +14,18 @@ from controllers.adapt._lateness import Lateness
 from controllers.adapt._unknowns import Unknowns
 from controllers.base import Controller
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import RecentLateness
 from controllers.wrapper import Wrapper, checked_action
 from envs import Scenario
+from envs.utils import checks
 from envs.utils.types import Array
+
+
+def _minds_lateness(controller: object) -> bool:
+    """Whether anything in this stack does more with `skipped` than pass it on."""
+    while isinstance(controller, Wrapper) and type(controller).skipped is Wrapper.skipped:
+        controller = controller.controller
+    return inspect.ismethod(getattr(controller, "skipped", None))
 
 
 class Adapted(Wrapper):
@@ -33,17 +43,19 @@ class Adapted(Wrapper):
         self._estimator = Estimator(unknowns, self._sent)
         self._shift, self._match = Shift(unknowns), InputMatch(unknowns)
         self._before: Array | None = None
+        self._periods: list[Array] | None = None  # the inputs since then, if samples were skipped
+        self._predicts = not _minds_lateness(controller)
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._before = None
+        self._before, self._periods, self._sent.recent = None, None, RecentLateness()
         self._estimator.reset()
         self._shift.reset()
 
     def act(self, obs: Array) -> Array:
         obs, sent = self._learn_from(obs), self._sent
         estimate = self._estimator.estimate
-        ahead = sent.ahead(obs, estimate)
+        ahead = sent.ahead(obs, estimate, sent.recent.met and self._predicts)
         shifted = self._shift.shown(ahead, sent.queue.newest, estimate)
         shown = obs if shifted is None else shifted
         # A copy, because the controller may keep or change what it is given.
@@ -51,6 +63,7 @@ class Adapted(Wrapper):
         corrected = self._match.corrected(ahead, shown[: self.scenario.nx], wanted, estimate)
         self.solver_failures += shifted is None or corrected is None
         sent.queue.advance()
+        sent.recent.steps.append(0)
         return self._send(sent.smoothed(wanted if corrected is None else corrected))
 
     def applied(self, u: Any) -> None:
@@ -59,6 +72,12 @@ class Adapted(Wrapper):
     def bypassed(self, obs: Array) -> None:
         super().bypassed(self._learn_from(obs))
         self._sent.queue.advance()
+        self._sent.recent.steps.append(0)
+
+    def skipped(self, periods: int) -> None:
+        if checks.integer("periods", periods, 0, self.scenario.steps) and self._before is not None:
+            self._periods = self._sent.skipped(periods)
+        super().skipped(periods)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -80,8 +99,8 @@ class Adapted(Wrapper):
         if self._before is None:
             self._sent.queue.inputs[:] = self.scenario.idle_input(obs[:nx])
         else:
-            self.solver_failures += not self._estimator.update(self._before, obs[:nx])
-        self._before = obs.copy()
+            self.solver_failures += not self._estimator.update(self._before, obs[:nx], self._periods)
+        self._before, self._periods = obs.copy(), None
         return obs
 
     def _send(self, u: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,8 @@ Rate = Callable[[Expression], Expression]
 _STIFF = 8
 _LEAST_IMPLICIT_STEPS = 2
 _WHOLE = 1e-6  # of a period: a dead time this near to a whole number of them is one
+# Steps. A lateness that comes once in five steps is then seldom forgotten, and a single stall soon is.
+_REMEMBERED = 32
 
 
 def runge_kutta(
@@ -163,6 +166,17 @@ class InputQueue:
         rows = self.postponed(periods)
         self.inputs[:] = rows[periods:]
         return rows
+
+
+class RecentLateness:
+    """How many periods late each of the latest steps was. A step is on time unless `skipped` follows it."""
+
+    def __init__(self) -> None:
+        self.steps: deque[int] = deque(maxlen=_REMEMBERED)  # append a zero for each
+        self.met = False  # whether any step of the episode was late
+
+    def skipped(self, periods: int) -> None:
+        self.steps[-1], self.met = periods, True
 
 
 class DelayLine:

@@ -52,6 +52,10 @@ class Chooser:
             self._planner.shift(chosen.rests)
         return chosen
 
+    def skipped(self, periods: int) -> None:
+        if self._planner is not None and self._backup is self._planner.plan:
+            self._planner.skip(periods)
+
     def _choose_with_one(self, u: Array) -> Verdict:
         ahead = self._ahead
         wanted = ahead.judge(u, self._backups[0])

@@ -11,6 +11,7 @@ import numpy as np
 
 from controllers._jit import jit
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import RecentLateness
 from controllers.shield._choice import Chooser
 from controllers.shield._design import Settings, design
 from controllers.shield._estimators import estimator_for
@@ -18,6 +19,8 @@ from controllers.wrapper import checked_action
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
+
+_LATEST = 100  # periods: no later step is allowed for, since simulating it would make the next one later yet
 
 
 @jit("void(f8[::1], f8[:, ::1], f8[::1])")
@@ -30,7 +33,10 @@ def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> None:
 
 
 class SafetyFilter(Copyable):
-    """In each period call `observe`, then `filter`, and then `send` if another input is sent."""
+    """In each period call `observe`, then `filter`, and then `send` if another input is sent.
+
+    If it was sent late, call `skipped` before the next `observe`.
+    """
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
         plant = Plant(scenario)
@@ -53,6 +59,9 @@ class SafetyFilter(Copyable):
         #: In this period: how far the input was changed, if it was, and whether none was safe.
         self.change: float | None = None
         self.failed = False
+        self.held_change: float | None = None  # that of the input before, which holds while this one is late
+        self._recent, self._expected = RecentLateness(), (0, 0)
+        self._unseen: Array | None = None  # the scaled inputs that acted in the skipped periods
         if self._chooser is not None:
             self._chooser.reset()
 
@@ -70,6 +79,7 @@ class SafetyFilter(Copyable):
         x, first = obs[: self._scenario.nx], not self.sent
         if first:
             self.sent = self._scenario.idle_input(x).tobytes()
+        self.held_change = self.change
         self._previous, self.change, self.failed = self.sent, None, False
         if self._chooser is None:
             return
@@ -80,16 +90,35 @@ class SafetyFilter(Copyable):
         ahead.acting[...], ahead.time[0] = ahead.oldest, obs[-1]  # the clock, if there is one
         if first or self._estimator is None:
             ahead.believed[...] = x
-        else:
+        elif self._unseen is None:
             self._estimator.update(ahead, self._v, self._middle + self._half * ahead.acting, x)
+        else:
+            inputs = self._middle + self._half * np.vstack([self._unseen, ahead.acting])
+            self._estimator.update_across(ahead, self._v, inputs, x)
         if self._estimator is not None:
             self._v = obs[len(x) :].copy()
+        if self._recent.met:
+            self._allow_for_lateness()
+        self._recent.steps.append(0)
+
+    def skipped(self, periods: int) -> None:
+        if self.sent and self._chooser is not None:
+            self._recent.skipped(periods)
+            self._unseen = self._ahead.queue.postpone(periods)[1 : periods + 1]
+            self._chooser.skipped(periods)
+
+    def _allow_for_lateness(self) -> None:
+        """The step fails if the last input was sent at a time for which it had not been checked."""
+        steps, (least, most) = self._recent.steps, self._expected
+        self.failed, self._unseen = not least <= steps[-1] <= most, None
+        self._expected = min(*steps, _LATEST), min(max(steps), _LATEST)
+        self._ahead.expect(*self._expected)
 
     def filter(self, proposed: Array) -> Array:
         u = self._limited(proposed)
         if self._chooser is not None:
             chosen = self._chooser.choose(self._wanted)
-            self._ahead.queue.newest[...], self.failed = chosen.u, not chosen.safe
+            self._ahead.queue.newest[...], self.failed = chosen.u, self.failed or not chosen.safe
             if chosen.u is not self._wanted:
                 proposed, u = u, self._middle + self._half * chosen.u
                 self.change = math.dist(u.tolist(), proposed.tolist())

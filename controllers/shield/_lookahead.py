@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Lookahead:
         self.nx, self.nu, self.metric = scenario.nx, scenario.nu, plant.timing.input_metric
         self.step, self.slew = model.step, model.slew if scenario.rate_limited else None
         self._on_state, self.limits_input = len(plant.limit_names), bool(plant.input_limit_names)
-        self.record = np.zeros(layout.size)
+        self.record, self._held = np.zeros(layout.size), layout.slices["held"]
         self._belief = np.zeros((2, layout.slices["began"].start))
         #: Each has the value, and under it how far the truth may be off.
         self.state, self.gain, self.parameters, self._gust = (
@@ -76,7 +76,8 @@ class Lookahead:
         self.doubted = periods if self.doubtful else 0
         self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
-        self.inputs = self.queue.inputs[1:]
+        self.inputs: Array
+        self.expect(0, 0)
         self.oldest, self.believed = self.queue.inputs[0], self.state[0]
         #: As an input, this stands for the backup's own.
         self.at_once = np.full(self.nu, np.nan)
@@ -91,6 +92,7 @@ class Lookahead:
     def begin(self, idle: Array) -> None:
         """Know no more than the declared bounds, with the input `idle` acting."""
         bounds = self._bounds
+        self.expect(0, 0)
         self.acting[:] = self.queue.inputs[:] = idle
         self.state[1], self.gain[0], self.estimate[:] = bounds.estimate + bounds.noise, 1.0, 1.0
         self.gain[1], self._gust[1] = -bounds.gain, bounds.gust
@@ -99,6 +101,15 @@ class Lookahead:
         self.gain_covariance = (bounds.gain**2 * np.eye(self.nu)).ravel()
         self.parameter_covariance = np.diag(self.parameters[1] ** 2).ravel()
 
+    def expect(self, least: int, most: int) -> None:
+        """This step's input starts `least` to `most` periods late, and the next step is as late as any."""
+        self._use(self.queue.inputs[1:])
+        self.record[self._held] = 1 + most
+        self._timings = [self.queue.postponed(late)[1:] for late in sorted({least, most})[::-1] if most]
+
+    def _use(self, inputs: Array) -> None:
+        self.inputs, self._candidate = inputs, inputs[-1]
+
     def judge(
         self, u: Array, backup: Backup, floor: float = -np.inf, traced: bool = False, afresh: bool = True
     ) -> Verdict:
@@ -106,15 +117,31 @@ class Lookahead:
 
         Without `afresh`, it keeps the last allowance for the doubts, which saves a simulation for each.
         """
-        self.queue.newest[...] = u
+        if self._timings:
+            return self._judge_late(u, backup, floor, traced, afresh)
+        self._candidate[...] = u
         periods, first, later, safe_for = _rollout.assess(
             self.step.address, backup.policy.address, self.record, self.nx, self.inputs, backup.offsets,
             self._belief, floor, self.doubted, self._jitter, self._on_state, self.reserve, afresh,
             self._work, self.trace if traced else self._no_trace,
         )  # fmt: skip
         self.rolled = abs(periods)
-        used = self.queue.newest.copy() if u is self.at_once else u
+        used = self._candidate.copy() if u is self.at_once else u
         return Verdict(used, backup, periods > 0, periods > 0 or not self.must_rest, first, later, safe_for)
+
+    def _judge_late(self, u: Array, backup: Backup, *how: Any) -> Verdict:
+        """The worst of each timing's verdict. The arrays are left to describe the worse timing."""
+        timings, self._timings, verdicts = self._timings, [], []
+        for inputs in timings:
+            self._use(inputs)
+            verdicts.append(self.judge(u, backup, *how))
+            u = verdicts[0].u
+        late, early = verdicts[0], verdicts[-1]
+        if (late.ends_well, late.least) < (early.ends_well, early.least):
+            self._use(timings[0])
+            self.judge(u, backup, *how)
+        self._timings = timings
+        return Verdict(u, backup, *map(min, late[2:], early[2:]))
 
     def conditions(self, backup: Backup, first_goal: float, later_goal: float) -> tuple[Array, Array]:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""

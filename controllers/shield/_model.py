@@ -32,6 +32,7 @@ _MOVING_CHECKS = 12  # where a constraint moves, since its speed does not shorte
 _ACCURACY = 2e-5  # of a state's or a margin's size in one step: far below the usual backoff
 _SPARE = 0.1  # of a margin: an error of this much cannot hide a violation
 _SHORTEST = 2.0**-8  # of the longest step
+_ANY_CHANGE = 4.0  # of an input's half range
 _INPUT_BACKOFFS = 4  # what a backup keeps of a constraint on the input: more than any plan is asked for
 
 
@@ -44,7 +45,8 @@ class PeriodModel:
     """Inputs are scaled to ±1. `u` is this period's input, `asked` the policy's before `offset` is added.
 
     The margins are those of `plant.limits`, and then of `plant.input_limits`. `spent` is the share of the
-    coming period that is left out, as its input arrived that much before the sample.
+    coming period that is left out, as its input arrived that much before the sample. `held` is the
+    number of periods from one input to the next, over which a backup must spread a period's change of input.
     """
 
     def __init__(
@@ -62,12 +64,12 @@ class PeriodModel:
         self._plant, self.margin_sizes, bounds = plant, margin_sizes, scenario.uncertainty
         self.timed, self._backoff = is_timed(plant), backoff
         #: How far each scaled input can change in a period.
-        self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, 4.0)
+        self.slew = np.minimum(scenario.du_max * scenario.dt / plant.scales.input, _ANY_CHANGE)
         self.layout = now = Layout(
             x=nx, u=nu, offset=nu, asked=nu, time=1, gain=nu, estimate=nu,
             parameters=len(bounds.parameters), gust=nx if np.any(bounds.gust) else 0,
             spent=int(spent_share(scenario) > 0), began=nx, last=nu if plant.input_limit_names else 0,
-            done=1, stride=1, motion=1, margins=limits,
+            done=1, stride=1, held=1, motion=1, margins=limits,
         )  # fmt: skip
         dt, self.adaptive = scenario.dt, adaptive
         if self.adaptive:
@@ -106,7 +108,8 @@ class PeriodModel:
             asked = ca.fmin(ca.fmax(asked, -1), 1)
         u = ca.fmin(ca.fmax(asked + now["offset"], -1), 1)
         if plant.scenario.rate_limited:
-            u = ca.fmin(ca.fmax(u, now["u"] - self.slew), now["u"] + self.slew)
+            slew = ca.vertcat(*(most / now["held"] if most < _ANY_CHANGE else most for most in self.slew))
+            u = ca.fmin(ca.fmax(u, now["u"] - slew), now["u"] + slew)
         if not plant.input_limit_names:
             return Kernel(now.size, now.stage({"u": u, "asked": asked}))
         # Until the period begins, `done` is free to count Newton steps.

@@ -56,6 +56,11 @@ class Planner:
         if not at_rest:
             offsets[self._ahead.periods - 1 :] = 0.0
 
+    def skip(self, periods: int) -> None:
+        """After `shift`: the next input takes the place of `periods` more."""
+        offsets = self.plan.offsets
+        offsets[1:] = offsets[np.minimum(np.arange(1, len(offsets)) + periods, len(offsets) - 1)]
+
     def search(self, wanted: Array, known: Backup, others: Sequence[Backup]) -> Verdict:
         """The input nearest to `wanted` that some plan makes safe, or else the least unsafe. Sets `plan`.
 

@@ -1,8 +1,9 @@
 """Compiled look-ahead: the inputs under way, one period of a candidate input, then a backup.
 
-It works on a record [x, u, offset, asked, time, gain, estimate, pushes, …, motion, margins], as in `_model`.
+It works on a record [x, u, offset, asked, time, gain, estimate, pushes, …, held, motion, margins] of `_model`.
 The kernel `policy` writes the backup's input to `u`, and the kernel `step` moves the record on by one period.
 A `belief` is the record at the start, with a second row of how far each entry may be off.
+The candidate acts for `held` periods, which count as one here.
 """
 
 from __future__ import annotations
@@ -43,6 +44,17 @@ def _last_change(offsets: Array) -> int:
     return 0
 
 
+@jit("void(i8, f8[::1], i8)")
+def _hold(step: int, record: Array, limits: int) -> None:
+    """After the candidate's first period: the others, and the least margins of them all."""
+    margins = record[len(record) - limits :]
+    for _ in range(1, int(record[-limits - 2])):
+        least = margins.copy()
+        run_kernel(step, record)
+        for i in range(limits):
+            margins[i] = min(margins[i], least[i])
+
+
 @jit(f"UniTuple(i8, 2)({_COURSE}, i8, f8, f8[:, ::1], f8[:, ::1])")
 def _roll(course: Course, periods: int, floor: float, margins: Array, trace: Array) -> tuple[int, int]:
     """From the record, apply `inputs` and then the policy. A NaN in the last input means the policy at once.
@@ -63,8 +75,12 @@ def _roll(course: Course, periods: int, floor: float, margins: Array, trace: Arr
                 record[nx + nu + i] = offsets[k, i]
         if k >= 0 and len(trace):
             _copy(record, trace[k])
-        if k > 0 or np.isnan(inputs[count - 1 + k, 0]):
+        if k > 0:
             run_kernel(policy, record)
+        elif np.isnan(inputs[count - 1 + k, 0]):
+            held, record[motion - 1] = record[motion - 1], 1.0  # the whole of its change comes at once
+            run_kernel(policy, record)
+            record[motion - 1] = held
         else:
             for i in range(nu):
                 record[nx + i] = inputs[count - 1 + k, i]
@@ -72,6 +88,7 @@ def _roll(course: Course, periods: int, floor: float, margins: Array, trace: Arr
         if k < 0:
             continue
         if k == 0:
+            _hold(step, record, limits)
             for i in range(nu):
                 inputs[count - 1, i] = record[nx + i]
         for i in range(nu):
@@ -319,6 +336,8 @@ def sensitivities(
                 for i in range(nu):
                     record[nx + i] = trace[1, nx + i] + change * (i == j - carried)
             run_kernel(step, record)
+            if not k:
+                _hold(step, record, limits)
             for i in range(carried):
                 slopes[j, i] = (record[i] - trace[k + 1, i]) / change
             for i in range(limits):

@@ -16,6 +16,7 @@ from controllers.shield._design import Settings
 from controllers.shield._filter import SafetyFilter
 from controllers.wrapper import Wrapper, checked_action
 from envs import Scenario
+from envs.utils import checks
 from envs.utils.types import Array
 
 # By name, because not every supported Gymnasium has all of them.
@@ -38,7 +39,8 @@ class Shielded(Wrapper):
     are simulated. docs/shield.md gives the defaults, and what `design` sets.
 
     An episode's counters are `interventions` (steps whose input was changed), `intervention_effort`
-    (∫‖u − proposed‖dt) and `shield_failures` (steps with no safe input). They include any shield inside.
+    (∫‖u − proposed‖dt) and `shield_failures` (steps with no safe input, or after one of unforeseen
+    lateness). They include any shield inside.
     """
 
     def __init__(
@@ -91,6 +93,13 @@ class Shielded(Wrapper):
     def applied(self, u: Array) -> None:
         self._filter.send(u)
         super().applied(u)
+
+    def skipped(self, periods: int) -> None:
+        if checks.integer("periods", periods, 0, self.scenario.steps):
+            self._filter.skipped(periods)
+            held = sum(each.held_change or 0.0 for each in self._filters)
+            self.intervention_effort += held * periods * self.scenario.dt
+        super().skipped(periods)
 
     def bypassed(self, obs: Array) -> None:
         self._filter.observe(self.check_observation(obs))
