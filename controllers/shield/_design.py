@@ -33,8 +33,6 @@ _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping 
 _CREEP_PERIODS = 10  # at rest, the whole look-ahead moves the plant no further than this many periods may
 # Further ahead than this many response times, or a stop, later steps will have answered a disturbance.
 _DOUBTED_RESPONSES = 1
-# Of the present margin. Under a random delay, a loop that may spend all of it overshoots in mixed timings.
-_JITTER_RESERVE = 0.3
 _SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
 # Of what noise can do to a margin. The box around a noisy state smooths its jumps, while a filter's estimate
@@ -113,7 +111,6 @@ def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design
     if tried[0].least <= 0 and policy.name == _GIVEN:
         return None
     ahead.must_rest = all(verdict.ends_well for verdict in tried if verdict.least > 0)
-    ahead.reserve = _JITTER_RESERVE if ahead.must_rest and plant.scenario.uncertainty.jitter else 0.0
     return _described(plant, model, ahead, [backup])
 
 

@@ -13,6 +13,9 @@ from controllers.shield._model import PeriodModel
 from envs.symbolic.native import Kernel
 from envs.utils.types import Array
 
+# Of the present margin. Under a random delay, a loop that may spend all of it overshoots in mixed timings.
+_JITTER_RESERVE = 0.3
+
 
 class Backup:
     """A way to carry on: a policy, and in a plan an offset to its input for each period."""
@@ -71,13 +74,13 @@ class Lookahead:
         self.parameters[0] = self._nominal
         self._jitter = bool(bounds.jitter or bounds.loss)
         self.doubtful = bounds.random
-        self.reserve = 0.0  # the share of each present margin that a backup may not use
         #: For how many periods ahead the margins are tightened.
         self.doubted = periods if self.doubtful else 0
         self.queue = InputQueue(bounds.delay + bounds.jitter + (bounds.loss > 0) + 2, self.nu)
         #: The inputs that may still be on their way, if the latest of them was lost too; then the candidate.
         self.inputs: Array
         self.expect(0, 0)
+        self.reserve = 0.0  # the share of each present margin that a backup may not use, from `begin` on
         self.oldest, self.believed = self.queue.inputs[0], self.state[0]
         #: As an input, this stands for the backup's own.
         self.at_once = np.full(self.nu, np.nan)
@@ -103,6 +106,7 @@ class Lookahead:
 
     def expect(self, least: int, most: int) -> None:
         """This step's input starts `least` to `most` periods late, and the next step is as late as any."""
+        self.reserve = _JITTER_RESERVE if self.must_rest and (self._bounds.jitter or least < most) else 0.0
         self._use(self.queue.inputs[1:])
         self.record[self._held] = 1 + most
         self._timings = [self.queue.postponed(late)[1:] for late in sorted({least, most})[::-1] if most]

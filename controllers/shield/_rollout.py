@@ -179,7 +179,7 @@ def assess(
         run_kernel(step, record)
         for i in range(limits):
             kept = reserve * max(record[len(record) - limits + i], 0.0)
-            for k in range(doubted):
+            for k in range(doubted or periods):
                 tight[k, i] -= kept
     last, pushes = doubted + EXTRA_PERIODS, nx + 5 * inputs.shape[1] + 1
     for source in range(belief.shape[1] if doubted and afresh else 0):
