@@ -1,7 +1,7 @@
 """What the observations reveal of the true state, the hidden input gains and the parameters.
 
 Each `update` moves the belief on by a period, which began at the reference `v` and ended as `seen`.
-`update_across` does so for several periods, with an input for each, of which only the last one's end was seen.
+`update_across` does so for several periods, each with its input, of which only the end was seen.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Compiled look-ahead: the inputs under way, one period of a candidate input, then a backup.
 
-It works on a record [x, u, offset, asked, time, gain, estimate, pushes, …, held, motion, margins] of `_model`.
+A record is [x, u, offset, asked, time, gain, estimate, pushes, …, held, motion, margins], as in `_model`.
 The kernel `policy` writes the backup's input to `u`, and the kernel `step` moves the record on by one period.
 A `belief` is the record at the start, with a second row of how far each entry may be off.
 The candidate acts for `held` periods, which count as one here.
