@@ -145,7 +145,8 @@ class Lookahead:
             self._use(timings[0])
             self.judge(u, backup, *how)
         self._timings = timings
-        return Verdict(u, backup, *map(min, late[2:], early[2:]))
+        worst: list[Any] = [min(pair) for pair in zip(late[2:], early[2:], strict=True)]
+        return Verdict(u, backup, *worst)
 
     def conditions(self, backup: Backup, first_goal: float, later_goal: float) -> tuple[Array, Array]:
         """rows·u ≥ lower puts the latest verdict's margins at their goals, to first order."""
