@@ -4,7 +4,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -106,7 +105,7 @@ class Wrapper(Copyable, Controller):
 
     def skipped(self, periods: int) -> None:
         """The last input was sent `periods` late. The one before held meanwhile, and no sample was seen."""
-        if inspect.ismethod(tell := getattr(self.controller, "skipped", None)):
+        if callable(tell := getattr(self.controller, "skipped", None)):
             tell(periods)
 
     def bypassed(self, obs: Array) -> None:

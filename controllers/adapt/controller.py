@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from typing import Any
 
@@ -25,7 +24,7 @@ def _minds_lateness(controller: object) -> bool:
     """Whether anything in this stack does more with `skipped` than pass it on."""
     while isinstance(controller, Wrapper) and type(controller).skipped is Wrapper.skipped:
         controller = controller.controller
-    return inspect.ismethod(getattr(controller, "skipped", None))
+    return callable(getattr(controller, "skipped", None))
 
 
 class Adapted(Wrapper):
