@@ -5,7 +5,8 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc.problem import SLACK_PRICE, Problem
+from controllers.nmpc.problem import SCHEDULE_COLUMNS, SLACK_PRICE, Problem
+from controllers.nmpc.settings import Budget
 from envs.utils.interrupts import watching_for_ctrl_c
 from envs.utils.types import Array
 
@@ -39,10 +40,13 @@ class Ipopt:
         )
         plan, slack = ca.SX.sym("plan", nu, horizon), ca.SX.sym("slack", horizon)
         states = ca.SX.sym("states", nx, horizon)
+        schedule = ca.SX.sym("schedule", SCHEDULE_COLUMNS, horizon)
+        given, self._first_schedule = ca.veccat(problem.start, schedule), problem.schedule
         obs = simulated = problem.start
         cost, gaps, margins, path, clearance = SLACK_PRICE * ca.sum1(slack + slack**2 / 2), [], [], [], np.inf
-        for k, row in enumerate(problem.schedule):
+        for k in range(horizon):
             last = k == horizon - 1
+            row = ca.vertcat(schedule[0, k], last, schedule[2:, k])
             end, stage_cost, on_path, final, _ = stage(obs, plan[:, k], row)
             cost += stage_cost
             gaps.append(end[:nx] / scale - states[:, k])
@@ -51,13 +55,11 @@ class Ipopt:
             simulated, *_, least = stage(simulated, plan[:, k], row)
             path.append(simulated[:nx] / scale)
             clearance = ca.fmin(clearance, least)
-        self._simulate = ca.Function(
-            "simulate", [problem.start, ca.vec(plan)], [ca.vertcat(*path), clearance]
-        )
+        self._simulate = ca.Function("simulate", [given, ca.vec(plan)], [ca.vertcat(*path), clearance])
         constraints = ca.vertcat(*gaps, *margins)
         nlp = {
             "x": ca.veccat(plan, slack, states),
-            "p": problem.start,
+            "p": given,
             "f": _COST_SCALE * cost,
             "g": constraints,
         }
@@ -74,15 +76,20 @@ class Ipopt:
 
     def reset(self) -> None:
         self._multipliers: dict[str, ca.DM] = {}
+        self._schedule = self._first_schedule
 
-    def solve(self, obs: Array, plan: Array) -> tuple[Array, float] | None:
-        """A better plan and its clearance, or None if the solver broke down."""
-        guess = np.concatenate([plan, self._slack, self._simulate(obs, plan)[0].full().ravel()])
+    def retime(self, schedule: Array, elapsed: float) -> None:
+        self._schedule = schedule
+
+    def solve(self, start: Array, plan: Array, budget: Budget) -> tuple[Array, float] | None:
+        """A better plan and its clearance, or None if the solver broke down. It converges, on any budget."""
+        given = np.concatenate([start, self._schedule.ravel()])
+        guess = np.concatenate([plan, self._slack, self._simulate(given, plan)[0].full().ravel()])
         with watching_for_ctrl_c():  # IPOPT would report it as a failed solve
-            found = self._solver(x0=guess, p=obs, **self._bounds, **self._multipliers)
+            found = self._solver(x0=guess, p=given, **self._bounds, **self._multipliers)
         plan = found["x"].full().ravel()[: len(plan)]
         if not (self._solver.stats()["success"] and np.isfinite(plan).all()):
-            self.reset()
+            self._multipliers = {}
             return None
         self._multipliers = {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        return plan, float(self._simulate(obs, plan)[1])
+        return plan, float(self._simulate(given, plan)[1])

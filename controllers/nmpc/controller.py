@@ -1,27 +1,23 @@
-"""The receding-horizon loop, and the public controller, which chooses its settings."""
+"""The public controller, which chooses its settings."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
-
-from controllers.base import Controller, Range
+from controllers.base import Range
+from controllers.nmpc._planner import Planner
 from controllers.nmpc.problem import Problem
 from controllers.nmpc.settings import MAX_PERIODS, PAPER, Settings, candidates, time_scale
 from controllers.plant.analysis import Plant
-from controllers.plant.input_limits import Limiter
-from controllers.plant.prediction import DelayLine
 from controllers.presets import origin, preset, stated, worked_out
 from controllers.rehearsal import rehearse
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils import checks
-from envs.utils.types import Array
 
+# The first three are names of one method.
 SOLVERS = ("sqp", "condensed", "riccati", "ipopt")
-MAX_CONDENSED = 2000  # inputs in a plan
 # The rehearsal's limit, in multiplications of the Riccati recursion: about ten seconds.
 _REHEARSAL_WORK = 5e9
 _RANDOM_WORK_FACTOR = 2  # under disturbances there are twice the candidates
@@ -31,99 +27,12 @@ _CONSTRAINT_OVERHEAD = 1500
 _LEAST_SHARE = 0.5
 _ENOUGH_STEPS = 300
 _SOLVER_WORDS = {
-    "condensed": "SQP on the inputs alone, with DAQP",
     "riccati": "SQP by multiple shooting, with a Riccati recursion",
     "ipopt": "IPOPT, to convergence",
 }
 # What `tune` searches around the paper's designs, whose plans are short.
 _SHORT_SEARCH = {"most_stages": 20, "reach": 4, "backoff": 1e-2}
 _LONG_SEARCH = {"most_stages": 40, "reach": 8, "backoff": 3e-2}
-
-
-class Solver(Protocol):
-    def reset(self) -> None: ...
-
-    def solve(self, start: Array, inputs: Array, /) -> tuple[Array, float] | None:
-        """Better inputs and their clearance, or None if the solver broke down."""
-
-
-def _solver(name: str, problem: Problem) -> Solver:
-    # Imported here, because the first import compiles.
-    if name == "ipopt":
-        from controllers.nmpc._ipopt import Ipopt
-
-        return Ipopt(problem)
-    if name == "riccati":
-        from controllers.nmpc._stagewise.sqp import StagewiseSQP
-
-        return StagewiseSQP(problem)
-    if len(problem.lengths) * problem.u.numel() > MAX_CONDENSED:
-        raise ValueError(f"with solver=condensed, the horizon may hold {MAX_CONDENSED:,} inputs in all")
-    from controllers.nmpc._sqp import CondensedSQP
-
-    return CondensedSQP(problem)
-
-
-def shift_matrix(lengths: Array) -> Array:
-    """Averages a plan over stages that begin one period later; its last input carries on."""
-    edges = np.concatenate([[0.0], np.cumsum(lengths)])
-    later = edges + lengths[0]
-    edges[-1] = np.inf
-    overlap = np.minimum(later[1:, None], edges[1:]) - np.maximum(later[:-1, None], edges[:-1])
-    return overlap.clip(0) / lengths[:, None]
-
-
-class Planner(Controller):
-    def __init__(self, problem: Problem) -> None:
-        plant = problem.plant
-        super().__init__(plant.scenario)
-        self._solver = _solver(problem.settings.solver, problem)
-        self._shift = shift_matrix(problem.lengths)
-        self._first_plan = np.tile(problem.rest_input, (len(problem.lengths), 1))
-        self._middle, self._half, self._limited = plant.middle_input, plant.scales.input, problem.limited
-        self._start = np.zeros(problem.start.numel())
-        self._delay = DelayLine(plant)
-        self._limiter = Limiter(plant, problem.settings.backoff) if plant.input_limit_names else None
-        Planner.reset(self)
-
-    def reset(self, seed: int | None = None) -> None:
-        super().reset(seed)
-        self._plan = self._first_plan
-        self._previous: Array | None = None
-        self._solver.reset()
-        self._delay.reset()
-
-    def act(self, obs: Array) -> Array:
-        ahead = self._begin_at(self.check_observation(obs))
-        self._plan = self._shift @ self._plan
-        found = self._solver.solve(self._start, self._plan.ravel())
-        if found is not None:
-            self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
-        failed, u = found is None or not found[1] > 0, self._middle + self._half * self._plan[0]
-        if self._previous is not None:
-            u = self.scenario.limit_input(u, self._previous)
-        if self._limiter is not None:
-            last = u if self._previous is None else self._previous
-            scaled, last = ((value - self._middle) / self._half for value in (u, last))
-            scaled, kept = self._limiter.limited(ahead, scaled, last)
-            failed, u = failed or not kept, self._middle + self._half * scaled
-        if self._previous is not None:
-            self._previous = u.copy()
-        self.solver_failures += failed
-        self._delay.send(u)
-        return u
-
-    def _begin_at(self, obs: Array) -> Array:
-        """Returns the observation to expect when the next input arrives."""
-        ahead, nx = self._delay.ahead(obs), self.scenario.nx
-        if not len(self._limited):
-            self._start[...] = ahead
-            return ahead
-        if self._previous is None:
-            self._previous = self.scenario.idle_input(obs[:nx])
-        previous = (self._previous - self._middle) / self._half
-        np.concatenate([ahead[:nx], previous[self._limited], ahead[nx:]], out=self._start)
-        return ahead
 
 
 def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
@@ -144,16 +53,16 @@ def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, str]:
 
     scenario, choice = plant.scenario, None
     fixed = worked_out(preset(given.get("design"), scenario, PAPER), plant)
-    values = {"solver": "sqp", "condense": 0, "rehearsal": True} | fixed | dict(given)
+    values = {"solver": "sqp", "rehearsal": True} | fixed | dict(given)
     solver = checks.choice("solver", values["solver"], SOLVERS)
-    condense = checks.integer("condense", values["condense"], 0, MAX_CONDENSED)
+    if solver == "ipopt" and given.keys() & {"sqp_iterations", "qp_iterations"}:
+        raise ValueError("sqp_iterations and qp_iterations bound the SQP; solver=ipopt runs to convergence")
     found = candidates(plant, values)
     steps, least = _affordable_steps(scenario, found), min(_LEAST_SHARE * scenario.steps, _ENOUGH_STEPS)
     if values["rehearsal"] and len(found) > 1 and steps >= len(found) * least:
         choice = rehearse("nmpc", scenario, found, planner, {}, most_steps=steps)
     chosen = choice.settings if choice else found[0]
-    if solver == "sqp":
-        solver = "condensed" if chosen["horizon"] * scenario.nu <= condense else "riccati"
+    solver = "ipopt" if solver == "ipopt" else "riccati"
     return Problem(plant, Settings(**chosen, solver=solver)), origin(fixed, choice)
 
 
@@ -186,7 +95,8 @@ class NMPC(Copyable, Planner):
         substep: float | None = None,
         nudge: float | None = None,
         solver: str | None = None,
-        condense: int | None = None,
+        sqp_iterations: int | None = None,
+        qp_iterations: int | None = None,
         rehearsal: bool | None = None,
         design: str | None = None,
     ) -> None:

@@ -7,7 +7,8 @@ import math
 import casadi as ca
 import numpy as np
 
-from controllers.nmpc.settings import Settings, stage_lengths, stepping, time_scale
+from controllers.nmpc._timetable import Timetable
+from controllers.nmpc.settings import Settings, stepping
 from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
@@ -50,16 +51,13 @@ class Problem:
     def __init__(self, plant: Plant, settings: Settings) -> None:
         scenario = plant.scenario
         self.plant, self.settings = plant, settings
-        self.lengths = lengths = stage_lengths(scenario.dt, settings.horizon, settings.lookahead)
+        self.stepping = stepping(plant, vars(settings))
+        self.timetable = Timetable(plant, settings, self.stepping)
+        self.schedule = self.timetable.schedule()
+        self.lengths = lengths = self.schedule[:, 0].copy()
         self.rest_input = (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
         self.u, self.stage = ca.SX.sym("u", scenario.nu), ca.SX.sym("stage", SCHEDULE_COLUMNS)
-        # A stage's length, whether it is the last, the time from the middle of the one before to its own,
-        # and the margin that it leaves for later steps to answer a disturbance with.
         h, self._last, spacing, reserve = ca.vertsplit(self.stage)
-        spacings = (lengths + np.r_[scenario.dt, lengths[:-1]]) / 2
-        reserves = -settings.reserve * np.expm1(-lengths.cumsum() / time_scale(plant))
-        last = np.arange(len(lengths)) == len(lengths) - 1
-        self.schedule = np.column_stack([lengths, last, spacings, reserves])
 
         self.limited = np.flatnonzero(np.isfinite(scenario.du_max))
         previous, held = ca.SX.sym("previous", len(self.limited)), self.u[self.limited.tolist(), 0]
@@ -69,7 +67,6 @@ class Problem:
         self.start = ca.vertcat(self.state, plant.v)
 
         rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
-        self.stepping = stepping(plant, vars(settings))
         points = self.stepping.states(rate, plant.obs + plant.obs_nudge(settings.nudge), h, settings.checks)
         states = [scenario.split(point) for point in points]
         self.end = ca.vertcat(states[-1][0], held, states[-1][1])
@@ -94,8 +91,7 @@ class Problem:
 
         limits = plant.limits(plant.x)
         tightened = limits - settings.backoff - plant.noise_allowance(plant.x)
-        if settings.reserve:
-            tightened -= reserve * ca.DM(np.arange(limits.numel()) < len(scenario.constraint_names))
+        tightened -= reserve * ca.DM(np.arange(limits.numel()) < len(scenario.constraint_names))
         rounding = max(settings.backoff, _LEAST_ROUNDING)
         dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.dips else 0
         self.path_margins = ca.vertcat(ca.vec(along(tightened) - dips), rate_margins)

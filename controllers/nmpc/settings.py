@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -41,7 +41,6 @@ _SHORT_PLAN = {
     "dips": False,
     "substep": 1.0,
     "nudge": 1.0,
-    "condense": 60,
     "rehearsal": False,
 }
 PAPER = dict.fromkeys(NAMES, _SHORT_PLAN)
@@ -57,6 +56,7 @@ _EFFORT_FACTORS = (1, 30, 1000)
 _HORIZONS = range(12, 41)
 _LONGEST_STAGE = 1 / 7  # of the lookahead
 _MAX_CHECKS = 100
+_MAX_ITERATIONS = 10_000
 _MOST_SUBSTEPS = 8  # a longer lookahead that needs more takes too long to compile, and is not tried
 _MAX_SUBSTEPS = 32
 
@@ -78,7 +78,16 @@ class Settings:
     dips: bool  # whether they also allow for the dip between those points
     substep: float
     nudge: float
+    sqp_iterations: int | None = None
+    qp_iterations: int | None = None
     solver: str = "riccati"
+
+
+class Budget(NamedTuple):
+    """The most iterations in a step, of the SQP and of all its QPs. None leaves it to the solver."""
+
+    sqp: int | None
+    qp: int | None
 
 
 def stage_lengths(dt: float, horizon: int, lookahead: float) -> Array:
@@ -139,6 +148,9 @@ def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
         checked[name] = checks.positive(name, values[name], or_zero=True)
     checked["dips"] = bool(values["dips"])
     checked["checks"] = checks.integer("checks", values["checks"], 3, _MAX_CHECKS)
+    for name in ("sqp_iterations", "qp_iterations"):
+        if name in values:
+            checked[name] = checks.integer(name, values[name], 1, _MAX_ITERATIONS)
     if checked["lookahead"] > MAX_PERIODS * dt:
         raise ValueError(f"lookahead must be at most {MAX_PERIODS:,} periods ({MAX_PERIODS * dt:g})")
     horizon = values["horizon"] if "horizon" in values else _horizon(dt, checked["lookahead"])

@@ -52,7 +52,6 @@ def assert_safe_and_there(played, tolerance=0.05):
     "text",
     [
         NMPC,
-        "nmpc[solver=condensed,rehearsal=false]",
         "nmpc[solver=ipopt,rehearsal=false,horizon=6]",
         CBF,
         "cbf-qp[barrier=continuous,rehearsal=false]",

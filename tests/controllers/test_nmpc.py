@@ -26,15 +26,6 @@ def test_the_sqp_agrees_with_ipopt(run, name, cost):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
-def test_the_two_sqps_agree(run, name):
-    scenario = in_force(name).replace(duration=0.1 if name == "two-robots" else 1.0)
-    condensed, riccati = (run(scenario, f"nmpc[solver={solver}]") for solver in ("condensed", "riccati"))
-    assert riccati.metrics.J_e == pytest.approx(condensed.metrics.J_e, rel=0.005)
-    assert riccati.solver_failures == riccati.metrics.violations == 0
-
-
-@pytest.mark.slow
 def test_it_nears_the_time_optimal_motion(run, cart):
     # Bang-bang over a distance d at acceleration a takes T = 2√(d/a), and has J_e = dT/2.
     played = run(cart(v0=[0.9]), "nmpc[cost=norm]")
@@ -65,7 +56,9 @@ def test_stages_begin_with_one_period_and_span_the_lookahead():
         "solver=x",
         "checks=2",
         "substep=0",
-        "condense=-1",
+        "sqp_iterations=0",
+        "qp_iterations=1.5",
+        "qp_iterations=5,solver=ipopt",
         "dips=no",
     ],
 )
@@ -74,7 +67,7 @@ def test_a_bad_parameter_is_named(parameter):
         controllers.make(f"nmpc[{parameter}]", "mechanical")
 
 
-PATHS = ["condensed", "riccati", "ipopt"]
+PATHS = ["riccati", "ipopt"]
 
 
 def task(**keywords):
@@ -211,10 +204,9 @@ def test_a_doomed_start_is_counted_and_braked(run):
     np.testing.assert_allclose(played.inputs, -10, atol=1e-3)
 
 
-def test_the_path_follows_the_size():
-    short, long = (controllers.make(f"nmpc[horizon={n}]", "two-robots").describe() for n in (12, 100))
-    assert "DAQP" in short["solver"] and "Riccati" in long["solver"]
-    assert long["horizon"].startswith("100 stages")
+@pytest.mark.parametrize("solver", ["sqp", "condensed", "riccati"])
+def test_the_sqp_has_three_names(solver):
+    assert "Riccati" in controllers.make(fixed(solver), task()).describe()["solver"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a timer cannot send a signal there")

@@ -17,6 +17,7 @@ from controllers._jit import jit, run_kernel
 from controllers.nmpc._stagewise import _qp
 from controllers.nmpc._stagewise._riccati import MATRICES, VECTORS
 from controllers.nmpc.problem import SLACK_PRICE, Problem
+from controllers.nmpc.settings import Budget
 from envs.utils.types import Array
 
 _GAP_CAUTION = 1.5  # a gap's price over its multiplier: above 1, so that closing it always pays
@@ -36,6 +37,7 @@ _BOUND_PRICE = 1e4 * SLACK_PRICE  # an input limit never gives way to a state co
 _FIRST_DAMPING = 1e-2  # of the cost, for a change of the inputs by their half range
 _LEAST_DAMPING = 1e-9
 _DAMPING_FACTOR = 4.0
+_NEARLY_ALL = 0.9  # of a stage: a point any nearer to its end says little of a bend
 
 
 @jit(f"UniTuple(f8, 2)(i8, {VECTORS}, i8, f8[::1], {VECTORS}, {VECTORS}, {VECTORS})")
@@ -141,6 +143,35 @@ def defects(gaps: Array, prices: Array, margins: Array, used: Array) -> tuple[fl
     return priced, violation
 
 
+@jit(f"void(f8[:, :], f8[:, :], f8, f8, f8[:, :], f8[:, :], {VECTORS}, {VECTORS}, i8)")
+def move_on(
+    old: Array, new: Array, elapsed: float, dt: float, next_starts: Array, ends: Array,
+    plan: Array, multipliers: Array, shared: int,
+) -> None:  # fmt: skip
+    """Carry the states and multipliers of the schedule `old` over to `new`, which begins `elapsed` later.
+
+    Within a stage, a state follows the parabola through its start, its value a period on, and its end.
+    """
+    horizon, nx = next_starts.shape
+    starts, before = plan.copy(), multipliers.copy()
+    time, j, begins = elapsed, 0, 0.0
+    for k in range(horizon):
+        while j < horizon - 1 and time >= begins + old[j, 0]:
+            begins, j = begins + old[j, 0], j + 1
+        share, known = min(max((time - begins) / old[j, 0], 0.0), 1.0), dt / old[j, 0]
+        bend = share * (1 - share) / (known * (1 - known)) if known < _NEARLY_ALL else 0.0
+        for i in range(nx):
+            chord = ends[j, i] - starts[j, i]
+            plan[k, i] = (
+                starts[j, i] + share * chord + bend * (next_starts[j, i] - starts[j, i] - known * chord)
+            )
+        while j < horizon - 1 and time + new[k, 0] / 2 > begins + old[j, 0]:
+            begins, j = begins + old[j, 0], j + 1
+        for i in range(shared):
+            multipliers[k, i] = before[j, i]
+        time += new[k, 0]
+
+
 class StagewiseSQP:
     def __init__(self, problem: Problem) -> None:
         horizon, nx, nu = len(problem.lengths), problem.state.numel(), problem.u.numel()
@@ -153,6 +184,8 @@ class StagewiseSQP:
         layout, self._records, self._evaluate, self._linearise = problem.compiled(values, derivatives)
         self._end, self._jacobian = (layout.slices[name].start for name in ("end", "jacobian"))
         self._next_starts = layout.view(self._records, "next_start")
+        self._ends, self._schedule = (layout.view(self._records, name) for name in ("end", "schedule"))
+        self._first_schedule, self._dt = problem.schedule, problem.plant.scenario.dt
         self._residuals, self._nx = residuals.numel(), nx
 
         nz, rows = nx + nu, margins.numel()
@@ -171,8 +204,14 @@ class StagewiseSQP:
         self.reset()
 
     def reset(self) -> None:
-        self._first = True
+        self._first, self._moved = True, False
+        self._schedule[:] = self._first_schedule
         self._forget()
+
+    def retime(self, schedule: Array, elapsed: float) -> None:
+        last = (self._next_starts, self._ends, self._plan, self._multipliers, self._used[0])
+        move_on(self._schedule, schedule, elapsed, self._dt, *last)
+        self._schedule[:], self._moved = schedule, True
 
     def _forget(self) -> None:
         self._cold, self._damping = True, _LEAST_DAMPING
@@ -180,15 +219,19 @@ class StagewiseSQP:
         self._infeasible = self._stuck = False
         self._multipliers[:] = 0.0
 
-    def solve(self, obs: Array, inputs: Array) -> tuple[Array, float] | None:
+    def solve(self, obs: Array, inputs: Array, budget: Budget) -> tuple[Array, float] | None:
         """Better inputs and their clearance, or None if the solver broke down."""
         self._start_from(obs, inputs, self._cold)
         first, self._first, self._cold = self._first, False, False
         work, tolerance = (_FIRST_WORK, _FIRST_CONVERGED) if first else (_WARM_WORK, _CONVERGED)
         cost, clearance = self._measure(obs, self._plan)
+        sqp_left, qp_left = budget.sqp or _FIRST_WORK, budget.qp or _FIRST_WORK + _UNSAFE_WORK
         while (left := work + _UNSAFE_WORK * (self._infeasible or not clearance > 0)) >= _LEAST_QP_WORK:
+            if not (sqp_left and qp_left):
+                break
             scale = cost + _NEGLIGIBLE_COST
-            work -= _LINEARISATION_WORK + self._find_step(scale, min(left, _MOST_QP_WORK))
+            spent = self._find_step(scale, min(left, qp_left, _MOST_QP_WORK))
+            work, sqp_left, qp_left = work - _LINEARISATION_WORK - spent, sqp_left - 1, qp_left - spent
             expected = cost + modelled_change(self._H, self._q, self._step)
             if not np.isfinite(expected):
                 self._forget()
@@ -219,11 +262,11 @@ class StagewiseSQP:
         states = self._plan[:, : self._nx]
         if cold:
             states[:] = obs[: self._nx]
-        else:
+        elif not self._moved:
             states[:] = self._next_starts
-            states[0] = obs[: self._nx]
             shared = self._used[0]
             self._multipliers[:, :shared] = self._multipliers[self._successor, :shared]
+        states[0], self._moved = obs[: self._nx], False
         self._plan[:, self._nx :] = inputs.reshape(len(states), -1)
 
     def _measure(self, obs: Array, plan: Array) -> tuple[float, float]:
@@ -241,8 +284,8 @@ class StagewiseSQP:
         linearise(self._linearise.address, self._records, self._jacobian, self._residuals, damping, *model)
         program = (*model, self._gaps, self._margins, self._prices, self._used, scale)
         results = (self._factors, self._multipliers, self._step, self._slopes)
-        solved, work = _qp.active_set(*program, _ACTIVE_SET_TRIES, *results)
-        if not solved:
+        solved, work = _qp.active_set(*program, min(_ACTIVE_SET_TRIES, most), *results)
+        if not solved and work < most:
             violation = defects(self._gaps, self._gap_prices, self._margins, self._used)[1]
             penalty = SLACK_PRICE * violation if self._infeasible or self._stuck else 0.0
             solved, more = _qp.interior_point(*program, most - work, *results, penalty)

@@ -1,0 +1,140 @@
+"""The receding-horizon loop."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from controllers.base import Controller
+from controllers.nmpc._lateness import PROMPT, Holding, Lateness
+from controllers.nmpc.problem import Problem
+from controllers.nmpc.settings import MAX_PERIODS, Budget
+from controllers.plant.input_limits import Limiter
+from controllers.plant.prediction import DelayLine
+from envs.utils import checks
+from envs.utils.types import Array
+
+# One linearisation, and one short interior-point run if the active set has changed.
+_LATE_BUDGET = Budget(sqp=1, qp=15)
+
+
+class Solver(Protocol):
+    def reset(self) -> None: ...
+
+    def retime(self, schedule: Array, elapsed: float, /) -> None:
+        """The next plan has this schedule and begins `elapsed` after the last, instead of one period."""
+
+    def solve(self, start: Array, inputs: Array, budget: Budget, /) -> tuple[Array, float] | None:
+        """Better inputs and their clearance, or None if the solver broke down."""
+
+
+def _solver(name: str, problem: Problem) -> Solver:
+    # Imported here, because the first import compiles.
+    if name == "ipopt":
+        from controllers.nmpc._ipopt import Ipopt
+
+        return Ipopt(problem)
+    from controllers.nmpc._stagewise.sqp import StagewiseSQP
+
+    return StagewiseSQP(problem)
+
+
+def shift_matrix(old: Array, new: Array, elapsed: float) -> Array:
+    """Averages a plan whose stages last `old` over stages that last `new` and begin `elapsed` later."""
+    edges, later = np.concatenate([[0.0], old.cumsum()]), np.concatenate([[0.0], new.cumsum()]) + elapsed
+    edges[0], edges[-1] = -np.inf, np.inf  # its first and last inputs carry on
+    overlap = np.minimum(later[1:, None], edges[1:]) - np.maximum(later[:-1, None], edges[:-1])
+    return np.maximum(overlap, 0) / new[:, None]
+
+
+class Planner(Controller):
+    def __init__(self, problem: Problem) -> None:
+        plant, settings = problem.plant, problem.settings
+        super().__init__(plant.scenario)
+        self._solver = _solver(settings.solver, problem)
+        self._timetable = problem.timetable
+        self._budget = Budget(settings.sqp_iterations, settings.qp_iterations)
+        self._late_budget = Budget(self._budget.sqp or _LATE_BUDGET.sqp, self._budget.qp or _LATE_BUDGET.qp)
+        self._shift = shift_matrix(problem.lengths, problem.lengths, plant.scenario.dt)
+        self._first_plan = np.tile(problem.rest_input, (len(problem.lengths), 1))
+        self._middle, self._half, self._limited = plant.middle_input, plant.scales.input, problem.limited
+        self._start = np.zeros(problem.start.numel())
+        self._delay, self._holding = DelayLine(plant), Holding(plant)
+        self._limiter = Limiter(plant, settings.backoff) if plant.input_limit_names else None
+        Planner.reset(self)
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._plan, self._pace, self._lateness, self._skipped = self._first_plan, PROMPT, Lateness(), 0
+        self._begun = False
+        self._solver.reset()
+        self._delay.reset()
+
+    def skipped(self, periods: int) -> None:
+        """The last step's input was sent this many periods late, and the one before it held meanwhile."""
+        self._skipped += checks.integer("periods", periods, 0, MAX_PERIODS)
+
+    def applied(self, u: Array) -> None:
+        """`u` was sent instead of the last step's input, so it is what holds while the next is late."""
+        self._sent = np.array(u, dtype=np.float64).clip(self.scenario.u_min, self.scenario.u_max)
+
+    def act(self, obs: Array) -> Array:
+        obs = self.check_observation(obs)
+        if self._begun:
+            self._catch_up()
+        else:
+            self._begun, self._plan = True, self._shift @ self._plan
+            self._sent = self._actuator = self.scenario.idle_input(obs[: self.scenario.nx])
+        self._held, self._skipped, pace = self._sent, 0, self._pace
+        ahead, actuator = self._holding.after(self._delay.ahead(obs), self._held, self._actuator, pace.late)
+        self._begin_at(ahead, actuator)
+        budget = self._budget if pace is PROMPT else self._late_budget
+        found = self._solver.solve(self._start, self._plan.ravel(), budget)
+        if found is not None:
+            self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
+        u, kept = self._command(ahead, actuator)
+        self.solver_failures += found is None or not found[1] > 0 or not kept
+        self._sent = self._asked = u
+        return u.copy()
+
+    def _catch_up(self) -> None:
+        """Account for the periods since the last step, and move the plan to where the next input begins."""
+        scenario, skipped, before = self.scenario, self._skipped, self._pace
+        if self._delay.periods or len(self._limited):
+            for command in [self._held] * skipped + [self._asked]:
+                self._delay.send(command)
+                if len(self._limited):
+                    self._actuator = scenario.limit_input(command, self._actuator)
+        self._pace = pace = self._lateness.record(skipped)
+        if pace is PROMPT and before is PROMPT and not skipped:
+            self._plan = self._shift @ self._plan
+            return
+        elapsed = (1 + skipped + pace.late - before.late) * scenario.dt
+        old, new = (self._timetable.schedule(one.hold, one.spread) for one in (before, pace))
+        self._plan = shift_matrix(old[:, 0], new[:, 0], elapsed) @ self._plan
+        self._solver.retime(new, elapsed)
+
+    def _begin_at(self, ahead: Array, actuator: Array) -> None:
+        if len(self._limited):
+            nx, previous = self.scenario.nx, (actuator - self._middle) / self._half
+            np.concatenate([ahead[:nx], previous[self._limited], ahead[nx:]], out=self._start)
+        else:
+            self._start[...] = ahead
+
+    def _command(self, ahead: Array, actuator: Array) -> tuple[Array, bool]:
+        """The plan's first input as a command, and whether it keeps the constraints on the input."""
+        u, hold = self._middle + self._half * self._plan[0], self._pace.hold
+        if len(self._limited):
+            ramped = hold > 1
+            u = (
+                self._holding.command_for(u, actuator, hold)
+                if ramped
+                else self.scenario.limit_input(u, actuator)
+            )
+        if self._limiter is None:
+            return u, True
+        last = actuator if len(self._limited) else u
+        scaled, last = ((value - self._middle) / self._half for value in (u, last))
+        scaled, kept = self._limiter.limited(ahead, scaled, last)
+        return self._middle + self._half * scaled, kept

@@ -1,0 +1,103 @@
+"""NMPC when its inputs come late, and with a bound on its work."""
+
+import numpy as np
+import pytest
+
+import controllers
+import envs
+from controllers.nmpc._lateness import Holding
+from controllers.nmpc._stagewise import _qp
+from controllers.plant.analysis import Plant
+
+PLAIN = "rehearsal=false,lookahead=1,cost=quadratic"
+pytestmark = pytest.mark.slow
+
+
+def mass(**keywords):
+    """A mass whose target lies behind a wall."""
+    defaults = {"name": "mass", "dynamics": lambda x, u: [x[1], u[0]], "output": lambda x: [x[0]]}
+    defaults |= {"reference": [1.2], "x0": [0, 0], "u_min": [-10], "u_max": [10], "x_max": [1, np.inf]}
+    return envs.Scenario(**defaults | {"duration": 3.0, "dt": 0.02} | keywords)
+
+
+def play_late(controller, lateness, told=True):
+    """The score and the last observation, if step k's input is sent `lateness[k]` periods late."""
+    scenario = controller.scenario
+    env, held = envs.make(scenario), scenario.idle_input(scenario.x0)
+    obs = env.reset(seed=0)[0]
+    controller.reset()
+    for late in lateness:
+        u = controller.act(obs)
+        for command in [held] * late + [u]:
+            obs, _, terminated, truncated, _ = env.step(command)
+            if terminated or truncated:
+                return env.unwrapped.metrics(), obs
+        held = u
+        if late and told:
+            controller.skipped(late)
+    raise AssertionError("the episode did not end")
+
+
+@pytest.mark.parametrize(("solver", "keywords"), [("sqp", {}), ("ipopt", {}), ("sqp", {"du_max": [60]})])
+def test_it_stops_at_the_wall_only_if_it_is_told_of_its_lateness(solver, keywords):
+    controller = controllers.make(f"nmpc[{PLAIN},solver={solver}]", mass(**keywords))
+    told, last = play_late(controller, [4] * 150)
+    assert told.violations == 0 and last[:2] == pytest.approx([1, 0], abs=0.05)
+    assert play_late(controller, [4] * 150, told=False)[0].violations
+
+
+def test_a_varying_lateness_leaves_a_reserve_and_repeats_exactly():
+    controller = controllers.make(f"nmpc[{PLAIN}]", mass())
+    lateness = np.random.default_rng(0).integers(1, 4, 150).tolist()
+    fresh, steady = play_late(controller, [0] * 150), play_late(controller, [2] * 150)
+    varying, last = play_late(controller, lateness)
+    assert varying.violations == 0 and 0.8 < last[0] < steady[1][0] - 0.002
+    assert play_late(controller, lateness)[0] == varying
+    assert play_late(controller, [0] * 150)[0] == fresh[0]
+
+
+def test_it_predicts_under_the_command_that_was_really_sent():
+    controller, answers = controllers.make(f"nmpc[{PLAIN}]", mass(reference=[0.0])), []
+    for sent in (-1.0, 0.0, 1.0):
+        controller.reset()
+        for _ in range(4):
+            controller.act(np.zeros(3))
+            controller.skipped(2)
+        controller.applied([sent])
+        answers.append(controller.act(np.zeros(3))[0])
+    assert answers[0] > 0.5 and abs(answers[1]) < 0.05 and answers[2] < -0.5
+
+
+def test_a_ramp_has_the_mean_that_was_planned():
+    scenario = mass(du_max=[50])
+    holding = Holding(Plant(scenario))
+    for mean in (-2.9, -0.4, 1.0, 1.8, 2.4, 3.0):
+        command = holding.command_for(np.array([mean]), np.zeros(1), 5)
+        ramp = np.sign(command) * np.minimum(np.arange(1, 6), abs(command))
+        assert ramp.mean() == pytest.approx(mean, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "late", "most"), [(",sqp_iterations=2,qp_iterations=7", 0, 2), ("", 1, 1)]
+)
+def test_the_work_of_a_step_is_bounded_and_a_broken_constraint_counted(monkeypatch, bounds, late, most):
+    controller, work = controllers.make(f"nmpc[{PLAIN}{bounds}]", mass()), {}
+
+    def counting(name, method):
+        def counted(*arguments):
+            result = method(*arguments)
+            work.setdefault(name, []).append(result[1])
+            return result
+
+        return counted
+
+    for name in ("active_set", "interior_point"):
+        monkeypatch.setattr(_qp, name, counting(name, getattr(_qp, name)))
+    for step in range(5):
+        work.clear()
+        controller.act(np.array([0.9, 5, 1.2]))  # too fast to stop
+        if step or bounds:
+            assert 1 <= len(work["active_set"]) <= most
+            assert sum(map(sum, work.values())) <= (7 if bounds else 24)
+        controller.skipped(late)
+    assert controller.solver_failures == 5
