@@ -15,8 +15,8 @@ from controllers.plant.prediction import DelayLine
 from envs.utils import checks
 from envs.utils.types import Array
 
-# One linearisation, and one short interior-point run if the active set has changed.
-_LATE_BUDGET = Budget(sqp=1, qp=15)
+# One linearisation, and a rough interior-point run if the active set has changed. Longer runs were less safe.
+_LATE_BUDGET = Budget(sqp=1, qp=9)
 
 
 class Solver(Protocol):

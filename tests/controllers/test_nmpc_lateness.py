@@ -40,7 +40,7 @@ def play_late(controller, lateness, told=True):
 
 @pytest.mark.parametrize(("solver", "keywords"), [("sqp", {}), ("ipopt", {}), ("sqp", {"du_max": [60]})])
 def test_it_stops_at_the_wall_only_if_it_is_told_of_its_lateness(solver, keywords):
-    controller = controllers.make(f"nmpc[{PLAIN},solver={solver}]", mass(**keywords))
+    controller = controllers.make(f"nmpc[{PLAIN},solver={solver},horizon=8]", mass(**keywords))
     told, last = play_late(controller, [4] * 150)
     assert told.violations == 0 and last[:2] == pytest.approx([1, 0], abs=0.05)
     assert play_late(controller, [4] * 150, told=False)[0].violations
@@ -98,6 +98,6 @@ def test_the_work_of_a_step_is_bounded_and_a_broken_constraint_counted(monkeypat
         controller.act(np.array([0.9, 5, 1.2]))  # too fast to stop
         if step or bounds:
             assert 1 <= len(work["active_set"]) <= most
-            assert sum(map(sum, work.values())) <= (7 if bounds else 24)
+            assert sum(map(sum, work.values())) <= (7 if bounds else 9)
         controller.skipped(late)
     assert controller.solver_failures == 5
