@@ -7,7 +7,6 @@ from collections import deque
 from typing import NamedTuple
 
 import casadi as ca
-import numpy as np
 
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import Stepping, joint_rate
@@ -59,7 +58,6 @@ class Holding:
         u = ca.SX.sym("held", scenario.nu)
         after = Stepping.over(plant, scenario.dt).states(joint_rate(plant, u), plant.obs, scenario.dt)[-1]
         self._period = Compiled({"obs": plant.obs, "held": u}, {"after": after})
-        self._slew = np.where(np.isfinite(scenario.du_max), scenario.du_max * scenario.dt, 0.0)
 
     def after(self, obs: Array, command: Array, actuator: Array, periods: int) -> tuple[Array, Array]:
         """The observation and the actuator's position after `periods` of `command`."""
@@ -68,15 +66,3 @@ class Holding:
             actuator = scenario.limit_input(command, actuator) if scenario.rate_limited else command
             obs = self._period(obs, actuator)[0]
         return obs, actuator
-
-    def command_for(self, mean: Array, actuator: Array, hold: int) -> Array:
-        """The command under which a rate-limited actuator's mean over `hold` periods is nearest to `mean`.
-
-        A change of c slews, for c from 1 to `hold`, has the mean c − c·(c − 1)/(2·hold).
-        """
-        scenario, change, slew = self._scenario, mean - actuator, self._slew
-        ramps = (slew > 0) & (np.abs(change) > slew)
-        wanted = np.minimum(np.abs(change) / np.where(ramps, slew, 1.0), (hold + 1) / 2)
-        slews = hold + 0.5 - np.sqrt((hold + 0.5) ** 2 - 2 * hold * wanted)
-        command = np.where(ramps, actuator + np.sign(change) * slews * slew, mean)
-        return command.clip(scenario.u_min, scenario.u_max)

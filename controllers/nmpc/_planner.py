@@ -89,7 +89,7 @@ class Planner(Controller):
         self._held, self._skipped, pace = self._sent, 0, self._pace
         ahead, actuator = self._holding.after(self._delay.ahead(obs), self._held, self._actuator, pace.late)
         self._begin_at(ahead, actuator)
-        budget = self._budget if pace is PROMPT else self._late_budget
+        budget = self._budget if pace == PROMPT else self._late_budget
         found = self._solver.solve(self._start, self._plan.ravel(), budget)
         if found is not None:
             self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
@@ -107,7 +107,7 @@ class Planner(Controller):
                 if len(self._limited):
                     self._actuator = scenario.limit_input(command, self._actuator)
         self._pace = pace = self._lateness.record(skipped)
-        if pace is PROMPT and before is PROMPT and not skipped:
+        if pace == PROMPT and before == PROMPT and not skipped:
             self._plan = self._shift @ self._plan
             return
         elapsed = (1 + skipped + pace.late - before.late) * scenario.dt
@@ -124,14 +124,9 @@ class Planner(Controller):
 
     def _command(self, ahead: Array, actuator: Array) -> tuple[Array, bool]:
         """The plan's first input as a command, and whether it keeps the constraints on the input."""
-        u, hold = self._middle + self._half * self._plan[0], self._pace.hold
-        if len(self._limited):
-            ramped = hold > 1
-            u = (
-                self._holding.command_for(u, actuator, hold)
-                if ramped
-                else self.scenario.limit_input(u, actuator)
-            )
+        u = self._middle + self._half * self._plan[0]
+        if len(self._limited) and self._pace == PROMPT:  # a command that holds is ramped up to
+            u = self.scenario.limit_input(u, actuator)
         if self._limiter is None:
             return u, True
         last = actuator if len(self._limited) else u

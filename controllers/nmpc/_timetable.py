@@ -28,8 +28,8 @@ class Timetable:
     def schedule(self, hold: int = 1, spread: int = 0) -> Array:
         """The stages if the first input lasts `hold` periods, and the lateness varies by `spread` of them.
 
-        A row has a stage's length, whether it is the last, the time from the middle of the one before to
-        its own, and the margin that it leaves for later steps to answer a surprise with.
+        A row has a stage's length, whether it is the last, the time in which its input may
+        change, and the margin that it leaves for later steps to answer a surprise with.
         """
         if (hold, spread) not in self._known:
             self._known[hold, spread] = self._rows(min(hold * self._dt, self._longest), spread * self._dt)
@@ -38,7 +38,9 @@ class Timetable:
     def _rows(self, first: float, spread: float) -> Array:
         settings = self._settings
         lengths = stage_lengths(first, settings.horizon, settings.lookahead)
-        spacings, ends = (lengths + np.r_[self._dt, lengths[:-1]]) / 2, lengths.cumsum()
+        # A rate-limited actuator must reach a command by the middle of its hold, or it lags the plan.
+        usable = (first + self._dt) / (2 * first)
+        spacings, ends = usable * (lengths + np.r_[first, lengths[:-1]]) / 2, lengths.cumsum()
         for_lateness = min(_LATE_RESERVE * spread / self._scale, _MOST_LATE_RESERVE)
         reserves = -(settings.reserve + for_lateness) * np.expm1(-ends / self._scale)
         return np.column_stack([lengths, np.arange(len(lengths)) == len(lengths) - 1, spacings, reserves])
