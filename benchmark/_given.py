@@ -67,6 +67,7 @@ def find_builder(given: Any) -> Builder:
     if is_text(given):
         for target in users_targets(os.fspath(given)):
             prefer_neighbours(target)
+        registry.warn_of_plug_ins(os.fspath(given))
         return registry.builder(os.fspath(given))
     if hasattr(given, "act") and not inspect.isclass(given):
         return lambda scenario: given
@@ -95,7 +96,7 @@ def name_of(controller: Any) -> str:
         keywords = ",".join(f"{key}={value}" for key, value in controller.keywords.items())
         return f"{name_of(controller.func)}[{keywords}]"
     name = getattr(controller, "__name__", type(controller).__name__)
-    return name + USERS * (name in registry.BUILT_IN)
+    return name + USERS * (name in registry.RESERVED)
 
 
 def new_controller(build: Builder, scenario: Scenario) -> Any:

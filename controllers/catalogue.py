@@ -32,11 +32,14 @@ BUILT_IN = {
         "controllers.learned:ppo_lag",
         "a policy trained with PPO and a Lagrange multiplier on violations",
     ),
+    "idle": Entry("controllers.idle:Idle", "the idle input throughout: what doing nothing scores"),
 }
 WRAPPERS = {
     "adapt": Entry("controllers.adapt:Adapted", "any of these, corrected for what the model misses"),
     "shield": Entry("controllers.shield:Shielded", "any of these behind the safety filter"),
 }
+#: Names that were free in an earlier release, so a plug-in that has one keeps it.
+_ONCE_FREE = {"controller": ("idle", "lqr", "mppi"), "wrapper": ("cbf", "residual")}
 
 
 @functools.lru_cache(maxsize=2)
@@ -50,12 +53,19 @@ class Role(NamedTuple):
 
     noun: str
     arguments: tuple[str, ...]  # what it is built from, before its parameters
-    built_in: dict[str, Entry]
+    shipped: dict[str, Entry]
 
     def plug_ins(self) -> dict[str, metadata.EntryPoint]:
-        """A built-in name cannot be taken over."""
+        """One of our names cannot be taken over, unless a plug-in could have had it first."""
         points = _entry_points(f"safetrack.{self.noun}s", tuple(sys.path))
-        return {point.name: point for point in points if point.name not in self.built_in}
+        reserved = self.shipped.keys() - _ONCE_FREE[self.noun]
+        return {point.name: point for point in points if point.name not in reserved}
+
+    @property
+    def built_in(self) -> dict[str, Entry]:
+        """The names that mean our own code here."""
+        taken = self.plug_ins()
+        return {name: entry for name, entry in self.shipped.items() if name not in taken}
 
     def summaries(self) -> dict[str, str]:
         """Every short name, with what it is."""

@@ -7,19 +7,13 @@ import inspect
 import os
 import pkgutil
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from controllers.base import Controller
-from controllers.catalogue import (
-    BUILT_IN,
-    C_SUFFIX,
-    CONTROLLER,
-    FILE_SUFFIXES,
-    POLICY_SUFFIXES,
-    WRAPPER,
-    Role,
-)
+from controllers.catalogue import BUILT_IN as BUILT_IN
+from controllers.catalogue import C_SUFFIX, CONTROLLER, FILE_SUFFIXES, POLICY_SUFFIXES, WRAPPER, Role
 from controllers.catalogue import WRAPPERS as WRAPPERS
 from controllers.text import ControllerText, parse, source_of
 from controllers.user_code import describe_error, load_object
@@ -28,8 +22,15 @@ from envs.scenarios import in_force
 from envs.utils import checks
 from envs.utils.grammar import Part
 
+_METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp")
+#: Rows that are always ours. A user's class may have the name of any other, as it could before we had it.
+RESERVED = (
+    *_METHODS,
+    *(f"{method}-tuned" for method in _METHODS),
+    *("ppo", "ppo-lag", "ssdre+shield", "nmpc+shield", "cbf-qp+shield"),
+)
 #: What `python -m benchmark all` runs.
-ALL = (*BUILT_IN, "ssdre+shield", "nmpc+shield", "cbf-qp+shield")
+ALL = RESERVED
 plug_ins = CONTROLLER.plug_ins
 
 
@@ -125,6 +126,18 @@ def builder(text: str) -> Callable[[Scenario], Controller]:
     return build
 
 
+def warn_of_plug_ins(text: str) -> None:
+    """Say so if one of our names in `text` means a plug-in."""
+    for role, (name, _) in parse(text).parts:
+        if name in role.shipped and name not in role.built_in:
+            warnings.warn(
+                f"{name} is the plug-in {role.plug_ins()[name].value} here, and not SafeTrack's {role.noun} "
+                f"of that name, which is {role.shipped[name].place}",
+                stacklevel=3,
+            )
+
+
 def make(text: str, scenario: Scenario | str) -> Controller:
     """Build a controller from the text that the command line takes, such as `"ssdre[q_z=1e4]"`."""
+    warn_of_plug_ins(text)
     return builder(text)(in_force(scenario))

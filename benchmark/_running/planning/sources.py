@@ -140,7 +140,8 @@ def controller_sources(
         raise ValueError("there is no controller to run")
     # Those that may be wrong come first, so that a typo does not wait for the others' compilation.
     texts = sorted((name for name in named if named[name] is None), key=registry.ALL.__contains__)
-    probes = {text: pool.submit(probe, text) for text in texts if text not in registry.ALL}
+    doubtful = [text for text in texts if text not in registry.ALL or owner_of(text)]
+    probes = {text: pool.submit(probe, text) for text in doubtful}
     sources = {text: future.result() for text, future in probes.items()}
     for name, factory in named.items():
         if factory is not None:
@@ -156,7 +157,7 @@ def controller_sources(
 def _named(items: list[Any]) -> Iterator[tuple[str, Factory | None]]:
     for item in items:
         if isinstance(item, str):
-            parse(item)
+            registry.warn_of_plug_ins(item)
             yield item.strip(), None
             continue
         pairs = item.items() if isinstance(item, Mapping) else [(getattr(item, "__name__", None), item)]
@@ -169,10 +170,10 @@ def _named(items: list[Any]) -> Iterator[tuple[str, Factory | None]]:
                 )
             if not isinstance(name, str) or name == "<lambda>" or not name.strip():
                 raise ValueError(f"{factory!r:.80} needs a name: pass it as {{'name': factory}}")
-            if name.strip().lower() in registry.ALL and isinstance(item, Mapping):
+            if name.strip().lower() in registry.RESERVED and isinstance(item, Mapping):
                 raise ValueError(f"{name!r} is a built-in controller's name. Choose another")
             # The results format takes `NMPC` for `nmpc`.
-            yield (f"{name} (user)" if name.lower() in registry.ALL else name.strip()), factory
+            yield (f"{name} (user)" if name.lower() in registry.RESERVED else name.strip()), factory
 
 
 def _ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: Any) -> Any:

@@ -21,7 +21,7 @@ from benchmark._running.workers.tasks import ControllerSource, Outcome, Scenario
 from benchmark._warning_signs import warning_signs, wrapper_columns
 from controllers import Controller, Unsupported, registry
 from controllers.blame import PlantFailed
-from controllers.catalogue import BUILT_IN, POLICY_SUFFIXES, WRAPPERS
+from controllers.catalogue import CONTROLLER, POLICY_SUFFIXES, WRAPPER
 from controllers.observing import refuse_if_blind
 from controllers.rollout import BadAction, Played, Rollout, controller_seed, seed_global_generators
 from controllers.text import ControllerText, parse
@@ -58,7 +58,7 @@ def import_controller(text: str) -> None:
     for target in users_targets(text):
         prefer_neighbours(target)
     _builder(text)
-    if parsed.target in BUILT_IN:
+    if parsed.target in CONTROLLER.built_in:
         method = parsed.target.removesuffix("-tuned")
         registry.resolve(method)
         for module in _DEFAULT_SOLVERS.get(method, ()):
@@ -133,8 +133,8 @@ def prepare(task: Task) -> None:
 def our_parts(text: str) -> str:
     """The text without the user's wrappers, and with a blank controller in place of a user's."""
     parsed = parse(text)
-    stack = [part for part in parsed.stack if part.name in WRAPPERS]
-    if parsed.target in BUILT_IN or parsed.target.endswith(POLICY_SUFFIXES):
+    stack = [part for part in parsed.stack if part.name in WRAPPER.built_in]
+    if parsed.target in CONTROLLER.built_in or parsed.target.endswith(POLICY_SUFFIXES):
         return str(dataclasses.replace(parsed, stack=tuple(stack)))
     return str(ControllerText("controllers:Controller", stack=stack))
 
