@@ -17,7 +17,7 @@ from benchmark._logs.reading import parse_map
 from benchmark._logs.scoring import score_log
 from benchmark._playing.figure import MAX_RECORDINGS, file_content
 from benchmark._playing.player import play_out
-from benchmark._playing.recording import Recording
+from benchmark._recording import Recording
 from benchmark._running.planning.namesakes import told_apart
 from benchmark._running.planning.sources import scenario_source
 from benchmark._running.store import JOURNAL, Store

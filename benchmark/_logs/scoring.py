@@ -13,7 +13,7 @@ from benchmark._logs.doubts import doubts, nearest_start, unit_doubts
 from benchmark._logs.measuring import Measured, measure
 from benchmark._logs.reading import Log, read_log
 from benchmark._logs.sampling import check_sampling
-from benchmark._playing.recording import Recording, record
+from benchmark._recording import Recording, record
 from envs import Scenario
 from leaderboard.format import advice
 from leaderboard.trajectories import peaks

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from benchmark._playing.recording import Recording
+from benchmark._recording import Recording
 from envs.rendering.drawing import ALARM, GREY, INK, UNSAFE_FILL, house_style
 from envs.rendering.signals import margin_names, margin_sizes
 from envs.utils.types import Array

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from benchmark._given import Builder, find_builder, find_scenario, name_of, new_controller
-from benchmark._playing.recording import Recording, record
 from benchmark._playing.stored import stored_lateness
+from benchmark._recording import Recording, record_played
 from benchmark._running.workers import failures
 from benchmark._warning_signs import warning_signs
 from controllers.blame import PlantFailed
 from controllers.rollout import Played, Rollout
 from controllers.seeding import global_generators_seeded
 from envs import Scenario, suites
-from envs.rendering.signals import acting_inputs
 from envs.simulation.simulator import Metrics
 from envs.utils.interrupts import watching_for_ctrl_c
 
@@ -57,21 +56,8 @@ class Episode:
 
     @functools.cached_property
     def recording(self) -> Recording:
-        states, inputs = self._played.states, self._played.inputs
-        time = self.scenario.dt * np.arange(len(states), dtype=np.float64)
         cut_short = self.failed or self.metrics.diverged
-        return record(
-            self.scenario,
-            self.name,
-            time,
-            states,
-            inputs,
-            acting=acting_inputs(self.scenario, self._draw.x0, inputs, self._draw),
-            draw=self._draw,
-            verdict=self.verdict,
-            cut_short=cut_short,
-            lateness=self._played.lateness,
-        )
+        return record_played(self.scenario, self._played, self._draw, self.name, self.verdict, cut_short)
 
     @property
     def verdict(self) -> str:

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from benchmark._given import find_builder, find_scenario
     from benchmark._playing.figure import MAX_RECORDINGS, file_content
-    from benchmark._playing.recording import csv_text
+    from benchmark._recording import csv_text
     from controllers.user_code import users_frames
     from envs.utils import checks
     from leaderboard.format.files import write_atomically

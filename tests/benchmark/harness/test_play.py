@@ -14,7 +14,7 @@ import pytest
 
 import benchmark
 from benchmark._playing.figure import draw
-from benchmark._playing.recording import csv_text, record
+from benchmark._recording import csv_text, record
 from benchmark._running.planning.sources import scenario_sources
 from benchmark._shell import command_line
 from envs import Parameter

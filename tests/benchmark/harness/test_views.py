@@ -9,7 +9,7 @@ import envs
 from benchmark._checking.description import tables
 from benchmark._checking.plausibility import doubts
 from benchmark._logs.scoring import score_log
-from benchmark._playing.recording import csv_text
+from benchmark._recording import csv_text
 from benchmark._search.shooting import Optimiser
 from controllers import Controller, Unsupported
 from controllers.learned.network import Policy

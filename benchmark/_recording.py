@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from controllers.rollout import Played
 from envs import Scenario, suites
-from envs.rendering.signals import margin_names, margins_at, outputs_at
+from envs.rendering.signals import acting_inputs, margin_names, margins_at, outputs_at
 from envs.sheets.reader import text_cell
 from envs.utils.types import Array
 
@@ -85,6 +86,29 @@ def record(
     margins = margins_at(scenario, x, v, acting, draw)
     late = None if lateness is None else _by_sample(lateness, len(time))
     return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins, late)
+
+
+def record_played(
+    scenario: Scenario,
+    played: Played,
+    draw: suites.Draw,
+    name: str = "",
+    verdict: str = "",
+    cut_short: bool = False,
+) -> Recording:
+    """Of a simulated episode."""
+    return record(
+        scenario,
+        name,
+        scenario.dt * np.arange(len(played.states), dtype=np.float64),
+        played.states,
+        played.inputs,
+        acting=acting_inputs(scenario, draw.x0, played.inputs, draw),
+        draw=draw,
+        verdict=verdict,
+        cut_short=cut_short,
+        lateness=played.lateness,
+    )
 
 
 def _by_sample(lateness: Sequence[int], samples: int) -> Array:
