@@ -1,4 +1,8 @@
-"""The dynamics as ẋ = f(x) + g(x)u, and the relative degrees that follow from it."""
+"""The dynamics as ẋ = f(x) + g(x)u, and the relative degrees that follow from it.
+
+An input that enters nonlinearly becomes a state: a controller remembers its last value w, and takes
+ẋ = f(x, w) + g(x, w)·(u − w), which is exact for as long as the input is held.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,8 @@ from envs.utils.types import Expression
 # Shares of a term's size below which a difference is rounding.
 _KINK = 1e-9
 _CANCELLED = 1e-10
+_NEARBY = 0.1  # of the half range, to each side: a secant this wide is finite where a root's slope is not
+_WHOLE_RANGE = 0.1  # the share of the secant from limit to limit, which gives a dead zone a slope
 
 
 class AffineForm:
@@ -27,24 +33,83 @@ class AffineForm:
         if np.nan_to_num(plant.sample(curvature)).any():
             return False
         # A kink, as in fabs(u), has no curvature to find.
-        rest = np.nan_to_num(np.abs(plant.sample(plant.rate - self.f - self.g @ plant.u)))
+        rest = np.nan_to_num(np.abs(plant.sample(plant.rate - self.f - self._tangent @ plant.u)))
         return not (rest > _KINK * np.nan_to_num(np.abs(plant.sample(plant.rate))).max(axis=0)).any()
+
+    @functools.cached_property
+    def _tangent(self) -> Expression:
+        plant = self._plant
+        return ca.substitute(ca.jacobian(plant.rate, plant.u), plant.u, ca.SX(plant.middle_input))
+
+    @functools.cached_property
+    def nonlinear(self) -> list[int]:
+        """The inputs whose effect is curved, kinked, or dependent on another input."""
+        plant = self._plant
+        if self.holds:
+            return []
+        rates = plant.sample(plant.rate)
+        size, defined = np.nan_to_num(np.abs(rates)).max(axis=0), np.isfinite(rates)
+
+        def is_straight(i: int) -> bool:
+            u, middle = plant.u[i], plant.middle_input[i]
+            line = ca.substitute(plant.rate, u, ca.SX(middle)) + self._tangent[:, i] * (u - middle)
+            return bool((np.abs(plant.sample(plant.rate - line)) <= _KINK * size)[defined].all())
+
+        return [i for i in range(plant.scenario.nu) if not is_straight(i)]
+
+    @functools.cached_property
+    def constrained(self) -> list[int]:
+        """The inputs that a constraint holds. To a method that guards only states, they are states too."""
+        plant = self._plant
+        margins = plant.model.input_margins(plant.x, plant.u, plant.v)
+        return [i for i in range(plant.scenario.nu) if ca.depends_on(margins, plant.u[i])]
 
     def require(self, method: str) -> None:
         if not self.holds:
             raise Unsupported(
-                f"{method} needs dynamics of the form f(x) + g(x)u, but these are not affine in u. "
-                "Use nmpc, or make the input a state and command its rate"
+                f"{method} needs dynamics of the form f(x) + g(x)u, but these are not affine in u"
             )
 
     @functools.cached_property
     def g(self) -> Expression:
+        """About the middle input, where that matters."""
         return self.effect(self._plant.rate)
 
-    def effect(self, value: Expression) -> Expression:
-        """The slope in u of something affine in it. The symbol may linger in a Jacobian, times zero."""
-        plant = self._plant
-        return ca.substitute(ca.jacobian(value, plant.u), plant.u, ca.SX(plant.middle_input))
+    def effect(self, value: Expression, last: Expression = None) -> Expression:
+        """The slope in u of something that holds it as the dynamics do, about `last` or the middle input."""
+        plant, scenario = self._plant, self._plant.scenario
+        point = self.held(plant.middle_input, plant.middle_input if last is None else last)
+        # Even where the slope is the same for all u, the symbol may linger in it, times zero.
+        slopes = ca.substitute(ca.jacobian(value, plant.u), plant.u, point)
+        for i in self.nonlinear:
+            low, high, width = scenario.u_min[i], scenario.u_max[i], _NEARBY * plant.scales.input[i]
+            centre = ca.fmin(ca.fmax(point[i], low + width), high - width)
+            nearby = self._secant(value, point, i, centre - width, centre + width)
+            slopes[:, i] = nearby + _WHOLE_RANGE * (self._secant(value, point, i, low, high) - nearby)
+        return slopes
+
+    def _secant(self, value: Expression, point: Expression, i: int, *ends: Expression) -> Expression:
+        u = self._plant.u
+        low, high = (
+            ca.substitute(value, u, ca.vertcat(point[:i, 0], end, point[i + 1 :, 0])) for end in ends
+        )
+        return (high - low) / (ends[1] - ends[0])
+
+    def held(self, u: Expression, last: Expression) -> Expression:
+        """`u`, with the nonlinear inputs at their `last` values."""
+        point = ca.SX(u)
+        for i in self.nonlinear:
+            point[i] = last[i]
+        return point
+
+    def about(self, value: Expression, last: Expression) -> Expression:
+        """`value`, made affine in u about the `last` input."""
+        if not self.nonlinear:
+            return value
+        u = self._plant.u
+        return ca.substitute(value, u, self.held(u, last)) + self.effect(value, last) @ (
+            u - self.held(u, last)
+        )
 
     @functools.cached_property
     def f(self) -> Expression:
@@ -57,14 +122,17 @@ class AffineForm:
         The length less one is the relative degree.
         """
         plant = self._plant
-        chain, flow = [value], ca.vertcat(self.f, plant.model.reference(plant.v))
+        f, g = self.f, self.g
+        if not self.holds:  # at one input, such as zero, there may be no value or no slope
+            f, g = ca.substitute(plant.rate, plant.u, plant.middle_input), self.effect(plant.rate, plant.u)
+        chain, flow = [value], ca.vertcat(f, plant.model.reference(plant.v))
         for _ in range(plant.scenario.nx):
             # Unless repeated terms are merged, each derivative is three times as long as the last.
             drift = ca.cse(ca.jtimes(chain[-1], plant.obs, flow))
             slope = ca.jacobian(chain[-1], plant.x)
-            effect = slope @ self.g
-            cancelled = _CANCELLED * plant.sample(ca.fabs(slope) @ ca.fabs(self.g))
+            effect = slope @ g
+            cancelled = _CANCELLED * plant.sample(ca.fabs(slope) @ ca.fabs(g))
             if (np.abs(plant.sample(effect)) > cancelled).any():
-                return [*chain, drift + effect @ plant.u]
+                return [*chain, drift + (effect @ plant.u if self.holds else slope @ (plant.rate - f))]
             chain.append(drift)
         return None

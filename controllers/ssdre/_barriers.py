@@ -24,18 +24,23 @@ class Barriers:
     def __init__(self, frozen: FrozenModel, choices: Choices, full_cost: Any) -> None:
         self._frozen, self._choices, plant = frozen, choices, frozen.plant
         x, v, margins = plant.x, plant.v, plant.model.margins(plant.x, plant.v)
+        margins = ca.vertcat(margins, plant.model.input_margins(x, plant.u, v))
+        sizes = np.concatenate([plant.scales.margin, plant.scales.input_margin])
         shared = checks.choice("value of barriers", choices.barriers or "each", ("one", "each")) == "one"
         groups = [[i] for i in range(margins.numel())]
         groups = [list(range(margins.numel()))] if shared and groups else groups
         self.count = count = len(groups)
 
         if choices.p is None:
-            p = ca.SX([np.prod(plant.scales.margin[group]) for group in groups])
+            p = ca.SX([np.prod(sizes[group]) for group in groups])
         else:
             p = self._one_each("p", trace_vector("p", choices.p, x, v))
         products = [np.prod(margins[group].nonzeros()) for group in groups]
         self.z = p / ca.vertcat(*products) if count else ca.SX(0, 1)
-        self.slope = finite_or_zero(ca.jacobian(self.z, x))
+        slopes = (finite_or_zero(ca.jacobian(self.z, symbol)) for symbol in (x, plant.u))
+        self.z, self.slope, self.input_slope, margins = ca.substitute(
+            [self.z, *slopes, margins], [plant.u], [frozen.last_input]
+        )
         self.q_z = self._weights(full_cost)
         # A barrier state with no weight has no effect, so it need not be defined either.
         self.active = [i for i in range(count) if not self.q_z[i].is_zero()]
@@ -57,7 +62,7 @@ class Barriers:
             z = ca.SX.sym("z", count)
             weights = self._one_each("q_z", trace_vector("q_z", given, z))
             weights = ca.substitute(weights * ca.SX.ones(count), z, self.z)
-            if not (plant.evaluate(weights, plant.scenario.x0) >= 0).all():
+            if not (self._frozen.analyses.at_first_step(weights, plant.scenario.x0) >= 0).all():
                 raise ValueError("q_z must not be negative")
             return weights
         values = given if isinstance(given, ca.SX) else checks.per_item("q_z", given, count)
@@ -65,7 +70,8 @@ class Barriers:
         if self._choices.p is not None or weights.is_zero():
             return weights
         # Braking takes time, so the weight rises as the time to reach the boundary falls below `foresight`.
-        rate = self.slope @ self._frozen.rate + slope(self.z, plant.v) @ plant.model.reference(plant.v)
+        drift = ca.substitute(plant.rate, plant.u, self._frozen.input)
+        rate = self.slope @ drift + slope(self.z, plant.v) @ plant.model.reference(plant.v)
         # It falls as the boundary recedes, since a quadratic cost would resist that too.
         approach = self._choices.foresight * rate / self.z
         weights *= ((1 + ca.fmax(approach, 0)) / (1 - ca.fmin(approach, 0))) ** _APPROACH_POWER

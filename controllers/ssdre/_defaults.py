@@ -17,7 +17,7 @@ from controllers.base import Unsupported
 from controllers.riccati.schur import RiccatiError, describe_mode, hidden_modes, solve_cold
 from controllers.ssdre._frozen import Analyses, Exosystem, FrozenModel
 from controllers.ssdre.choices import OPTIONS, Choices
-from controllers.ssdre.design import Weights, has_weights, slow_inputs
+from controllers.ssdre.design import Weights, has_weights, input_ramps
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -33,11 +33,6 @@ class Defaults:
         self.analyses, self.choices, plant = analyses, _checked(choices), analyses.plant
         choices, scenario = self.choices, plant.scenario
         self.guarded = not _is_zero(choices.q_z)
-        if self.guarded and plant.input_limit_names:
-            raise Unsupported(
-                f"constraint {plant.input_limit_names[0]!r} holds the input, and a barrier state cannot. "
-                "Use sdre+shield or nmpc, or make the input a state and command its rate"
-            )
         self._frozen = FrozenModel(analyses, dataclasses.replace(choices, anchor="state"))
         self.growth = self._growth()
         self.least_gamma = 1.2 * self.growth + 0.5 / scenario.duration
@@ -50,12 +45,13 @@ class Defaults:
         self._check_stabilisable()
         first: dict[str, Any] = {"gamma": self._gamma, "q_scale": 1.0}
         if not has_weights(analyses, choices):
-            first["q_max"] = choices.q_max or _most_weight(self._frozen, self._gamma, choices.predict)
+            ramps = input_ramps(analyses, choices, guarded=self.guarded)
+            first["q_max"] = choices.q_max or _most_weight(self._frozen, self._gamma, ramps, choices.predict)
         elif choices.q_max is not None:
             raise ValueError("q_max bounds the derived Q, but here Q or R is given: use q_scale instead")
         if choices.A is None and not self._frozen.A.is_constant():
             first["anchor"] = "state"
-        if scenario.constraint_names and self.guarded:
+        if (scenario.constraint_names or plant.input_limit_names) and self.guarded:
             weights = Weights(analyses, dataclasses.replace(choices, **_open(first, choices)))
             first["q_z"] = _BARRIER_COST * float(weights.full_cost)
             if choices.p is None and not callable(choices.q_z):
@@ -117,18 +113,18 @@ def _checked(choices: Choices) -> Choices:
     return dataclasses.replace(choices, **numbers)
 
 
-def _most_weight(frozen: FrozenModel, gamma: float, predict: bool) -> float:
+def _most_weight(frozen: FrozenModel, gamma: float, ramps: Array, predict: bool) -> float:
     """The largest Q = q·I that leaves the sampled loop its gain margin, at the start and the target."""
     analyses, scales, scenario = frozen.analyses, frozen.plant.scales, frozen.plant.scenario
     period = scenario.dt * (1 if predict else 1 + 2 * scenario.uncertainty.delay)
-    slow, loops = slow_inputs(scenario), []
+    slow, loops = np.flatnonzero(ramps < np.inf), []
     for x in (scenario.x0, analyses.target.points[0][0]):
         A, B, H = (np.nan_to_num(analyses.at_first_step(m, x)) for m in (frozen.A, frozen.g, frozen.H))
         A, B = A * scales.state / scales.state[:, None], B * scales.input / scales.state[:, None]
         # As in `with_input_states`, with each quantity in units of its size.
         A = np.block([[A, B[:, slow]], [np.zeros((len(slow), len(A) + len(slow)))]])
         B[:, slow] = 0
-        B = np.vstack([B, np.eye(scenario.nu)[slow] * (scenario.du_max / scales.input)[slow, None]])
+        B = np.vstack([B, np.eye(scenario.nu)[slow] * (ramps / scales.input)[slow, None]])
         H = np.pad(H * scales.state, ((0, 0), (0, len(slow))))
         loops.append(_SampledLoop(A - gamma * np.eye(len(A)), B, H, period))
     guess = 1 / float(scales.output @ scales.output)

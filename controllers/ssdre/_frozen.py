@@ -61,7 +61,6 @@ class Analyses:
     """What is known of a plant that no choice changes. Each is worked out when it is first used."""
 
     def __init__(self, plant: Plant) -> None:
-        plant.affine.require("SDRE")
         self.plant = plant
         self.memory = ca.SX.sym("memory", plant.scenario.nu + 1)
 
@@ -97,8 +96,10 @@ class FrozenModel:
         given = None if choices.trim is None else checks.vector("trim", choices.trim, scenario.nu)
         self.trim = analyses.target.input if given is None else ca.SX(given)
         self.xi = x if choices.keeps_barrier_states else ca.SX(scenario.nx, 1)
-        self.rate = ca.substitute(plant.rate, plant.u, self.trim)
-        self.g = plant.affine.g
+        self.last_input = analyses.last_input(self._input_at_rest())
+        self.rate = ca.substitute(plant.affine.about(plant.rate, self.last_input), plant.u, self.trim)
+        self.g = plant.affine.effect(plant.rate, self.last_input)
+        self.input = plant.affine.held(self.trim, self.last_input)  # at which slopes are taken
         self.A = self._given("A", self.rate, x) if choices.A is not None else self._derived_A()
         y, y_d = model.output(x, v), model.reference_output(v)
         self.H = slope(y, x) if choices.H is None else self._given("H", y, x)
@@ -118,15 +119,23 @@ class FrozenModel:
             self.E = self.reference.coefficients(y - y_d if model.timed_output else -y_d, plant.error)
         # The trim is frozen too, so only the plant's own dependence on time is carried forward.
         drift = self._left_over(self.rate, self.A, self.xi)
-        self.C = ca.substitute(self.reference.coefficients(plant.rate, drift, order=1), plant.u, self.trim)
+        self.C = ca.substitute(self.reference.coefficients(plant.rate, drift, order=1), plant.u, self.input)
+
+    def _input_at_rest(self) -> Expression:
+        """What stands for the last input at the first step. An actuator's rate counts from the idle input."""
+        plant, scenario = self.plant, self.plant.scenario
+        if not (scenario.rate_limited or plant.input_limit_names):
+            return ca.SX(plant.evaluate(self.trim, scenario.x0))
+        idle = scenario.idle_input(plant.x)
+        return ca.if_else(ca.fabs(idle) < np.inf, idle, scenario.idle_input(scenario.x0))
 
     def _derived_A(self) -> Expression:
         analyses, plant, anchor = self.analyses, self.plant, self._choices.anchor
         scenario, nx = plant.scenario, plant.scenario.nx
         jacobian = slope(plant.rate, plant.x)
         if jacobian.is_constant():
-            return ca.sparsify(ca.substitute(slope(self.rate, plant.x), plant.u, self.trim))
-        point = ca.vertcat(plant.x, self.trim)
+            return ca.sparsify(ca.substitute(jacobian, plant.u, self.trim))
+        point = ca.vertcat(plant.x, self.input)
         latest = ca.vertcat(
             plant.x, ca.fmin(ca.fmax(analyses.last_input(self.trim), scenario.u_min), scenario.u_max)
         )

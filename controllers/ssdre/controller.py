@@ -142,7 +142,7 @@ class SSDRE(Copyable, Controller):
             space["q_z"] = Range(chosen.q_z / 1e3, chosen.q_z * 1e3, log=True)
             space["foresight"] = Range(chosen.foresight / 10, chosen.foresight * 10, log=True)
         elif (barriers := controller.design.barriers).active:
-            q_z = float(controller.design.plant.evaluate(barriers.q_z, scenario.x0).max())
+            q_z = float(controller.design.analyses.at_first_step(barriers.q_z, scenario.x0).max())
             space |= {"barriers": ["one", "each"], "q_z": Range(q_z / 1e3, q_z * 1e5, log=True)}
         return space
 
@@ -189,7 +189,7 @@ def _describe(design: Design, origin: str) -> dict[str, str]:
         facts["delay"] = "the state is predicted across it"
     if design.slow_inputs:
         names = ", ".join(labels[scenario.nx + i] for i in design.slow_inputs)
-        facts["rate limits"] = f"the law sets the rate of {names}"
+        facts["inputs as states"] = f"the law sets the rate of {names}"
     if design.held_states:
         facts["held"] = ", ".join(labels[i] for i in design.held_states) + ", which no output sees"
     return facts | {"barrier states": _barriers(design)}

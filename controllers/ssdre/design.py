@@ -1,6 +1,7 @@
 """From a scenario and the designer's choices to the matrices of the safe SDRE problem.
 
-An input that can change only slowly becomes a state, and its change in a period takes its place.
+An input that can change only slowly, or that enters the dynamics nonlinearly or a guarded constraint at all,
+becomes a state, and its change in a period takes its place.
 """
 
 from __future__ import annotations
@@ -19,10 +20,11 @@ from controllers.ssdre.choices import Choices
 from envs import Scenario
 from envs.symbolic.tracing import trace
 from envs.utils import checks
-from envs.utils.types import Expression
+from envs.utils.types import Array, Expression
 
 _COAST = 0.5  # of the response time
 _HOLD_COST = 0.1  # of full input's, for a state that no output sees when it is off by its typical size
+_RAMP_PERIODS = 2  # to cross half its range, for an input that the design makes a state: faster would ring
 
 
 def has_weights(analyses: Analyses, choices: Choices) -> bool:
@@ -81,16 +83,9 @@ class Design:
         self.barriers = Barriers(self.frozen, choices, weights.full_cost)
         # A heading is unseen only at rest, and must stay free to turn.
         self.held_states = [] if has_weights(analyses, choices) or analyses.speeds else analyses.target.unseen
-        self.slow_inputs = [] if has_weights(analyses, choices) else slow_inputs(self.plant.scenario)
-        self.last_input = analyses.last_input(self._input_at_rest())
-
-    def _input_at_rest(self) -> Expression:
-        """What stands for the last input at the first step. An actuator's rate counts from the idle input."""
-        scenario = self.plant.scenario
-        if not scenario.rate_limited:
-            return ca.SX(self.plant.evaluate(self.frozen.trim, scenario.x0))
-        idle = scenario.idle_input(self.plant.x)
-        return ca.if_else(ca.fabs(idle) < np.inf, idle, scenario.idle_input(scenario.x0))
+        self.ramps = input_ramps(analyses, choices, guarded=bool(self.barriers.active))
+        self.slow_inputs: list[int] = np.flatnonzero(self.ramps < np.inf).tolist()
+        self.last_input = self.frozen.last_input
 
     def problem(self, *, with_barriers: bool) -> TrackingProblem:
         """The discounted problem (20 to 25, 34 to 38) in [ξ; z] and w."""
@@ -121,7 +116,10 @@ class Design:
             problem.Q[i, i] += weight
             problem.Q_cross[i, :] += weight * frozen.reference.coefficients(ca.SX(1, 1), away)
         above_trim = self.last_input - frozen.trim
-        return with_input_states(problem, self.plant.scenario, self.slow_inputs, above_trim, gamma)
+        problem = with_input_states(problem, self.plant.scenario, self.ramps, above_trim, gamma)
+        if kept and self.plant.input_limit_names:
+            problem.B[nx : nx + nz, :] += barriers.input_slope[kept, :] / self.plant.scenario.dt
+        return problem
 
     def _without_barrier_states(self) -> TrackingProblem:
         """The same input from an equation in ξ alone, however many constraints there are.
@@ -130,7 +128,11 @@ class Design:
         """
         barriers, plain = self.barriers, self.problem(with_barriers=False)
         slope, ahead = barriers.slope[barriers.active, :], barriers.ahead()[barriers.active, :]
-        slope = ca.horzcat(slope, ca.SX(slope.shape[0], len(self.slow_inputs)))
+        if self.slow_inputs:
+            by_input = barriers.input_slope[barriers.active, self.slow_inputs]
+            slope = ca.horzcat(slope, by_input)
+            offset = by_input @ plain.xi[-len(self.slow_inputs) :]
+            ahead -= self.frozen.reference.coefficients(ca.SX(offset.shape[0], 1), offset)
         weighted = slope.T @ ca.diag(barriers.q_z[barriers.active])
         return plain._replace(
             Q=plain.Q + ca.tril2symm(ca.tril(weighted @ slope)),
@@ -146,34 +148,39 @@ class Design:
             problems.insert(0, self.problem(with_barriers=True) if keep else self._without_barrier_states())
         high = ca.SX(np.full(scenario.nu, np.inf))
         low, trim = -high, ca.SX(self.frozen.trim)
-        if scenario.rate_limited:
+        if scenario.rate_limited or self.slow_inputs:
             low, high = (scenario.limit_input(u, self.last_input) for u in (scenario.u_min, scenario.u_max))
         for i in self.slow_inputs:
             trim[i] = self.last_input[i]
         return Law(self.plant.obs, self.analyses.memory, tuple(problems), trim, low, high, self.last_input)
 
 
-def slow_inputs(scenario: Scenario) -> list[int]:
-    """Those that cannot cross half their range in a period."""
-    return np.flatnonzero(scenario.du_max * scenario.dt < scenario.scales.input).tolist()
+def input_ramps(analyses: Analyses, choices: Choices, *, guarded: bool) -> Array:
+    """The rate that counts as full effort for each input that becomes a state; infinite for the others."""
+    affine, scenario = analyses.plant.affine, analyses.plant.scenario
+    slow = (scenario.du_max * scenario.dt < scenario.scales.input) & (not has_weights(analyses, choices))
+    ramps = np.where(slow, scenario.du_max, np.inf)
+    for i in affine.nonlinear + (affine.constrained if guarded else []):
+        ramps[i] = min(scenario.du_max[i], scenario.scales.input[i] / (_RAMP_PERIODS * scenario.dt))
+    return ramps
 
 
 def with_input_states(
-    problem: TrackingProblem, scenario: Scenario, slow: list[int], above_trim: Expression, gamma: float
+    problem: TrackingProblem, scenario: Scenario, ramps: Array, above_trim: Expression, gamma: float
 ) -> TrackingProblem:
-    """The problem with the `slow` inputs appended to ξ. R must be diagonal.
+    """The problem with the inputs that have finite `ramps` appended to ξ.
 
-    `above_trim` is the last input less the trim. Changing an input at its greatest rate costs as much as
+    `above_trim` is the last input less the trim. Changing an input at that rate costs as much as
     holding it at its limit.
     """
-    if not slow:
+    if not (slow := np.flatnonzero(ramps < np.inf).tolist()):
         return problem
     (n, nu), count = problem.B.shape, len(slow)
     B, R = ca.vertcat(problem.B, ca.SX(count, nu)), ca.SX(problem.R)
     for row, i in enumerate(slow):
         B[:, i] = ca.SX(n + count, 1)
         B[n + row, i] = 1 / scenario.dt
-        R[i, i] *= (scenario.scales.input[i] / (scenario.du_max[i] * scenario.dt)) ** 2
+        R[i, i] *= (scenario.scales.input[i] / (ramps[i] * scenario.dt)) ** 2
     no_coupling = ca.SX(count, problem.w.numel())
     return problem._replace(
         A=ca.blockcat(problem.A, problem.B[:, slow], ca.SX(count, n), -gamma * ca.SX.eye(count)),

@@ -101,10 +101,8 @@ def test_nmpc_charges_the_battery_at_its_voltage_limit(run, repo):
     assert played.states[-1, 0] == pytest.approx(0.75, abs=0.005)
 
 
-def test_ssdre_declines_and_an_exported_sdre_names_what_it_ignores(tmp_path):
+def test_an_exported_sdre_names_what_it_ignores(tmp_path):
     scenario = mass(constraints=POWER)
-    with pytest.raises(Unsupported, match=r"'power\[0\]' holds the input.*sdre\+shield or nmpc"):
-        controllers.make(SSDRE, scenario)
     header, _ = export(controllers.make(SDRE, scenario), tmp_path)
     assert "power[1]" in header.read_text(encoding="utf-8")
 

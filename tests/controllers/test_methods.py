@@ -76,11 +76,8 @@ def test_the_quadrotor_follows_the_reference_away_from_the_obstacles(run, exampl
 
 
 @pytest.mark.parametrize("effect", [lambda u: u**3 + u, lambda u: ca.fmax(u, 0.5 * u)])
-def test_only_nmpc_takes_a_model_that_is_not_affine(run, cart, effect):
+def test_nmpc_takes_a_model_that_is_not_affine(run, cart, effect):
     scenario = cart(dynamics=lambda x, u: [x[1], effect(u[0])], v0=[0.5], u_min=[-3], u_max=[3])
-    for text in ("ssdre", "sdre", "cbf-qp"):
-        with pytest.raises(Unsupported, match="not affine in u"):
-            controllers.make(text, scenario)
     assert run(scenario, unrehearsed("nmpc")).metrics.settle_time < 2
 
 
