@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ class Recording:
     inputs: Array | None  # each holds from its sample on
     margins: Array
     late: Array | None = None  # in real time: the lateness of the step that begins here; NaN if none does
+    signals: Mapping[str, Array] = field(default_factory=dict)  # the controller's own
 
     def frame(self) -> pd.DataFrame:
         """Time, states, outputs, targets, inputs and margins. `attrs["units"]` has the columns' units."""
@@ -56,6 +57,7 @@ class Recording:
             *([] if self.inputs is None else [(inputs, self.inputs)]),
             (margins, self.margins),
             *([] if self.late is None else [([named("steps", "late")], self.late[:, None])]),
+            *(([named("signal", name)], values[:, None]) for name, values in self.signals.items()),
         ]
         frame = pd.DataFrame({name: values[:, k] for names, values in groups for k, name in enumerate(names)})
         frame.attrs["units"] = {name: taken[name] for name in frame.columns if taken[name]}
@@ -74,6 +76,7 @@ def record(
     verdict: str = "",
     cut_short: bool = False,
     lateness: Sequence[int] | None = None,
+    signals: Mapping[str, Array] | None = None,
 ) -> Recording:
     """From `[x, v]` at each time and the inputs, if known. An input too few is the last one, still held.
 
@@ -85,7 +88,9 @@ def record(
     outputs, targets = outputs_at(scenario, x, v, draw), scenario.model.reference_output.at_each(v)
     margins = margins_at(scenario, x, v, acting, draw)
     late = None if lateness is None else _by_sample(lateness, len(time))
-    return Recording(scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins, late)
+    return Recording(
+        scenario, name, verdict, cut_short, time, x, outputs, targets, inputs, margins, late, signals or {}
+    )
 
 
 def record_played(
@@ -108,6 +113,7 @@ def record_played(
         verdict=verdict,
         cut_short=cut_short,
         lateness=played.lateness,
+        signals=played.signals,
     )
 
 
@@ -122,13 +128,12 @@ def _by_sample(lateness: Sequence[int], samples: int) -> Array:
 def csv_text(recordings: list[Recording]) -> str:
     """Their frames, one below the other. With several, a first column names the controller."""
     several = len(recordings) > 1
-    lines: list[str] = []
-    for recording in recordings:
-        frame = recording.frame()
-        if not lines:
-            lines.append(",".join(map(text_cell, ["controller"] * several + list(frame.columns))))
-        name = [text_cell(recording.name)] * several
-        lines += [",".join([*name, *map(_number, row)]) for row in frame.to_numpy().tolist()]
+    frames = [recording.frame() for recording in recordings]
+    columns = list(dict.fromkeys(name for frame in frames for name in frame))  # their signals differ
+    lines = [",".join(map(text_cell, ["controller"] * several + columns))]
+    for recording, frame in zip(recordings, frames, strict=True):
+        name, rows = [text_cell(recording.name)] * several, frame.reindex(columns=columns).to_numpy().tolist()
+        lines += [",".join([*name, *map(_number, row)]) for row in rows]
     return "\n".join(lines) + "\n"
 
 

@@ -39,6 +39,8 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
         harmless = 0 if played.metrics.violations else _MANY_STEPS * steps
         signs[advice.NO_BACKUP] = shield["shield_failures"] > harmless
+    if played.solver_failures and isinstance(cause := getattr(controller, "first_failure", None), str):
+        signs[f"{advice.SOLVE_FAILED}: {cause}"] = bool(cause)
     return [warning for warning, found in signs.items() if found]
 
 

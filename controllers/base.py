@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,10 +26,21 @@ class Range:
     log: bool = False
 
 
+class computed:
+    """As `property`, but a subclass may still assign an attribute of its own under that name."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self if instance is None else self._function(instance)
+
+
 class Controller:
     """A policy for one scenario. `__init__` is its setup, which is timed apart from its steps.
 
-    It may define `skipped(periods)`, which is called before an `act` that follows skipped samples.
+    It may define `skipped(periods)`, which is called before an `act` that follows skipped samples, and
+    `signals`, a dict of name to number that `play` reads after each `act`.
     """
 
     #: Raised by one for each step that falls back because a solve failed or the method is undefined there.

@@ -7,8 +7,8 @@ import functools
 import numbers
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from controllers.base import Controller
 from controllers.blame import PLANT, PlantFailed, call_plant
 from controllers.pacing import Pacer, awaited
 from controllers.seeding import seed_global_generators as seed_global_generators
+from controllers.signals import Signals
 from controllers.user_code import NO_RETURN, describe_error
 from envs import Scenario, suites
 from envs.env import TrackingEnv
@@ -52,6 +53,7 @@ class Played:
     reset_seconds: float = 0.0
     lateness: tuple[int, ...] | None = None  # in real time: the periods by which each `act` was late
     busy: bool = False  # the lateness was measured while other programs competed for the processor
+    signals: Mapping[str, Array] = field(default_factory=dict)  # the controller's, if they were asked for
 
     def plant_differs(self, other: Played) -> bool:
         """Whether two runs of one draw part under the same inputs, which no controller can cause."""
@@ -95,13 +97,15 @@ class Rollout:
         self._seconds: list[float] = []
         self._reset_seconds = 0.0
         self.solver_failures = 0
+        self._signals: Signals | None = None
         self._pacer, self._replayed = None, lateness is not None
         if (slowdown := slowdown_of(self.scenario.suite)) or self._replayed:
             allowed = self.scenario.period_seconds / (slowdown or 1)
             self._pacer = Pacer(self.scenario.idle_input(self.draw.x0), allowed, lateness)
 
-    def run(self, controller: Controller) -> Played:
+    def run(self, controller: Controller, *, signals: bool = False) -> Played:
         """Reset `controller` and run it to the end. Its exceptions pass through."""
+        self._signals = Signals(controller) if signals else None
         for _ in self.stretches(controller, self.scenario.steps):
             pass
         return self.played()
@@ -150,6 +154,8 @@ class Rollout:
             if type(action) is not np.ndarray or action.dtype is not _FLOAT64:
                 action = awaited(action)
             took = clock() - began
+            if self._signals:
+                self._signals.read(len(seconds))
             try:
                 obs, _, terminated, truncated, _ = step(action)
             except PlantFailed:
@@ -193,6 +199,7 @@ class Rollout:
             reset_seconds=self._reset_seconds,
             lateness=self.lateness,
             busy=pacer is not None and pacer.stopwatch.busy and not self._replayed,
+            signals=self._signals.columns(steps + 1) if self._signals else {},
         )
 
 

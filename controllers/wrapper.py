@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.base import Controller
+from controllers.base import Controller, computed
 from controllers.user_code import NO_RETURN
 from envs import Scenario
 from envs.copying import Copyable
@@ -56,14 +56,9 @@ def _as_one_period(act: Callable[..., Array]) -> Callable[..., Array]:
     return period
 
 
-class _PassedOn:
+def _passed_on(name: str) -> Any:
     """The attribute of this name of what is wrapped, unless the wrapper sets its own."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, wrapper: Wrapper | None, owner: type) -> Any:
-        return self if wrapper is None else getattr(wrapper.controller, self._name)
+    return computed(lambda wrapper: getattr(wrapper.controller, name))
 
 
 class Wrapper(Copyable, Controller):
@@ -73,10 +68,12 @@ class Wrapper(Copyable, Controller):
     wrapper or `controller` counts it.
     """
 
-    interventions: Any = _PassedOn()
-    intervention_effort: Any = _PassedOn()
-    shield_failures: Any = _PassedOn()
-    estimates: Any = _PassedOn()
+    interventions = _passed_on("interventions")
+    intervention_effort = _passed_on("intervention_effort")
+    shield_failures = _passed_on("shield_failures")
+    estimates = _passed_on("estimates")
+    signals = _passed_on("signals")
+    first_failure = _passed_on("first_failure")
     _acting = False
     _awaited = False  # the wrapper outside is in its `act`, and has not asked this one yet
 

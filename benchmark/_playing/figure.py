@@ -92,6 +92,7 @@ def _sections(recordings: Sequence[Recording]) -> list[_Section]:
         ("Inputs and limits", "inputs", scenario.input_labels if has_inputs else ()),
         ("Margins", "margins", margin_names(scenario)),
         ("Late steps", "late", ["periods late"] * any(r.late is not None for r in recordings)),
+        ("The controller's signals", "signals", _signal_names(recordings)),
     ]
     sections = []
     for heading, signal, names in kinds:
@@ -105,6 +106,10 @@ def _sections(recordings: Sequence[Recording]) -> list[_Section]:
         if shown:
             sections.append(_Section(heading, signal, {column: str(names[column]) for column in shown}))
     return sections
+
+
+def _signal_names(recordings: Sequence[Recording]) -> list[str]:
+    return list(dict.fromkeys(name for recording in recordings for name in recording.signals))
 
 
 def _looks(recordings: Sequence[Recording]) -> list[Style]:
@@ -154,11 +159,15 @@ def _draw_panel(
     whole: list[Array] = []
     partial: list[Array] = []
     for place, (recording, look) in enumerate(zip(recordings, looks, strict=True)):
-        if (values := getattr(recording, signal)) is None:
+        if signal == "signals":
+            values = recording.signals.get(_signal_names(recordings)[column])
+        elif (values := getattr(recording, signal)) is not None:
+            values = values[:, column]
+        if values is None:
             continue
         if signal == "late":  # drawn for as long as the step lasts
-            values = pd.DataFrame(values).ffill().to_numpy()
-        values = _drawable(values[:, column])
+            values = pd.Series(values).ffill().to_numpy()
+        values = _drawable(values)
         gap = max(1, len(values) // 4)
         marks = (gap * (2 * place + 1) // (2 * len(recordings)), gap)
         steps = "steps-post" if signal in ("inputs", "late") else "default"

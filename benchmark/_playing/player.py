@@ -51,7 +51,7 @@ class Episode:
 
     @functools.cached_property
     def frame(self) -> pd.DataFrame:
-        """One row per sample: time, then states, outputs, targets, inputs and margins by name."""
+        """One row per sample: time, then states, outputs, targets, inputs, margins and signals by name."""
         return self.recording.frame()
 
     @functools.cached_property
@@ -127,7 +127,7 @@ def play_out(rollout: Rollout, build: Builder, name: str, title: str) -> Episode
     with global_generators_seeded(rollout.controller_seed), watching_for_ctrl_c():
         controller = new_controller(build, scenario)
         try:
-            played = rollout.run(controller)
+            played = rollout.run(controller, signals=True)
         except BaseException as error:
             plants_fault = isinstance(error, PlantFailed)
             who = f"the true plant of {scenario.name}, and not {name}," if plants_fault else name

@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sample", type=int, metavar="N", help="run only N rows of each, drawn at random (default: all)"
     )
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of the sample (default: a new one)")
+    parser.add_argument(
+        "-c", "--controller", action="append", help="only its rows; may be repeated (default: all)"
+    )
     parser.add_argument("--strict", action="store_true", help="fail too on a row that can only be bracketed")
     _shared.add_scenario_argument(parser, "those that run.json names")
     _shared.add_machine_arguments(parser)
@@ -37,10 +40,15 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
     from benchmark._checking.rerun import Verdict
     from benchmark._checking.verification import RELATIVE, Precision, contradictions
     from benchmark._running.job import FAILED, Machines
+    from envs.utils import checks
     from leaderboard.results import read_episodes
 
     machines = Machines.checked(args.jobs, args.timeout, args.scheduler)
     frame = read_episodes(file)
+    if args.controller:
+        for name in args.controller:
+            checks.choice("controller", name, sorted(set(frame.controller)))
+        frame = frame[frame.controller.isin(args.controller)]
     scored = frame[~frame.status.isin(FAILED)]
     if scored.empty:
         raise ValueError(f"{file} has no row with a result to verify")
@@ -66,7 +74,8 @@ def _verify(file: Path, args: argparse.Namespace) -> int:
     if len(scored) < len(frame):
         summary += f". {len(frame) - len(scored):,} failed row(s) claim no score and were not run"
     finding = "NOT verified" if problems else "NOT fully verified" if bracketed else "verified"
-    print(f"{file} is {finding}: {summary}.", flush=True)
+    part = f", for {', '.join(args.controller)}," if args.controller else ""
+    print(f"{file}{printable(part)} is {finding}: {summary}.", flush=True)
     return 1 if problems or (bracketed and args.strict) else 0
 
 

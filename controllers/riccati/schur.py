@@ -86,9 +86,9 @@ def _refine(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Array, fl
 
 
 def hidden_modes(A: Array, B: Array) -> list[complex]:
-    """The eigenvalues of A that B cannot move, by the Hautus test."""
-    modes = []
-    for pole in np.linalg.eigvals(A):
+    """The eigenvalues of A that do not decay and that B cannot move, by the Hautus test. Fastest first."""
+    modes, poles = [], np.linalg.eigvals(A)
+    for pole in np.sort_complex(poles[poles.real >= -_rounding(poles)])[::-1]:
         pencil = np.hstack([A - pole * np.eye(len(A)), B])
         pencil[np.abs(pencil) < 1e-12 * abs(pole)] = 0
         for axis in (0, 1, 0, 1):  # so that the rank does not depend on units
@@ -99,17 +99,19 @@ def hidden_modes(A: Array, B: Array) -> list[complex]:
     return modes
 
 
+def _rounding(poles: Array) -> float:
+    return 1e-9 * float(np.abs(poles).max())
+
+
 def describe_mode(pole: complex) -> str:
     return f"{pole.real:.4g}" if pole.imag == 0 else f"{pole.real:.4g} ± {abs(pole.imag):.4g}i"
 
 
 def _cause(A: Array, B: Array, Q: Array) -> str:
-    rounding = 1e-9 * np.abs(np.linalg.eigvals(A)).max()
-    for pole in hidden_modes(A, B):
-        if pole.real >= -rounding:
-            return f"(A, B) is not stabilisable: the input cannot move the mode at {describe_mode(pole)}"
+    if modes := hidden_modes(A, B):
+        return f"(A, B) is not stabilisable: the input cannot move the mode at {describe_mode(modes[0])}"
     for pole in hidden_modes(A.T, Q):
-        if abs(pole.real) <= rounding:
+        if pole.real <= _rounding(np.linalg.eigvals(A)):
             return f"(A, Q) is not detectable: Q does not see the undamped mode at {describe_mode(pole)}"
     return (
         "no accurate stabilising solution was found: the problem is too ill-conditioned, or Q is indefinite"

@@ -90,7 +90,7 @@ class Tracker:
             {"obs": law.obs, "memory": law.memory},
             {"problem": ca.vertcat(*padded), "point": point, "held": law.held},
         )
-        self._obs, self.memory, self._point, self.held = (layout.view(W.ravel(), name) for name in vectors)
+        self.obs, self.memory, self._point, self.held = (layout.view(W.ravel(), name) for name in vectors)
         self.input = self.memory[:-1]
         self.reset()
 
@@ -102,7 +102,7 @@ class Tracker:
 
     def control(self, obs: Array) -> bool:
         """Whether there is an answer. It is then in `input`; if not, `failure` says why."""
-        self._obs[...] = obs
+        self.obs[...], self.failure = obs, ""
         if _newton.control(
             self._stack,
             self._n,
@@ -120,6 +120,14 @@ class Tracker:
             self.failure = str(error)
             return False
         return True
+
+    def slowest_pole(self) -> float:
+        """The largest real part of an eigenvalue of A + BF at the last step. NaN if that had no answer."""
+        if self.failure:
+            return np.nan
+        W, n, nu = self._stack, self._n, self._nu
+        closed = W[_newton.A, :n, :n] + W[_newton.B, :n, :nu] @ W[_newton.F, :nu, :n]
+        return float(linalg.lapack.dgeev(closed, compute_vl=0, compute_vr=0)[0].max())
 
     def _solve_cold(self) -> None:
         W, n, nu, nw = self._stack, self._n, self._nu, self._nw
@@ -145,7 +153,9 @@ def tracking_gains(
     if not all(np.isfinite(matrix).all() for matrix in (C, Q_cross, A_w)):
         raise RiccatiError("the matrices are not finite")
     if (growth := np.linalg.eigvals(A_w).real.max()) >= 0:
-        raise RiccatiError(f"gamma is too small here: the discounted reference grows at rate {growth:.3g}")
+        raise RiccatiError(
+            f"the discount gamma is too small: the discounted reference grows at rate {growth:.3g}"
+        )
     P = solve_cold(A, B, Q, R)
     F = G @ P
     return F, G @ linalg.solve_sylvester((A + B @ F).T, A_w, -P @ C - Q_cross)

@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers.ssdre._factorise import finite_or_zero, slope
 from controllers.ssdre._frozen import FrozenModel
-from controllers.ssdre.choices import Choices, matrix_piece
+from controllers.ssdre.choices import Choices, denominators, matrix_piece
 from envs.symbolic.tracing import trace_vector
 from envs.utils import checks
 from envs.utils.types import Expression
@@ -19,7 +19,7 @@ _MOST_COST = 100.0  # of a full-range error's or full input's, whichever is more
 
 
 class Barriers:
-    """z = p/s (12, 31), with ż = alpha·ξ + beta·δu + coupling·w (15, 30, 33) and the weights q_z (16, 36)."""
+    """z = p/q(s) (12, 31), with ż = alpha·ξ + beta·δu + coupling·w (15, 30, 33) and weights q_z (16, 36)."""
 
     def __init__(self, frozen: FrozenModel, choices: Choices, full_cost: Any) -> None:
         self._frozen, self._choices, plant = frozen, choices, frozen.plant
@@ -31,16 +31,19 @@ class Barriers:
         groups = [list(range(margins.numel()))] if shared and groups else groups
         self.count = count = len(groups)
 
-        if choices.p is None:
-            p = ca.SX([np.prod(sizes[group]) for group in groups])
+        q = denominators(choices.q, count)
+        if choices.p is None:  # so that z is 1 at a typical distance from the boundary
+            p = q(ca.SX([np.prod(sizes[group]) for group in groups]))
         else:
             p = self._one_each("p", trace_vector("p", choices.p, x, v))
         products = [np.prod(margins[group].nonzeros()) for group in groups]
-        self.z = p / ca.vertcat(*products) if count else ca.SX(0, 1)
+        self.z = p / q(ca.vertcat(*products)) if count else ca.SX(0, 1)
         slopes = (finite_or_zero(ca.jacobian(self.z, symbol)) for symbol in (x, plant.u))
         self.z, self.slope, self.input_slope, margins = ca.substitute(
             [self.z, *slopes, margins], [plant.u], [frozen.last_input]
         )
+        names = (*plant.scenario.constraint_names, *plant.input_limit_names)
+        self.names = [f"z {names[group[0]]}" if len(group) == 1 else "z" for group in groups]
         self.q_z = self._weights(full_cost)
         # A barrier state with no weight has no effect, so it need not be defined either.
         self.active = [i for i in range(count) if not self.q_z[i].is_zero()]
@@ -60,7 +63,7 @@ class Barriers:
             return ca.SX(0, 1)
         if callable(given):
             z = ca.SX.sym("z", count)
-            weights = self._one_each("q_z", trace_vector("q_z", given, z))
+            weights = self._one_each("q_z", trace_vector("q_z", given, z, x=plant.x))
             weights = ca.substitute(weights * ca.SX.ones(count), z, self.z)
             if not (self._frozen.analyses.at_first_step(weights, plant.scenario.x0) >= 0).all():
                 raise ValueError("q_z must not be negative")

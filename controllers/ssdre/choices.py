@@ -16,6 +16,7 @@ from envs.utils.types import Expression
 
 Piece = Callable[..., Any] | None
 ANCHORS = ("target", "state")
+_ROUNDING = 1e-12
 OPTIONS = {"anchor": ANCHORS, "form": ("reduced", "augmented"), "remainder": ("exact", "constant")}
 
 
@@ -38,6 +39,7 @@ class Choices:
     A_d: Piece = None
     H_d: Piece = None
     p: Piece = None
+    q: Any = None
     alpha: Piece = None
     alpha_d: Piece = None
     beta: Piece = None
@@ -54,10 +56,8 @@ class Choices:
             name: value.get(str(barriers)) if isinstance(value, dict) else value
             for name, value in preset.items()
         }
-        if values.get("alpha") and "p" in given:
-            ours, theirs = (trace_vector("p", p, plant.x, plant.v) for p in (given["p"], values["p"]))
-            if not np.allclose(plant.sample(ours), plant.sample(theirs), rtol=1e-9, atol=0):
-                del values["alpha"]  # it factorises the rate of another z
+        if values.get("alpha") and not _same_barrier_states(values, given, plant):
+            del values["alpha"]  # it factorises the rate of another z
         values.setdefault("predict", plant.scenario.dead_time > 0)
         return cls(**values | dict(given))
 
@@ -69,6 +69,32 @@ class Choices:
     def keeps_barrier_states(self) -> bool:
         """Whether z has rows of its own in the Riccati equation. By the chain rule it needs none."""
         return self.form == "augmented" if self.form else self.gives_rates
+
+
+def _same_barrier_states(preset: Mapping[str, Any], given: Mapping[str, Any], plant: Plant) -> bool:
+    s = ca.SX(np.prod(plant.model.margins(plant.x, plant.v).nonzeros()))
+    ours, theirs = (
+        trace_vector("p", values["p"], plant.x, plant.v) / denominators(values.get("q"), 1)(s)
+        for values in ({**preset, **given}, preset)
+    )
+    return bool(np.allclose(plant.sample(ours), plant.sample(theirs), rtol=1e-9, atol=0))
+
+
+def denominators(q: Any, count: int) -> Callable[[Expression], Expression]:
+    """From the s of all barrier states to their q(s). `q` is None, one function, or one for each."""
+    if q is None or not count:
+        return lambda s: s
+    functions = list(q) if isinstance(q, list | tuple) else [q] * count
+    if len(functions) != count:
+        raise ValueError(f"q must be one function or one per barrier state ({count}), not {len(functions)}")
+    s = ca.SX.sym("s", count)
+    values = ca.vertcat(*(trace_vector("q", function, s[i], size=1) for i, function in enumerate(functions)))
+    at_boundary = ca.Function("q", [s], [values])(0).full()
+    if not (np.abs(at_boundary) <= _ROUNDING).all():
+        raise ValueError(
+            f"q(0) must be 0, or z = p/q(s) stays bounded at the boundary, but it is {at_boundary.ravel()}"
+        )
+    return lambda margins: ca.substitute(values, s, margins)
 
 
 def matrix_piece(name: str, piece: Any, shape: tuple[int, int], *symbols: Expression) -> Expression:

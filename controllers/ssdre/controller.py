@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import inspect
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from controllers.base import Controller, Range, Unsupported
+from controllers.base import Controller, Range, Unsupported, computed
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import DelayLine
 from controllers.presets import origin, preset, stated
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
+from controllers.ssdre._conditions import conditions_along
 from controllers.ssdre._defaults import Defaults
 from controllers.ssdre._frozen import Analyses, Exosystem
 from controllers.ssdre._rehearsing import rehearse
@@ -22,10 +25,11 @@ from controllers.ssdre.design import Design, has_weights
 from controllers.ssdre.published import PAPER
 from envs import Scenario
 from envs.copying import Copyable
+from envs.symbolic.native import Compiled
 from envs.utils import checks
 from envs.utils.types import Array
 
-_BARRIER_KEYWORDS = ("barriers", "q_z", "foresight", "p", "alpha", "alpha_d", "beta")
+_BARRIER_KEYWORDS = ("barriers", "q_z", "foresight", "p", "q", "alpha", "alpha_d", "beta")
 
 
 class SSDRE(Copyable, Controller):
@@ -34,7 +38,7 @@ class SSDRE(Copyable, Controller):
     A keyword left at None takes the value that `design` gives it, or else is derived from the
     model; docs/ssdre.md lists them. Without `rehearsal`, the first guesses stand.
     Where a barrier state is undefined or the solve fails, the step counts in `solver_failures` and gives
-    SDRE's input or, failing that, the last input.
+    SDRE's input or, failing that, the last input. `first_failure` says when and why a solve first failed.
     """
 
     def __init__(
@@ -64,6 +68,7 @@ class SSDRE(Copyable, Controller):
         rehearsal: bool | None = None,
         design: str | None = None,
         predict: bool | None = None,
+        q: Any = None,
     ) -> None:
         given = stated(locals())
         super().__init__(scenario)
@@ -87,14 +92,35 @@ class SSDRE(Copyable, Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._stepper.reset()
+        self._periods, self.first_failure = 0, ""
         if self._delay is not None:
             self._delay.reset()
 
     def act(self, obs: Array) -> Array:
         obs = self.check_observation(obs)
         u = self._stepper.step(obs) if self._delay is None else self._delay.across(self._stepper.step, obs)
-        self.solver_failures = self._stepper.fallbacks
+        if self._stepper.fallbacks > self.solver_failures:
+            self._count_failure()
+        self._periods += 1
         return u
+
+    def _count_failure(self) -> None:
+        self.solver_failures = self._stepper.fallbacks
+        causes = [tracker.failure for tracker in self._stepper.trackers if tracker.failure != UNDEFINED]
+        if causes and causes[0] and not self.first_failure:
+            scenario = self.scenario
+            self.first_failure = f"at t = {self._periods * scenario.dt:g} {scenario.time_unit}, {causes[0]}"
+
+    @computed
+    def signals(self) -> dict[str, float]:
+        """The barrier states at the last step, and the slowest pole of its discounted closed loop."""
+        tracker, barriers = self._stepper.trackers[0], self.design.barriers
+        z = self._barrier_states(tracker.obs)[0].tolist() if barriers.active else []
+        return {barriers.names[i]: z[i] for i in barriers.active} | {"slowest pole": tracker.slowest_pole()}
+
+    @functools.cached_property
+    def _barrier_states(self) -> Compiled:
+        return Compiled({"obs": self.law.obs}, {"z": self.design.barriers.z})
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
         """`(K1, K2, K3)` of the law (28) at an observation. It does not disturb a running episode.
@@ -122,8 +148,10 @@ class SSDRE(Copyable, Controller):
         return -F[:, :nx], -F_v - np.outer(rest, v) / (v @ v or 1.0), K3
 
     def describe(self) -> dict[str, str]:
-        """What was derived or chosen for this scenario, in plain words."""
-        return _describe(self.design, self._origin)
+        """What was derived or chosen, and where the paper's conditions fail, in plain words."""
+        twin = copy.deepcopy(self)
+        conditions = conditions_along(twin, twin.design, twin._stepper.trackers[0])  # noqa: SLF001
+        return _describe(self.design, self._origin) | conditions
 
     @classmethod
     def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:

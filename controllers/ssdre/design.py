@@ -65,7 +65,7 @@ class Weights:
         if not callable(given):
             return ca.sparsify(ca.SX(checks.weight(name, given, size, definite=name == "R")))
         symbol = ca.SX.sym(name, argument.numel())
-        weight = ca.substitute(trace(name, given, symbol), symbol, argument)
+        weight = ca.substitute(trace(name, given, symbol, x=self._plant.x), symbol, argument)
         weight = weight * ca.SX.eye(size) if weight.is_scalar() else weight
         weight = ca.diag(weight) if weight.is_vector() else weight
         checks.weight(name, self._plant.evaluate(weight, self._plant.scenario.x0), size, definite=name == "R")

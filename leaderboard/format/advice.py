@@ -9,6 +9,7 @@ FALLS_BACK = "falls back on many steps"
 OVERRULED = "overruled by the shield nearly throughout"
 RUNS_AWAY = "runs far away"
 NO_BACKUP = "the shield has no safe backup"
+SOLVE_FAILED = "a solve failed"
 BUSY = "timed on a busy machine"
 # Those of a log.
 GAPS = "the log has gaps"
@@ -26,6 +27,7 @@ WHAT_TO_TRY = {
     OVERRULED: "The score is mostly the backup's. Run it without +shield, or give the shield a backup.",
     RUNS_AWAY: "Check the feedback's sign and gain with `play`, and try a shorter period.",
     NO_BACKUP: "Safety is not guaranteed. Give one with +shield[backup=file.py:function].",
+    SOLVE_FAILED: "Each row's warning says when and why. `describe` checks the method's conditions.",
     BUSY: "Its steps may have been slower for it. Run it again with --fresh when the machine is idle.",
     GAPS: "Nothing is known about them. The row's message has the longest.",
     COARSE: "Its J_e depends on the interpolation. Log more often.",
@@ -44,4 +46,6 @@ def join(warnings: Iterable[str]) -> str:
 
 
 def split(cell: str) -> list[str]:
-    return [warning for part in cell.split(";") if (warning := " ".join(part.split()))]
+    """A cell's warnings. Those of `WHAT_TO_TRY` come without the details that may follow a colon."""
+    warnings = [warning for part in cell.split(";") if (warning := " ".join(part.split()))]
+    return [kind if (kind := warning.partition(": ")[0]) in WHAT_TO_TRY else warning for warning in warnings]

@@ -39,7 +39,7 @@ _builder = functools.cache(registry.builder)
 # The built-in controller that last ran here, and the seconds that its setup took, by `Task.setup`.
 _kept: dict[tuple[str, str, str], tuple[Controller, float]] = {}
 # What a method would otherwise import, and perhaps compile, while it is first built.
-_DEFAULT_SOLVERS = {"nmpc": ("controllers.nmpc._sqp", "controllers.nmpc._stagewise.sqp"), "cbf-qp": ("osqp",)}
+_DEFAULT_SOLVERS = {"nmpc": ("controllers.nmpc._stagewise.sqp",), "cbf-qp": ("osqp",)}
 
 
 def prefer_neighbours(target: str) -> None:

@@ -1,5 +1,6 @@
 """`play`: the episode that `run` scores, in a process where the user can look at it."""
 
+import io
 import os
 import pty
 import select
@@ -13,6 +14,7 @@ import pandas as pd
 import pytest
 
 import benchmark
+import controllers
 from benchmark._playing.figure import draw
 from benchmark._recording import csv_text, record
 from benchmark._running.planning.sources import scenario_sources
@@ -268,3 +270,32 @@ def test_ctrl_c_ends_the_episode_whatever_the_controller_makes_of_it(line, disgu
 def test_a_command_is_quoted_for_the_platforms_shell(word, quoted):
     assert command_line(["-c", word], windows=True) == f"python -m benchmark -c {quoted}"
     assert shlex.split(command_line([word], windows=False))[-1] == word
+
+
+class Telling(controllers.Controller):
+    def reset(self, seed=None):
+        self.signals = {"calls": 0, "time": np.array([7.0]), "log": [1, 2]}
+
+    def act(self, obs):
+        self.signals["calls"] += 1
+        return np.zeros(2)
+
+
+class Doubling(controllers.Wrapper):
+    def act(self, obs):
+        u = self.controller.act(obs)
+        self.signals = {"twice": 2 * self.controller.signals["calls"]}
+        return u
+
+
+@pytest.mark.slow
+def test_the_signals_of_a_whole_stack_reach_the_frame_the_file_and_the_figure():
+    mine = benchmark.play("mechanical", lambda scenario: Doubling(Telling(scenario), scenario), name="mine")
+    frame = mine.frame.iloc[:-1]
+    assert (frame.calls == frame.index + 1).all() and (frame.twice == 2 * frame.calls).all()
+    assert (frame["time signal"] == 7).all() and "log" not in frame
+    ssdre = benchmark.play("mechanical", "ssdre")
+    assert (ssdre.frame["slowest pole"].iloc[:-1] < 0).all()
+    both = pd.read_csv(io.StringIO(csv_text([mine.recording, ssdre.recording]))).groupby("controller").count()
+    assert both.calls.to_dict() == {"mine": len(frame), "ssdre": 0} and both.z["ssdre"] == len(frame)
+    assert {"calls", "z", "slowest pole"} <= {axes.get_title("left") for axes in mine.plot(ssdre).axes}

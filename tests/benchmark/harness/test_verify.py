@@ -169,3 +169,12 @@ def test_only_a_file_that_lost_its_digits_gets_an_allowance_for_them():
     assert difference(coarse, [LONG], Precision.of(pd.DataFrame([coarse]))) is None
     assert "effort is stored" in difference(coarse, [LONG])
     assert "effort is stored" in difference(one_round, [LONG], Precision.of(pd.DataFrame([one_round])))
+
+
+@pytest.mark.slow
+def test_one_controllers_rows_can_be_verified_alone(desk):
+    desk.run("mine.py:Jittery", UNSAFE, episodes=2)
+    alter(desk, lambda rows: rows.controller == UNSAFE, J_e=lambda rows: 0.9 * rows.J_e)
+    answer = desk.cli("verify", "results", "-c", "mine.py:Jittery", "--jobs", 1)
+    assert answer.code == 0 and "for mine.py:Jittery, is verified: 2 of 2" in answer.out
+    assert desk.cli("verify", "results", "-c", UNSAFE, "--jobs", 1).code == 1
