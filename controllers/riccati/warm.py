@@ -121,13 +121,13 @@ class Tracker:
             return False
         return True
 
-    def slowest_pole(self) -> float:
-        """The largest real part of an eigenvalue of A + BF at the last step. NaN if that had no answer."""
+    def poles(self) -> list[float]:
+        """The real parts of the eigenvalues of A + BF at the last step, rising. None if it had no answer."""
         if self.failure:
-            return np.nan
+            return []
         W, n, nu = self._stack, self._n, self._nu
         closed = W[_newton.A, :n, :n] + W[_newton.B, :n, :nu] @ W[_newton.F, :nu, :n]
-        return float(linalg.lapack.dgeev(closed, compute_vl=0, compute_vr=0)[0].max())
+        return sorted(linalg.lapack.dgeev(closed, compute_vl=0, compute_vr=0)[0].tolist())
 
     def _solve_cold(self) -> None:
         W, n, nu, nw = self._stack, self._n, self._nu, self._nw

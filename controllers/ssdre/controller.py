@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
+import math
 from typing import Any
 
 import casadi as ca
@@ -29,6 +30,7 @@ from envs.symbolic.native import Compiled
 from envs.utils import checks
 from envs.utils.types import Array
 
+_SAME_POLE = 1e-3  # a repeated eigenvalue is far less accurate than rounding
 _BARRIER_KEYWORDS = ("barriers", "q_z", "foresight", "p", "q", "alpha", "alpha_d", "beta")
 
 
@@ -116,7 +118,13 @@ class SSDRE(Copyable, Controller):
         """The barrier states at the last step, and the slowest pole of its discounted closed loop."""
         tracker, barriers = self._stepper.trackers[0], self.design.barriers
         z = self._barrier_states(tracker.obs)[0].tolist() if barriers.active else []
-        return {barriers.names[i]: z[i] for i in barriers.active} | {"slowest pole": tracker.slowest_pole()}
+        poles = tracker.poles()
+        # A barrier state's own row adds a pole at −γ, which says nothing.
+        for _ in barriers.active if self.design.choices.keeps_barrier_states else ():
+            if len(poles) > 1 and math.isclose(poles[-1], -self.gamma, rel_tol=_SAME_POLE):
+                poles.pop()
+        slowest = poles[-1] if poles else math.nan
+        return {barriers.names[i]: z[i] for i in barriers.active} | {"slowest pole": slowest}
 
     @functools.cached_property
     def _barrier_states(self) -> Compiled:

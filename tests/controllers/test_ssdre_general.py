@@ -20,7 +20,8 @@ def by_hand(x, v, q, dq, Q, q_z, gamma=0.2):
     A, G, H = -gamma * np.eye(5), np.eye(5)[:, [1]], np.array([[1, 0, -1]])
     A[0, 1], A[3:, 1] = 1, (2 * x[0] - z * dq(s) * ds) / q(s)
     P = solve_continuous_are(A, G, block_diag(Q * H.T @ H, np.diag(q_z(z))), 1)
-    return -G.T @ P @ np.r_[x, v, z], z, np.linalg.eigvals(A - G @ G.T @ P).real.max()
+    moved = [p for p in np.linalg.eigvals(A - G @ G.T @ P).real if abs(p + gamma) > 1e-4]
+    return -G.T @ P @ np.r_[x, v, z], z, max(moved)
 
 
 @pytest.fixture
