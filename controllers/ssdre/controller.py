@@ -117,7 +117,7 @@ class SSDRE(Copyable, Controller):
     def signals(self) -> dict[str, float]:
         """The barrier states at the last step, and the slowest pole of its discounted closed loop."""
         tracker, barriers = self._stepper.trackers[0], self.design.barriers
-        z = self._barrier_states(tracker.obs)[0].tolist() if barriers.active else []
+        z = self._barrier_states(tracker.obs, tracker.memory)[0].tolist() if barriers.active else []
         poles = tracker.poles()
         # A barrier state's own row adds a pole at −γ, which says nothing.
         for _ in barriers.active if self.design.choices.keeps_barrier_states else ():
@@ -128,7 +128,7 @@ class SSDRE(Copyable, Controller):
 
     @functools.cached_property
     def _barrier_states(self) -> Compiled:
-        return Compiled({"obs": self.law.obs}, {"z": self.design.barriers.z})
+        return Compiled({"obs": self.law.obs, "memory": self.law.memory}, {"z": self.design.barriers.z})
 
     def gains(self, obs: Any) -> tuple[Array, Array, Array]:
         """`(K1, K2, K3)` of the law (28) at an observation. It does not disturb a running episode.
