@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controllers.ssdre._factorise import finite_or_zero, slope
+from controllers.plant.slopes import finite_or_zero, slope
 from controllers.ssdre._frozen import FrozenModel
 from controllers.ssdre.choices import Choices, denominators, matrix_piece
 from envs.symbolic.tracing import trace_vector

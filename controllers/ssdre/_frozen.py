@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.ssdre._factorise import finite_or_zero, mean_along, slope
+from controllers.plant.slopes import finite_or_zero, mean_along, slope
+from controllers.plant.target import Target
 from controllers.ssdre._steering import Speed, find_speeds
-from controllers.ssdre._target import Target
 from controllers.ssdre.choices import Choices, matrix_piece
 from envs.utils import checks
 from envs.utils.types import Array, Expression

@@ -12,8 +12,8 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.ssdre._factorise import slope
-from controllers.ssdre._target import Target
+from controllers.plant.slopes import slope
+from controllers.plant.target import Target
 from envs.utils.types import Array, Expression
 
 _CRAWL = 0.1  # of a speed's size

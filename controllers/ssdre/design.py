@@ -12,9 +12,9 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
+from controllers.plant.slopes import slope
 from controllers.riccati.law import Law, TrackingProblem
 from controllers.ssdre._barriers import Barriers
-from controllers.ssdre._factorise import slope
 from controllers.ssdre._frozen import Analyses, FrozenModel
 from controllers.ssdre.choices import Choices
 from envs import Scenario

@@ -11,7 +11,7 @@ from scipy import optimize
 from scipy.sparse import csgraph
 
 from controllers.plant.analysis import Plant
-from controllers.ssdre._factorise import slope
+from controllers.plant.slopes import slope
 from envs.model import equation
 from envs.utils.types import Array, Expression
 

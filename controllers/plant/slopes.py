@@ -1,4 +1,4 @@
-"""State-dependent coefficient forms, found from the equations alone."""
+"""Slopes that are always finite, and their means: the state-dependent coefficient forms."""
 
 from __future__ import annotations
 
