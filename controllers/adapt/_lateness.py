@@ -8,23 +8,13 @@ import casadi as ca
 import numpy as np
 
 from controllers.adapt._unknowns import Unknowns
-from controllers.plant.prediction import InputQueue, RecentLateness, Stepping, spent_share
-from envs.definition.conditions import Uncertainty
+from controllers.plant.prediction import InputQueue, RecentLateness, Stepping, age_chances, spent_share
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array
 
 # The smoothing's lag, in standard deviations of the lateness. At this, the error that lateness adds is
 # about a third of what the input itself does, so that a controller of high gain stays stable.
 _SMOOTHING = 2.0
-
-
-def age_chances(bounds: Uncertainty) -> Array:
-    """The chance that the acting input was sent 0, 1, 2, … periods ago, if every lateness is as likely."""
-    if not bounds.jitter:
-        return np.eye(bounds.delay + 1)[-1]
-    arrived = (1 - bounds.loss) * np.arange(1, bounds.jitter + 2) / (bounds.jitter + 1)
-    none_newer = np.cumprod([1.0, *(1 - arrived)])
-    return np.concatenate([np.zeros(bounds.delay), none_newer * [*arrived, 1.0]])
 
 
 class Lateness:

@@ -104,10 +104,4 @@ class Adapted(Wrapper):
 
     def _send(self, u: Array) -> Array:
         """Make `u` this period's input, as far as the limits allow."""
-        scenario, queue = self.scenario, self._sent.queue
-        if scenario.rate_limited:
-            u = scenario.limit_input(u, queue.inputs[-2])
-        else:
-            u = np.minimum(np.maximum(u, scenario.u_min), scenario.u_max)
-        queue.newest[...] = u
-        return u
+        return self._sent.queue.write(u, self.scenario)

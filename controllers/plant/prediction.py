@@ -13,6 +13,7 @@ import numpy as np
 
 from controllers.plant.analysis import Plant
 from envs import Scenario
+from envs.definition.conditions import Uncertainty
 from envs.simulation.integrator import hermite
 from envs.symbolic.native import Compiled
 from envs.utils.types import Array, Expression
@@ -58,7 +59,7 @@ def implicit_step(rate: Rate, start: Expression, h: Expression) -> tuple[Express
     """
     symbols = ca.SX.sym("start", start.numel())
     slopes = ca.substitute(ca.jacobian(rate(symbols), symbols), symbols, start)
-    solve, first = _factorised(2 * ca.SX.eye(start.numel()) - h * slopes), h * rate(start)
+    solve, first = factorised(2 * ca.SX.eye(start.numel()) - h * slopes), h * rate(start)
     k1 = solve(first)
     k2 = solve(first + 4 * k1)
     k3 = solve(h * rate(start + 2 * k1) + k1 - k2)
@@ -66,7 +67,7 @@ def implicit_step(rate: Rate, start: Expression, h: Expression) -> tuple[Express
     return start + 2 * k1 + k3 + k4, k4
 
 
-def _factorised(matrix: Expression) -> Rate:
+def factorised(matrix: Expression) -> Rate:
     """A solver for `matrix`, by elimination that keeps its zeros. The diagonal must serve as the pivots."""
     size = matrix.size1()
     rows: list[dict[int, Expression]] = [{} for _ in range(size)]
@@ -144,6 +145,15 @@ def spent_share(scenario: Scenario) -> float:
     return share if _WHOLE < share < 1 - _WHOLE else 0.0
 
 
+def age_chances(bounds: Uncertainty) -> Array:
+    """The chance that the acting input was sent 0, 1, 2, … periods ago, if every lateness is as likely."""
+    if not bounds.jitter:
+        return np.eye(bounds.delay + 1)[-1]
+    arrived = (1 - bounds.loss) * np.arange(1, bounds.jitter + 2) / (bounds.jitter + 1)
+    none_newer = np.cumprod([1.0, *(1 - arrived)])
+    return np.concatenate([np.zeros(bounds.delay), none_newer * [*arrived, 1.0]])
+
+
 class InputQueue:
     """The latest inputs that were sent, oldest first. The last row is that of the present period."""
 
@@ -156,6 +166,15 @@ class InputQueue:
     def advance(self) -> None:
         """Begin a period, in which the last input holds until another is written to `newest`."""
         self._older[...] = self._newer
+
+    def write(self, u: Array, scenario: Scenario) -> Array:
+        """Make `u` this period's input, as far as the limits allow, and return that."""
+        if scenario.rate_limited:
+            u = scenario.limit_input(u, self.inputs[-2])
+        else:
+            u = np.minimum(np.maximum(u, scenario.u_min), scenario.u_max)
+        self.newest[...] = u
+        return u
 
     def postponed(self, periods: int) -> Array:
         """The rows, had the last but one held for `periods` more before the newest was sent."""

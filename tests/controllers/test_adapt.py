@@ -10,7 +10,7 @@ import pytest
 import controllers
 import envs
 from controllers.adapt import Adapted
-from controllers.adapt._lateness import age_chances
+from controllers.plant.prediction import age_chances
 from controllers.shield import Shielded
 from envs import Parameter
 from tests.controllers.conftest import cart
