@@ -45,6 +45,7 @@ __all__ = [
 ]
 
 EPISODES_FILE = "episodes.csv"
+COMPRESSED_FILE = "episodes.csv.gz"
 RUN_FILE = "run.json"
 
 _NAMES = ("scenario", "controller", "suite", "env_id")
@@ -110,7 +111,7 @@ def read_episodes(path: PathLike) -> pd.DataFrame:
         second = int(repeated.argmax())
         first = int((frame[list(KEY)] == frame.loc[second, list(KEY)]).all(axis=1).argmax())
         raise ValueError(
-            f"{_file(path, EPISODES_FILE)}, line {lines[second]}: a duplicate of line {lines[first]}, "
+            f"{episodes_files(path)[0]}, line {lines[second]}: a duplicate of line {lines[first]}, "
             f"{describe_key(frame.loc[second])}. Delete one of the two"
         )
     return frame
@@ -123,12 +124,18 @@ def describe_key(row: Any) -> str:
     )
 
 
+def episodes_files(path: PathLike) -> list[Path]:
+    """The file itself, or those of a folder's plain and compressed rows that exist."""
+    files = dict.fromkeys(_file(path, name) for name in (EPISODES_FILE, COMPRESSED_FILE))
+    return [file for file in files if file.is_file()]
+
+
 def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
     """The rows, duplicates included, and the line on which each starts."""
-    file = _file(path, EPISODES_FILE)
+    file = next(iter(episodes_files(path)), _file(path, EPISODES_FILE))
     if not file.is_file():
         raise FileNotFoundError(f"{file} does not exist. Give a folder that `run` or `all` has written")
-    if file.name == EPISODES_FILE:
+    if file.name in (EPISODES_FILE, COMPRESSED_FILE):
         read_run(file.parent)  # which refuses a later format
     sheet = read_sheet(file, (*COLUMNS, LATENESS), [name for name in COLUMNS if name not in OPTIONAL])
     mark = numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import csv
+import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -103,10 +105,22 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", name).lower()
 
 
+def _content(path: Path) -> bytes:
+    """Unpacked, if its name ends in .gz."""
+    if path.stat().st_size <= MAX_BYTES:
+        data = path.read_bytes()
+        if path.suffix.lower() == ".gz":
+            try:
+                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                raise ValueError(f"{path} cannot be unpacked: {error}") from None
+        if len(data) <= MAX_BYTES:
+            return data
+    raise ValueError(f"{path} is over the limit of {MAX_BYTES // 2**20:,} MB")
+
+
 def decode(path: Path) -> tuple[str, bool]:
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path} is over the limit of {MAX_BYTES // 2**20:,} MB")
-    data = path.read_bytes()
+    data = _content(path)
     if data.startswith(_WORKBOOKS):
         raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV UTF-8")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from leaderboard.format.columns import KEY, SAME_SCORE
 from leaderboard.format.files import PathLike
-from leaderboard.results import EPISODES_FILE, as_frame, describe_key, read_numbered, read_run
+from leaderboard.results import EPISODES_FILE, as_frame, describe_key, episodes_files, read_numbered, read_run
 from leaderboard.statistics.consistency import require_one_definition
 from leaderboard.statistics.logs import renumbered
 from leaderboard.statistics.words import plural
@@ -35,11 +35,11 @@ def find_files(paths: Iterable[PathLike], skip: PathLike | None = None) -> list[
     files: dict[Path, Path] = {}
     skipped = None if skip is None else Path(skip).resolve()
     for path in map(Path, paths):
-        found = [path if path.is_file() else path / EPISODES_FILE]
-        if not found[0].is_file():
-            below = [file for depth in ("*", "*/*") for file in sorted(path.glob(f"{depth}/{EPISODES_FILE}"))]
-            found = [file for file in below if file.parent.resolve() != skipped] or found
-        for file in found:
+        below = (folder for depth in ("*/", "*/*/") for folder in sorted(path.glob(depth)))
+        found = episodes_files(path) or [
+            file for folder in below if folder.resolve() != skipped for file in episodes_files(folder)
+        ]
+        for file in found or [path / EPISODES_FILE]:
             files.setdefault(file.resolve(), file)
     if not files:
         raise ValueError("give at least one results folder")

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 
@@ -111,3 +113,17 @@ def test_logs_of_two_days_merge_into_a_folder_that_verifies(tmp_path, monkeypatc
     (tmp_path / "friday.csv").write_text("edited")
     assert main(["verify", "both/site", "--jobs", "1"]) == 1
     assert "friday.csv has changed" in capsys.readouterr().out
+
+
+def test_compressed_rows_are_found_and_read_wherever_plain_ones_are(tmp_path, row, folder):
+    plain = folder(tmp_path / "a", [row(), row(controller="sdre")]) / "episodes.csv"
+    rows, packed = results.read_episodes(plain), plain.with_name("episodes.csv.gz")
+    packed.write_bytes(gzip.compress(plain.read_bytes()))
+    plain.unlink()
+    assert results.read_episodes(packed).equals(rows) and results.read_episodes(packed.parent).equals(rows)
+    assert find_files([tmp_path]) == find_files([packed.parent]) == [packed]
+    folder(packed.parent, [row(controller="nmpc")])
+    assert len(merge(find_files([tmp_path])).frame) == 3
+    packed.write_bytes(packed.read_bytes()[:-20])
+    with pytest.raises(ValueError, match=r"episodes\.csv\.gz cannot be unpacked"):
+        results.read_episodes(packed)
