@@ -21,6 +21,9 @@ from envs.utils.types import Array, Expression
 class Equation:
     """A vector function: NumPy in, NumPy out; CasADi symbols in, expressions out.
 
+    Any argument may be a batch of numbers, `(..., size)`. The batches are broadcast as in NumPy, and the
+    result has their shape before its own. A column, `(size, 1)`, is one vector, as it is to CasADi.
+
     With `spare_argument`, it may be given one argument more than it needs, and ignores it.
     """
 
@@ -42,16 +45,45 @@ class Equation:
 
     def __call__(self, *arguments: Any) -> Any:
         values = [_as_vector(argument) for argument in self._needed(arguments)]
+        numeric, batched = all(isinstance(value, np.ndarray) for value in values), False
         for name, value, size in zip(self._arguments, values, self._sizes, strict=True):
-            if value.shape not in ((size,), (size, 1)):
-                raise ValueError(f"{self._name}: {name} must have shape ({size},), not {value.shape}")
-        if not all(isinstance(value, np.ndarray) for value in values):
+            if value.shape in ((size,), (size, 1)):
+                continue
+            if not numeric or value.shape[-1] != size:
+                batch = f", or (..., {size}) for a batch" if numeric else ""
+                raise ValueError(f"{self._name}: {name} must have shape ({size},), not {value.shape}{batch}")
+            batched = True
+        if not numeric:
             return self.function(*values)
+        if batched:
+            sized = zip(values, self._sizes, strict=True)
+            return self._batch(
+                [value.ravel() if value.shape == (size, 1) else value for value, size in sized]
+            )
+        return self._compiled()(*(value.ravel() for value in values))[0].copy()
+
+    def _compiled(self) -> Compiled:
         if not hasattr(self._per_thread, "compiled"):
             symbols = self.function.sx_in()
             inputs = dict(zip(self._arguments, symbols, strict=True))
             self._per_thread.compiled = Compiled(inputs, {"value": self.function(*symbols)})
-        return self._per_thread.compiled(*(value.ravel() for value in values))[0].copy()
+        compiled: Compiled = self._per_thread.compiled
+        return compiled
+
+    def _batch(self, values: list[Array]) -> Array:
+        """The same code as for one vector, and so the same numbers."""
+        try:
+            shape = np.broadcast_shapes(*(value.shape[:-1] for value in values))
+        except ValueError:
+            shapes = ", ".join(f"{n} {v.shape}" for n, v in zip(self._arguments, values, strict=True))
+            raise ValueError(f"{self._name}: the batches do not match: {shapes}") from None
+        compiled = self._compiled()
+        records = np.zeros((*shape, len(compiled.record)))
+        for name, value in zip(self._arguments, values, strict=True):
+            records[..., compiled.slices[name]] = value
+        if records.size:
+            compiled.kernel.bind(records.reshape(-1, records.shape[-1]))()
+        return records[..., compiled.slices["value"]].copy()
 
     def at_each(self, *stacks: Any) -> Array:
         """One row of values for each row of the arguments. A single vector serves for every row."""

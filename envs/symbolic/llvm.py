@@ -43,6 +43,7 @@ _CALLS = {getattr(ca, f"OP_{name.upper()}"): name for name in _C_FUNCTIONS.split
     ca.OP_FMAX: "llvm.maxnum.f64",
     ca.OP_COPYSIGN: "llvm.copysign.f64",
 }
+LIBRARY_CALLS = frozenset(op for op, name in _CALLS.items() if not name.startswith("llvm."))
 OPERATIONS = frozenset(
     {*_ARITHMETIC, *_COMPARISONS, *_LOGIC, *_CALLS}
     | {ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_SIGN, ca.OP_IF_ELSE_ZERO}
@@ -75,7 +76,7 @@ def _field_entry(name: str, position: int) -> str:
     return f"{name}.p = getelementptr double, ptr %record, i64 {position}\n{name} = load double, ptr {name}.p"
 
 
-def _operation(name: str, op: int, args: list[str], declarations: set[str]) -> str:
+def operation(name: str, op: int, args: list[str], declarations: set[str]) -> str:
     if op in _ARITHMETIC:
         return f"{name} = " + _ARITHMETIC[op].format(*args)
     if op in _CALLS:
@@ -103,13 +104,20 @@ def _operation(name: str, op: int, args: list[str], declarations: set[str]) -> s
     raise NotImplementedError(f"CasADi operation {op} cannot be compiled")
 
 
-def _row_entry(name: str, matrix: Array, row: str, column: int) -> str:
+def row_entry(name: str, matrix: Array, row: str, column: int) -> str:
     return (
         f"{name}.i = fptosi double {row} to i64\n"
         f"{name}.p = getelementptr [{matrix.shape[1]} x double], "
         f"ptr inttoptr (i64 {matrix.ctypes.data} to ptr), i64 {name}.i, i64 {column}\n"
         f"{name} = load double, ptr {name}.p"
     )
+
+
+def in_blocks(lines: list[str], label: str) -> list[str]:
+    lines = list(lines)
+    for at in reversed(range(_BLOCK_LINES, len(lines), _BLOCK_LINES)):
+        lines.insert(at, f"br label %{label}.{at}\n{label}.{at}:")
+    return lines
 
 
 def _stage_code(
@@ -150,18 +158,16 @@ def _stage_code(
             matrix = matrices[array] = arrays.values_of(callees[k])
             for column, target in enumerate(targets):
                 if target >= 0:
-                    values[target] = once((array, row, column), _row_entry, matrix, row, column)
+                    values[target] = once((array, row, column), row_entry, matrix, row, column)
         else:
             operands = [values[source] for source in sources]
             key = (op, *(sorted(operands) if op in COMMUTATIVE else operands))
-            values[targets[0]] = once(key, _operation, op, operands, declarations)
+            values[targets[0]] = once(key, operation, op, operands, declarations)
     lines = body + stores  # stores come last because a stage may overwrite the fields that it reads
-    for at in reversed(range(_BLOCK_LINES, len(lines), _BLOCK_LINES)):
-        lines.insert(at, f"br label %stage{index}.{at}\nstage{index}.{at}:")
     return "\n".join(
         [
             f"stage{index}:",
-            *lines,
+            *in_blocks(lines, f"stage{index}"),
             f"%again{index} = fcmp one double {repeat}, 0.0",
             f"br i1 %again{index}, label %stage{index}, label %stage{index + 1}",
         ]
@@ -171,8 +177,6 @@ def _stage_code(
 @functools.lru_cache(maxsize=64)
 def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]]:
     """The machine code, and the arrays that it points into."""
-    import llvmlite.binding as llvm
-
     declarations: set[str] = set()
     matrices: dict[str, Array] = {}
     functions = map(ca.Function.deserialize, stages)
@@ -186,6 +190,13 @@ def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]
             _RUN_MANY.format(size=size),
         ]
     )
+    return machine_code(source), list(matrices.values())
+
+
+def machine_code(source: str) -> Any:
+    """An engine that holds the functions of `source`, compiled for this processor."""
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     # No fast-math and no fused multiply-add: results match CasADi's own evaluation.
@@ -197,4 +208,4 @@ def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]
     machine = llvm.Target.from_default_triple().create_target_machine(opt=level, jit=True, **processor)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
-    return engine, list(matrices.values())
+    return engine
