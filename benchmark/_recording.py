@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from controllers.rollout import Played
 from envs import Scenario, suites
 from envs.rendering.signals import acting_inputs, margin_names, margins_at, outputs_at
 from envs.sheets.reader import text_cell
 from envs.utils.types import Array
+
+if TYPE_CHECKING:  # workers import this module, and pandas would be a third of their start
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Recording:
 
     def frame(self) -> pd.DataFrame:
         """Time, states, outputs, targets, inputs and margins. `attrs["units"]` has the columns' units."""
+        import pandas as pd
+
         scenario = self.scenario
         taken: dict[str, str] = {"time": ""}
 

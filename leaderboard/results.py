@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +14,7 @@ import pandas as pd
 
 from envs.scenarios import BUILT_IN_NAMES
 from envs.sheets import numbers
-from envs.sheets.reader import Sheet, read_sheet, text_cell, unguard
+from envs.sheets.reader import Sheet, plain, read_sheet, text_cell, unguard
 from envs.utils import checks
 from leaderboard.format import lateness
 from leaderboard.format.columns import (
@@ -23,9 +24,11 @@ from leaderboard.format.columns import (
     KEY,
     LATENESS,
     MAX_TEXT,
+    METRICS,
     OPTIONAL,
     STATUSES,
     TYPES,
+    own_metrics,
     spelled_suite,
     suite_summary,
 )
@@ -55,10 +58,10 @@ def as_frame(rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
     """Rows as a table with every column in its type. Missing text is "", a missing number NaN or NA."""
     given = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(list(rows), dtype=object)
     given = given.reset_index(drop=True)
-    columns = {}
-    for name in (*COLUMNS, *(name for name in given.columns if name not in TYPES)):
+    columns, types = {}, TYPES | dict.fromkeys(own_metrics(given), float)
+    for name in (*types, *(name for name in given.columns if name not in types)):
         values = given[name] if name in given else pd.Series(None, given.index, dtype=object)
-        kind = TYPES.get(name, str)
+        kind = types.get(name, str)
         if kind is str:
             text = values if isinstance(values.dtype, pd.StringDtype) else values.astype(object)
             text = text.where(values.notna(), "").astype(str)
@@ -66,8 +69,15 @@ def as_frame(rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
         elif kind is int:
             columns[name] = values.astype("int64" if name in KEY else "Int64")
         else:
-            columns[name] = values.where(values.notna(), np.nan).astype("float64")
+            columns[name] = _floats(name, values)
     return pd.DataFrame(columns | {"suite": _each(columns["suite"], spelled_suite)})
+
+
+def _floats(name: str, values: pd.Series) -> pd.Series:
+    try:
+        return values.where(values.notna(), np.nan).astype("float64")
+    except ValueError as error:
+        raise ValueError(f"the column {name} must hold numbers: {error}") from None
 
 
 def _each(text: pd.Series, change: Callable[[str], str]) -> pd.Series:
@@ -78,9 +88,11 @@ def _each(text: pd.Series, change: Callable[[str], str]) -> pd.Series:
 
 def episodes_text(frame: pd.DataFrame) -> str:
     frame = as_frame(frame)
-    added = frame[list(ADDED)]
-    if len(frame) and (added.isna() | (added == "")).all(axis=None):
-        frame = frame.drop(columns=list(ADDED))  # an older file is written back as it was
+    for names in reversed(ADDED):
+        added = frame[list(names)]
+        if frame.empty or not (added.isna() | (added == "")).all(axis=None):
+            break
+        frame = frame.drop(columns=list(names))  # an older file is written back as it was
     return csv_text(frame)
 
 
@@ -137,11 +149,14 @@ def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
         raise FileNotFoundError(f"{file} does not exist. Give a folder that `run` or `all` has written")
     if file.name in (EPISODES_FILE, COMPRESSED_FILE):
         read_run(file.parent)  # which refuses a later format
-    sheet = read_sheet(file, (*COLUMNS, LATENESS), [name for name in COLUMNS if name not in OPTIONAL])
-    mark = numbers.decimal_mark(sheet, [name for name, kind in TYPES.items() if kind is float])
+    required = [name for name in COLUMNS if name not in OPTIONAL]
+    sheet = read_sheet(file, COLUMNS, required, last=(LATENESS, METRICS))
+    sheet, metrics = _with_metrics(sheet)
+    types = TYPES | dict.fromkeys(metrics, float)
+    mark = numbers.decimal_mark(sheet, [name for name, kind in types.items() if kind is float])
     columns: dict[str, Any] = {}
     for name, cells in sheet.columns.items():
-        kind = TYPES.get(name, str)
+        kind = types.get(name, str)
         if kind is float:
             columns[name] = numbers.floats(sheet, name, mark)
         elif kind is int:
@@ -157,6 +172,14 @@ def read_numbered(path: PathLike) -> tuple[pd.DataFrame, list[int]]:
         _check_legacy_text(sheet)
     frame.loc[frame.status != "ok", "J_e"] = np.nan
     return as_frame(frame), sheet.lines
+
+
+def _with_metrics(sheet: Sheet) -> tuple[Sheet, list[str]]:
+    """The sheet with each own metric's column under the name that the rows give it, and those names."""
+    names = list(own_metrics(pd.DataFrame({METRICS: sheet.columns.get(METRICS, ())})))
+    spellings = {plain(name): name for name in names if name not in sheet.columns}
+    columns = {spellings.pop(plain(heading), heading): cells for heading, cells in sheet.columns.items()}
+    return dataclasses.replace(sheet, columns=columns), [name for name in names if name in columns]
 
 
 def _restore_case(frame: pd.DataFrame) -> None:
@@ -224,6 +247,12 @@ def read_run(path: PathLike) -> dict[str, Any]:
     for name in ("packages", "machines"):
         if not isinstance(record[name], dict):
             raise ValueError(f"{file}: {name!r} must be a JSON object")
+    asked = record.get("asked", {})
+    if not isinstance(asked, dict) or not all(
+        isinstance(counts, dict) and all(type(count) is int and count > 0 for count in counts.values())
+        for counts in asked.values()
+    ):
+        raise ValueError(f"{file}: 'asked' must give a number of episodes for each scenario and suite")
     return record
 
 

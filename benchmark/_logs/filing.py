@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,15 +19,21 @@ from benchmark._logs.scoring import score_log
 from benchmark._playing.figure import MAX_RECORDINGS, file_content
 from benchmark._playing.player import play_out
 from benchmark._recording import Recording
+from benchmark._running.planning.metrics import (
+    GivenMetrics,
+    metric_source,
+    named_metrics,
+    refuse_taken_columns,
+)
 from benchmark._running.planning.namesakes import told_apart
 from benchmark._running.planning.sources import scenario_source
-from benchmark._running.store import JOURNAL, Store
-from benchmark._running.workers.tasks import Outcome
+from benchmark._running.store import Store
+from benchmark._running.workers.metrics import entered, failed_metrics, find
+from benchmark._running.workers.tasks import Outcome, ScenarioSource
 from benchmark._shell import command_line, reporter
 from controllers.rollout import Rollout
 from controllers.user_code import describe_error
 from envs import Scenario
-from envs.scenarios import NAMES
 from envs.utils import checks
 from leaderboard.format.columns import LOG_SUITE
 from leaderboard.format.files import PathLike, slug, write_atomically
@@ -43,6 +50,7 @@ def score(
     name: str | None = None,
     map: Mapping[str, str] | Sequence[str] | None = None,
     controller: Any = None,
+    metrics: GivenMetrics = None,
     out: PathLike = defaults.RESULTS,
     format: str = defaults.FIGURE_FORMATS[0],
     progress: bool = True,
@@ -56,24 +64,22 @@ def score(
     mapping = parse_map(pairs, task)
     builders = {label: find_builder(one) for label, one in named_controllers(controller).items()}
     checks.integer("the number of controllers", len(builders), 0, MAX_RECORDINGS - 1)
+    named = named_metrics(metrics)
+    versions = {column: metric_source(column, metric).version for column, metric in named.items()}
+    functions = {column: find(one) if isinstance(one, str) else one for column, one in named.items()}
     with tempfile.TemporaryDirectory() as scratch:
         files = [as_file(log, Path(scratch, f"log{k}.csv")) for k, log in enumerate(given)]
         # All are read first, so that a refused log leaves the folder as it was.
-        scored = {file: score_log(file, task, mapping, _name(name, file)) for file in files}
+        scored = {file: score_log(file, task, mapping, _name(name, file), functions) for file in files}
         beside = {start: _simulate(task, builders, start) for start in {log.start for log in scored.values()}}
 
         store, own = Store(Path(out)), set()
-        shared, text = _shared_columns(task, store), scenario if isinstance(scenario, str) else None
-        words = [
-            "score",
-            *(str(file) for file in files),
-            "-s",
-            str(text),
-            *(["--name", name] if name else []),
-        ]
-        words += [word for pair in pairs for word in ("--map", pair)]
-        command = command_line(words) if text and all(is_text(log) for log in given) else None
-        store.describe(command, {} if shared["scenario"] in NAMES else {shared["scenario"]: text})
+        refuse_taken_columns(named, store.fold(), store.folder)
+        source = _source(task, scenario if isinstance(scenario, str) else None, store)
+        shared = {"scenario": source.name, "suite": LOG_SUITE, "seed": 0}
+        shared |= {"env_id": source.env_id, "definition": source.definition}
+        flags = {"-s": [scenario], "--name": listed(name), "--map": pairs, "--metric": list(named.values())}
+        store.describe(_command(given, flags), [source], {})
         for file, log in scored.items():
             label, draw = log.recording.name, archive.draw_of(file, mapping)
             earlier = _matching(
@@ -83,7 +89,8 @@ def score(
             if episode in set(earlier.episode):
                 say(f"{file} replaces episode {episode} of {label}: it is the same log.")
             archive.keep(store.folder, draw, file, mapping)
-            store.add(Outcome(shared | log.scores | {"controller": label, "episode": episode, "draw": draw}))
+            row = shared | log.scores | {"controller": label, "episode": episode, "draw": draw}
+            store.add(Outcome(entered(row, versions, log.readings)))
             own.add((label, episode))
             figure = store.folder / f"figures/log_{slug(shared['scenario'])}_{slug(label)}_{episode}.{format}"
             recordings = [log.recording, *beside[log.start]]
@@ -96,13 +103,17 @@ def score(
     if progress:
         print_ranking(rows)
     say(f"Episodes: {store.folder / 'episodes.csv'}")
-    if store.blocked is not None:
-        warnings.warn(
-            f"{store.blocked.strerror}. The new rows wait in {store.folder / JOURNAL}", stacklevel=2
-        )
-    return rows[[key in own for key in zip(rows.controller, rows.episode, strict=True)]].reset_index(
-        drop=True
-    )
+    store.warn_if_blocked()
+    rows = rows[[key in own for key in zip(rows.controller, rows.episode, strict=True)]]
+    for warning in failed_metrics(rows, named):
+        warnings.warn(warning, stacklevel=2)
+    return rows.reset_index(drop=True)
+
+
+def _command(logs: list[Any], flags: Mapping[str, list[Any]]) -> str:
+    """Empty if it was given an object."""
+    words = [*logs, *(word for flag, values in flags.items() for value in values for word in (flag, value))]
+    return command_line(["score", *(str(word) for word in words)]) if all(map(is_text, words)) else ""
 
 
 def as_file(log: Any, spare: Path) -> Path:
@@ -138,8 +149,7 @@ def _simulate(scenario: Scenario, builders: dict[str, Builder], start: int) -> l
     return recordings
 
 
-def _shared_columns(scenario: Scenario, store: Store) -> dict[str, Any]:
-    """What all these logs' rows have in common."""
+def _source(scenario: Scenario, text: str | None, store: Store) -> ScenarioSource:
     stored = store.fold()
     (source,) = told_apart([scenario_source(scenario)], stored, store.folder)
     if set(stored.definition[stored.scenario == source.name].str.lower()) - {"", source.definition}:
@@ -148,5 +158,4 @@ def _shared_columns(scenario: Scenario, store: Store) -> dict[str, Any]:
             "these. Give the edited scenario a name of its own",
             stacklevel=3,
         )
-    names = {"scenario": source.name, "suite": LOG_SUITE, "seed": 0}
-    return names | {"env_id": source.env_id, "definition": source.definition}
+    return dataclasses.replace(source, text=text)

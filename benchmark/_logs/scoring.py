@@ -14,8 +14,11 @@ from benchmark._logs.measuring import Measured, measure
 from benchmark._logs.reading import Log, read_log
 from benchmark._logs.sampling import check_sampling
 from benchmark._recording import Recording, record
+from benchmark._running.workers.metrics import Metric, Reading, read
 from envs import Scenario
+from envs.utils.types import Array
 from leaderboard.format import advice
+from leaderboard.format.columns import start_cell
 from leaderboard.trajectories import peaks
 
 _STRETCHES = 600  # of time in a figure, which is more than a panel has pixels
@@ -24,11 +27,18 @@ _STRETCHES = 600  # of time in a figure, which is more than a panel has pixels
 @dataclasses.dataclass(frozen=True)
 class Scored:
     scores: dict[str, Any]  # the row's columns that follow from the file
+    readings: dict[str, Reading]  # of the user's own metrics
     start: int  # the published start that is nearest to the log's
-    recording: Recording
+    recording: Recording  # for a figure
 
 
-def score_log(path: Path, scenario: Scenario, mapping: Mapping[str, str], name: str) -> Scored:
+def score_log(
+    path: Path,
+    scenario: Scenario,
+    mapping: Mapping[str, str],
+    name: str,
+    own: Mapping[str, Metric] | None = None,
+) -> Scored:
     log = read_log(path, scenario, mapping)
     found = [(advice.OTHER_UNITS, finding) for finding in unit_doubts(log, scenario)]
     sampling = check_sampling(log, scenario)
@@ -55,24 +65,37 @@ def score_log(path: Path, scenario: Scenario, mapping: Mapping[str, str], name: 
     scores |= {
         "status": "diverged" if metrics.diverged else "ok",
         "message": "; ".join(notes),
+        "x0": start_cell(log.states[0]),
         "warnings": advice.join(dict.fromkeys(warning for warning, _ in found)),
     }
     verdict += ", with warnings" * bool(found)
-    return Scored(scores, nearest_start(log, scenario), _recording(log, scenario, measured, name, verdict))
+    readings = {}
+    if own and not metrics.diverged:
+        logged = np.isin(measured.time, [*log.time[: sampling.count], measured.time[-1]])
+        samples = _recording(log, scenario, measured, np.flatnonzero(logged), name, verdict)
+        readings = {column: read(function, samples.frame()) for column, function in own.items()}
+    drawn = _recording(log, scenario, measured, _peaks(log, measured), name, verdict)
+    return Scored(scores, readings, nearest_start(log, scenario), drawn)
 
 
-def _recording(log: Log, scenario: Scenario, measured: Measured, name: str, verdict: str) -> Recording:
-    """The curve that was scored, thinned to the points at which some signal peaks."""
-    inputs = None
-    if log.inputs is not None:
-        inputs = log.inputs[
-            (np.searchsorted(log.time, measured.time, "right") - 1).clip(0, len(log.inputs) - 1)
-        ]
+def _held_inputs(log: Log, time: Array) -> Array | None:
+    if log.inputs is None:
+        return None
+    return log.inputs[(np.searchsorted(log.time, time, "right") - 1).clip(0, len(log.inputs) - 1)]
+
+
+def _peaks(log: Log, measured: Measured) -> np.ndarray:
+    """Enough of the points that were scored for a figure, with all at which some signal peaks."""
+    inputs = _held_inputs(log, measured.time)
     signals = [*measured.states.T, measured.margin, *([] if inputs is None else inputs.T)]
     count = len(measured.time)
     width = -(-count // _STRETCHES)
-    rows = np.union1d(np.arange(0, count, width), peaks(signals, count, width))
-    samples = np.hstack([measured.states[rows], measured.reference[rows]])
-    held = None if inputs is None else inputs[rows]
+    return np.union1d(np.arange(0, count, width), peaks(signals, count, width))
+
+
+def _recording(
+    log: Log, scenario: Scenario, measured: Measured, rows: np.ndarray, name: str, verdict: str
+) -> Recording:
+    time, samples = measured.time[rows], np.hstack([measured.states[rows], measured.reference[rows]])
     acting = [measured.acting[rows]]
-    return record(scenario, name, measured.time[rows], samples, held, acting=acting, verdict=verdict)
+    return record(scenario, name, time, samples, _held_inputs(log, time), acting=acting, verdict=verdict)

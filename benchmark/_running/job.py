@@ -15,30 +15,44 @@ from typing import Any
 
 import pandas as pd
 
+from benchmark._running import resuming
 from benchmark._running.defaults import EPISODES, MAX_EPISODES, MAX_JOBS, MAX_TIMEOUT, TIMEOUT, TRAJECTORIES
 from benchmark._running.fingerprints import provenance
+from benchmark._running.planning.metrics import (
+    GivenMetrics,
+    metric_sources,
+    named_metrics,
+    refuse_taken_columns,
+)
 from benchmark._running.planning.namesakes import told_apart
+from benchmark._running.planning.plan import Plan
 from benchmark._running.planning.sources import (
     GivenController,
     GivenScenario,
+    as_list,
     controller_sources,
     scenario_sources,
 )
+from benchmark._running.planning.sweeps import Sweeps, refuse_too_many
 from benchmark._running.progress import progress_bar
-from benchmark._running.store import JOURNAL, Store
+from benchmark._running.repeating import how_to_repeat
+from benchmark._running.store import Store
 from benchmark._running.workers.cluster import Cluster
-from benchmark._running.workers.failures import FAILED
+from benchmark._running.workers.failures import with_repeat
+from benchmark._running.workers.metrics import failed_metrics
 from benchmark._running.workers.pool import Pool
-from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, fingerprint
+from benchmark._running.workers.tasks import (
+    Outcome,
+    Source,
+    Task,
+)
 from controllers import registry
 from envs.scenarios import NAMES
 from envs.stresses import slowdown_of
-from envs.suites import EVERY_SUITE, MAX_SEED, spelled
+from envs.suites import MAX_SEED
 from envs.utils import checks
 from envs.utils.digests import file_digest
 from leaderboard import results
-from leaderboard.format.columns import LOG_SUITE
-from leaderboard.trajectories import file_name
 
 _SAVED = "Finished episodes are saved in {}, and the same command resumes from them."
 
@@ -59,9 +73,7 @@ class Machines:
         return cls(checks.integer("jobs", jobs, 1, MAX_JOBS), float(timeout), scheduler)
 
     @contextlib.contextmanager
-    def runner(
-        self, pool: Pool, sources: Sequence[ScenarioSource | ControllerSource]
-    ) -> Iterator[Pool | Cluster]:
+    def runner(self, pool: Pool, sources: Sequence[Source]) -> Iterator[Pool | Cluster]:
         """What gives the outcomes of tasks on these sources: the pool that loaded them, or the cluster."""
         if self.scheduler is None:
             yield pool
@@ -79,49 +91,9 @@ def outcomes_of(runner: Pool | Cluster, tasks: Iterable[Task], timeout: float) -
 
 
 @dataclass(frozen=True)
-class Plan:
-    scenarios: list[ScenarioSource]
-    controllers: list[ControllerSource]
-    suites: list[str]
-    episodes: int
-    seed: int
-    trajectories: str
-    only: Collection[tuple[str, str]] | None  # the pairs of scenario and controller, if not all
-
-    def pairs(self) -> Iterator[tuple[ScenarioSource, ControllerSource]]:
-        # By controller, because a worker is replaced when it moves on from a user's code.
-        for controller, scenario in itertools.product(self.controllers, self.scenarios):
-            if self.only is None or (scenario.name, controller.name) in self.only:
-                yield scenario, controller
-
-    def size(self) -> int:
-        return sum(self._episodes(scenario, suite) for scenario, _ in self.pairs() for suite in self.suites)
-
-    def _episodes(self, scenario: ScenarioSource, suite: str) -> int:
-        return scenario.starts if suite == "paper" else self.episodes
-
-    def tasks(self) -> Iterator[Task]:
-        for (scenario, controller), suite in itertools.product(self.pairs(), self.suites):
-            kept = {"all": MAX_EPISODES, "published": scenario.starts, "none": 0}[self.trajectories]
-            for episode in range(self._episodes(scenario, suite)):
-                yield Task(scenario, controller, suite, episode, self.seed, episode < kept)
-
-    def is_current(self, frame: pd.DataFrame) -> pd.Series:
-        """For each row, whether today's code made it; NA for a pairing that is not in the plan."""
-        expected = {(s.name, c.name): fingerprint(s, c) for s, c in self.pairs()}
-        rows = zip(frame.scenario, frame.controller, frame.fingerprint, strict=True)
-        current = [expected[s, c] == made.lower() if (s, c) in expected else None for s, c, made in rows]
-        return pd.Series(current, frame.index, dtype="boolean")
-
-
-@dataclass(frozen=True)
 class Report:
     rows: pd.DataFrame  # of this run, in the order asked for
     reused: int
-
-
-def _keys(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
-    return zip(*(frame[name].tolist() for name in results.KEY), strict=True)
 
 
 def execute(
@@ -131,55 +103,64 @@ def execute(
     out: Path,
     *,
     suite: str | Sequence[str] = "paper",
+    metrics: GivenMetrics = None,
     episodes: int = EPISODES,
     seed: int = 0,
     trajectories: str = "published",
     fresh: bool = False,
     progress: bool = True,
     only: Collection[tuple[str, str]] | None = None,
-    command: str | None = None,
+    command: str = "",
+    temporary: bool = False,
 ) -> Report:
-    """Run what `out` does not hold yet. The arguments are those of `run`."""
-    suites = spelled([suite] if isinstance(suite, str) else suite)
-    if not suites:
-        raise ValueError(checks.unknown("suite", suite, EVERY_SUITE))
+    """Run what `out` does not hold yet. The arguments are those of `run`; a `temporary` out is not named."""
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    sweeps, named = Sweeps(scenarios, controllers, suite, episodes), named_metrics(metrics)
+    suites = sweeps.suites()
     with Pool(machines.jobs) as pool:
         problems = scenario_sources(pool, scenarios, machines.timeout, suites)
+        controllers = sweeps.controllers(suites, [problem.starts for problem in problems])
+        measures = metric_sources(pool, named, machines.timeout)
         methods = controller_sources(pool, controllers, problems, suites, machines.timeout)
-        plan = Plan(problems, methods, suites, episodes, seed, trajectories, only)
-        if (total := plan.size()) > MAX_EPISODES:
-            raise ValueError(f"this run has {total:,} episodes, and one run may have {MAX_EPISODES:,}")
+        plan = Plan(problems, methods, suites, measures, episodes, seed, trajectories, only)
+        refuse_too_many(total := plan.size())
         store = Store(out)
         # Even a fresh run reads the folder first, so that a damaged one is refused before any work.
         stored = store.fold()
-        problems = told_apart(problems, stored, out)
-        plan = dataclasses.replace(plan, scenarios=problems)
-        done = set() if fresh else _already_done(plan, stored, store)
-        if len(done) < total:
+        refuse_taken_columns(named, stored, out)
+        plan = dataclasses.replace(plan, scenarios=told_apart(problems, stored, out))
+        sources: list[Source] = [*plan.scenarios, *methods, *measures]
+        earlier = resuming.Earlier(plan, stored[:0] if fresh else stored, out)
+        if len(done := earlier.done()) < total:
             tasks = (task for task in plan.tasks() if task.key not in done)
             with (
-                machines.runner(pool, [*problems, *methods]) as runner,
+                machines.runner(pool, sources) as runner,
                 progress_bar(total, len(done), show=progress) as advance,
             ):
-                store.describe(command, {s.name: s.text for s in problems if s.name not in NAMES})
-                _save(outcomes_of(runner, tasks, machines.timeout), store, advance)
-        _warn_of_edits([*problems, *methods])
-    return Report(_own_rows(plan, store), len(done))
+                store.describe(command, plan.scenarios, plan.asked())
+                outcomes = outcomes_of(runner, tasks, machines.timeout)
+                _save(_completed(outcomes, plan, earlier, None if temporary else out), store, advance)
+    frame = store.fold()
+    rows = _own_rows(plan, frame)
+    for warning in (*_edits(sources), *resuming.out_of_date(plan, frame, out), *failed_metrics(rows, named)):
+        warnings.warn(warning, stacklevel=3)
+    store.warn_if_blocked()
+    return Report(rows, len(done))
 
 
-def _already_done(plan: Plan, frame: pd.DataFrame, store: Store) -> set[tuple[Any, ...]]:
-    usable = set(_keys(frame[plan.is_current(frame).fillna(False) & ~frame.status.isin(FAILED)]))
-    declined = set(_keys(frame[frame.status == "unsupported"]))
-
-    def is_complete(task: Task) -> bool:
-        if not task.keep_trajectory or task.key in declined:
-            return True
-        return (store.folder / file_name(task.row("ok"))).exists()
-
-    return {task.key for task in plan.tasks() if task.key in usable and is_complete(task)}
+def _completed(
+    outcomes: Iterator[Outcome | None], plan: Plan, earlier: resuming.Earlier, folder: Path | None
+) -> Iterator[Outcome | None]:
+    """With what no worker knows."""
+    scenarios, controllers = ({one.name: one for one in some} for some in (plan.scenarios, plan.controllers))
+    for outcome in outcomes:
+        if outcome is not None:
+            scenario, controller, *rest = (outcome.row[name] for name in results.KEY)
+            task = Task(scenarios[scenario], controllers[controller], *rest)
+            row = with_repeat(earlier.with_other_metrics(outcome.row), task, folder)
+        yield outcome and dataclasses.replace(outcome, row=row)
 
 
 def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Callable[[], None]) -> None:
@@ -198,43 +179,16 @@ def _save(outcomes: Iterator[Outcome | None], store: Store, advance: Callable[[]
         raise
 
 
-def _warn_of_edits(sources: Sequence[ScenarioSource | ControllerSource]) -> None:
+def _edits(sources: Sequence[Source]) -> Iterator[str]:
     for file, digest in {f: d for source in sources for f, d in source.needs.files.items()}.items():
         if not os.path.isfile(file) or file_digest(file) != digest:
-            warnings.warn(f"{file} changed during the run, so its rows are out of date", stacklevel=4)
+            yield f"{file} changed during the run, so its rows are out of date"
 
 
-def _warn_of_other_definitions(plan: Plan, frame: pd.DataFrame, folder: Path) -> None:
-    for scenario in plan.scenarios:
-        rows = frame[frame.scenario == scenario.name]
-        other = rows[~rows.definition.str.lower().isin(["", scenario.definition])]
-        if len(other):
-            warnings.warn(
-                f"{folder} holds {len(other):,} row(s) of {', '.join(other.controller.unique())} on another "
-                f"definition of {scenario.name}, which cannot be ranked with these. Run them again, or give "
-                "the edited scenario a name of its own",
-                stacklevel=5,
-            )
-
-
-def _own_rows(plan: Plan, store: Store) -> pd.DataFrame:
-    frame = store.fold()
-    if store.blocked is not None:
-        warnings.warn(
-            f"{store.blocked.strerror}. The new rows wait in {store.folder / JOURNAL}", stacklevel=4
-        )
-    position = {key: index for index, key in enumerate(_keys(frame))}
+def _own_rows(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
+    position = {key: index for index, key in enumerate(resuming.keys_of(frame))}
     # Only a hand that edits the file during the run can make a row go missing.
     own = frame.iloc[[position[task.key] for task in plan.tasks() if task.key in position]]
-    stale = frame[~plan.is_current(frame).fillna(True) & (frame.suite != LOG_SUITE)]
-    if len(stale):
-        names = ", ".join(stale.controller.unique())
-        warnings.warn(
-            f"{store.folder} holds {len(stale):,} row(s) of {names} that other code made, in suites, seeds "
-            "or episodes beside this run's. Run those again before you rank them",
-            stacklevel=4,
-        )
-    _warn_of_other_definitions(plan, frame, store.folder)
     order = {source.name: index for index, source in enumerate(plan.scenarios)}
     return own.sort_values("scenario", key=lambda names: names.map(order), kind="stable", ignore_index=True)
 
@@ -246,6 +200,7 @@ def run(
     *,
     episodes: int = EPISODES,
     seed: int = 0,
+    metrics: GivenMetrics = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     timeout: float = TIMEOUT,
@@ -260,7 +215,10 @@ def run(
     controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
         that build a controller from a scenario; by default all built-in ones.
     suite: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, `"real"`, or several. `episodes`
-        applies to every suite but `paper`.
+        applies to every suite but `paper`. Braces in a controller's or suite's text, as in
+        `"delay[periods={2|4|8}]"`, run every combination.
+    metrics: functions from an episode's `frame` to a number, or `path/file.py:name` texts, or a dict of
+        them by name. Each becomes a column.
     out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
     jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
     trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.
@@ -269,6 +227,12 @@ def run(
     """
     machines = Machines.checked(jobs, timeout, scheduler)
     checks.choice("trajectories setting", trajectories, TRAJECTORIES)
+    # Each is read twice, and may be a generator.
+    scenarios, controllers = (None if given is None else as_list(given) for given in (scenarios, controllers))
+    suites, named = as_list(suite), named_metrics(metrics)
+    command = how_to_repeat(
+        "run", scenarios or [], controllers or [], suites, named, episodes=episodes, seed=seed
+    )
     with contextlib.ExitStack() as stack:
         try:
             return execute(
@@ -276,12 +240,15 @@ def run(
                 registry.ALL if controllers is None else controllers,
                 machines,
                 Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out),
-                suite=suite,
+                suite=suites,
+                metrics=named,
                 episodes=episodes,
                 seed=seed,
                 trajectories="none" if out is None else trajectories,
                 fresh=fresh,
                 progress=progress,
+                command=command,
+                temporary=out is None,
             ).rows
         except (KeyboardInterrupt, OSError) as stop:
             if out is None:

@@ -10,7 +10,8 @@ import json
 import os
 import sys
 import time
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ import pandas as pd
 from filelock import FileLock
 
 from benchmark._running.fingerprints import provenance
-from benchmark._running.workers.tasks import Outcome
+from benchmark._running.workers.tasks import Outcome, ScenarioSource
+from envs.scenarios import NAMES
 from envs.utils.digests import file_digest
 from leaderboard import results, trajectories
 from leaderboard.format.files import FileInUse, write_atomically
@@ -45,15 +47,22 @@ class Store:
         #: Why the last fold left its rows in the journal, if it did.
         self.blocked: FileInUse | None = None
 
-    def describe(self, command: str | None, scenarios: Mapping[str, str | None]) -> None:
-        """Note in run.json what is about to run. `scenarios` has the text of each of the user's."""
+    def describe(
+        self, command: str, scenarios: Sequence[ScenarioSource], asked: Mapping[str, Mapping[str, int]]
+    ) -> None:
+        """Note in run.json what is about to run. `asked` has the episodes by scenario and suite."""
         with self._lock:
             record = self._record()
             record["packages"] |= provenance.packages()
-            if command is not None and command not in record.setdefault("commands", []):
+            if command and command not in record.setdefault("commands", []):
                 record["commands"].append(command)
-            if scenarios:
-                record["scenarios"] = record.get("scenarios", {}) | dict(scenarios)
+            for scenario in scenarios:
+                record.setdefault("states", {})[scenario.name] = scenario.states
+                if scenario.name not in NAMES:
+                    record.setdefault("scenarios", {})[scenario.name] = scenario.text
+            for name, counts in asked.items():
+                most = record.setdefault("asked", {}).setdefault(name, {})
+                most |= {suite: max(count, most.get(suite, 0)) for suite, count in counts.items()}
             results.write_run(record, self.folder / results.RUN_FILE)
 
     def add(self, outcome: Outcome) -> None:
@@ -96,6 +105,10 @@ class Store:
             self._next_fold = began + (time.monotonic() - began) / _FOLDING_SHARE
             return frame
 
+    def warn_if_blocked(self) -> None:
+        if self.blocked is not None:
+            warnings.warn(f"{self.blocked.strerror}. The new rows wait in {self._journal}", stacklevel=3)
+
     def _read(self) -> pd.DataFrame:
         """Parsing takes most of a fold's time and memory, so it is left out unless someone else wrote."""
         if not self._episodes.exists():
@@ -108,7 +121,7 @@ class Store:
     def _record(self) -> dict[str, Any]:
         file = self.folder / results.RUN_FILE
         record = results.read_run(file)
-        for name, kind in (("commands", list), ("scenarios", dict)):
+        for name, kind in (("commands", list), ("scenarios", dict), ("states", dict)):
             if not isinstance(record.get(name, kind()), kind):
                 raise ValueError(f"{file}: {name!r} must be a JSON {'array' if kind is list else 'object'}")
         return record

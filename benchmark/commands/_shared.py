@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from benchmark._running import defaults
 from benchmark._running.fingerprints.shadowing import find_shadow
-from benchmark._shell import command_line, printable
+from benchmark._shell import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ def add_machine_arguments(parser: argparse.ArgumentParser, *, cluster: bool = Tr
         type=float,
         default=defaults.TIMEOUT,
         metavar="SECONDS",
-        help="the time allowed for one episode (default: %(default)g)",
+        help=f"the time allowed for one episode (default: {defaults.TIMEOUT:g})",
     )
     if cluster:
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run the episodes on this Dask cluster")
@@ -49,6 +49,16 @@ def add_scenario_argument(parser: argparse.ArgumentParser, default: str = "the p
     )
 
 
+def add_metric_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metric",
+        dest="metrics",
+        action="append",
+        metavar="FILE:NAME",
+        help="a function from an episode's frame to a number, which becomes a column; may be repeated",
+    )
+
+
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario_argument(parser)
     parser.add_argument(
@@ -63,17 +73,19 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="TEXT",
         help="paper, starts, noise, delay, slow, mismatch, or all for these six; parameters, gusts, jitter, "
-        "sensors, rough, or hard for these five; or such as 'noise+delay[periods=4]'; may be repeated "
-        "(default: paper)",
+        "sensors, rough, or hard for these five; or such as 'noise+delay[periods={2|4}]'; may be "
+        "repeated (default: paper)",
     )
     parser.add_argument(
         "--episodes",
         type=int,
         default=defaults.EPISODES,
         metavar="N",
-        help="episodes in each suite but paper, which has the published starts (default: %(default)s)",
+        help="episodes in each suite but paper, which has the published starts "
+        f"(default: {defaults.EPISODES})",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of all draws (default: 0)")
+    add_metric_argument(parser)
     add_machine_arguments(parser)
     parser.add_argument(
         "--trajectories",
@@ -87,9 +99,16 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace) -> int:
     """Run the episodes, print the ranking and the failures, and return the exit code."""
     from benchmark._running import job
+    from benchmark._running.planning.metrics import named_metrics
+    from benchmark._running.repeating import how_to_repeat
+    from benchmark._running.workers.failures import FAILED
     from envs.scenarios import NAMES
     from leaderboard.tables.reports import print_ranking
 
+    given, metrics = (
+        (args.scenario or [], args.controller or [], args.suite or []),
+        named_metrics(args.metrics),
+    )
     report = job.execute(
         args.scenario or NAMES,
         controllers,
@@ -100,11 +119,12 @@ def run_and_rank(name: str, controllers: Sequence[str], args: argparse.Namespace
         seed=args.seed,
         trajectories=args.trajectories,
         fresh=args.fresh,
-        command=_command(name, args),
+        metrics=metrics,
+        command=how_to_repeat(name, *given, metrics, episodes=args.episodes, seed=args.seed),
     )
     rows = report.rows
     print_ranking(rows, [args.out])
-    failed = rows[rows.status.isin(job.FAILED)]
+    failed = rows[rows.status.isin(FAILED)]
     sys.stdout.flush()
     _print_failures(failed)
     statuses = ", ".join(f"{count:,} {status}" for status, count in rows.status.value_counts().items())
@@ -125,13 +145,3 @@ def _print_failures(failed: pd.DataFrame) -> None:
             print(printable(line), file=sys.stderr)
     if len(groups) > _FAILURES_SHOWN:
         print(f"… and {len(groups) - _FAILURES_SHOWN} other causes, in the message column", file=sys.stderr)
-
-
-def _command(name: str, args: argparse.Namespace) -> str:
-    """The command for run.json: all that decides the rows, and nothing about where they were made."""
-    words = [name]
-    for flag, values in (("-s", args.scenario), ("-c", args.controller), ("--suite", args.suite)):
-        words += [word for value in values or [] for word in (flag, value)]
-    if set(args.suite or []) - {"paper"}:
-        words += ["--episodes", str(args.episodes)]
-    return command_line([*words, "--seed", str(args.seed)])

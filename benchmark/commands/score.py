@@ -3,6 +3,7 @@
 import argparse
 
 from benchmark import _defaults as defaults
+from benchmark.commands import _shared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--name", help="the controller's name in the tables, for all these logs (default: each file's name)")
     add("--map", action="append", metavar="STATE=COLUMN", help="or an input's or the time's; may be repeated")
     add("-c", "--controller", action="append", help="simulate it too, beside the log; may be repeated")
+    _shared.add_metric_argument(parser)
     add("--out", default=defaults.RESULTS, metavar="DIR", help="the results folder (default: %(default)s)")
     add("--format", choices=formats, default=formats[0], help="of the figures (default: %(default)s)")
 

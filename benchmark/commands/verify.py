@@ -39,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
 def _verify(file: Path, args: argparse.Namespace) -> int:
     from benchmark._checking.rerun import Verdict
     from benchmark._checking.verification import RELATIVE, Precision, contradictions
-    from benchmark._running.job import FAILED, Machines
+    from benchmark._running.job import Machines
+    from benchmark._running.workers.failures import FAILED
     from envs.utils import checks
     from leaderboard.results import read_episodes
 

@@ -58,8 +58,12 @@ class Sheet:
         return ValueError(f"{self.path}, line {self.lines[row]}: {cause}")
 
 
-def read_sheet(path: Path, known: Sequence[str], required: Iterable[str]) -> Sheet:
-    """Find the header by the `known` column names, which keep their spelling whatever the file's."""
+def read_sheet(path: Path, known: Sequence[str], required: Iterable[str], last: Sequence[str] = ()) -> Sheet:
+    """Find the header by the `known` column names, which keep their spelling whatever the file's.
+
+    `last` are known too, and may be missing from a row's end: some programs drop empty cells there.
+    """
+    known = (*known, *last)
     text, legacy = decode(path)
     stream = io.StringIO(text, newline="")
     spellings = {plain(name): name for name in known}
@@ -71,8 +75,7 @@ def read_sheet(path: Path, known: Sequence[str], required: Iterable[str]) -> She
     for name in known:
         if names.count(name) > 1:
             raise ValueError(f"{path}, line {header_line}: the header has the column {name} twice")
-    # Some programs drop a row's last cells when they are empty. Only the message may go missing that way.
-    needed = max(i for i, name in enumerate(names) if name in known and name != known[-1]) + 1
+    needed = max(i for i, name in enumerate(names) if name in known and name not in last) + 1
     # Files that were joined end to end repeat the header.
     body = [(line, cells) for line, cells in records if cells != header]
     return tabulate(path, names, body, needed, separator, legacy)

@@ -39,7 +39,7 @@ def _digest(*parts: str, length: int = 64) -> str:
     return digest_of(repr(parts), length)
 
 
-def _listed(given: Any) -> list[Any]:
+def as_list(given: Any) -> list[Any]:
     one = isinstance(given, str | Mapping | type) or not isinstance(given, Iterable)
     items = [given] if one else given
     return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items]
@@ -52,10 +52,10 @@ def scenario_sources(
 
     def load(worker: Worker, text: str) -> ScenarioSource:
         worker.reserve(text)
-        return _ask(worker, text, import_seconds(False, timeout), _load_scenario, text, suites)
+        return ask(worker, text, import_seconds(False, timeout), _load_scenario, text, suites)
 
     by_name: dict[tuple[str, bool], ScenarioSource] = {}
-    for item in [member for listed in _listed(given) for member in members(listed)]:
+    for item in [member for listed in as_list(given) for member in members(listed)]:
         if not isinstance(item, str | Scenario):
             raise TypeError(f"a scenario is a name, a path/file.py:name or a Scenario, not {item!r:.80}")
         if isinstance(item, str) and (":" in item or item.endswith(".py")):
@@ -90,10 +90,14 @@ def scenario_source(
         scenario.under(suite)
     scenario = in_force(scenario, "paper")
     name, starts = scenario.name, len(scenario.starts)
+    states = tuple(map(str, scenario.state_labels))
     definition = "df" + scenario.definition[:16]
     if is_published(scenario):
         pickled = cloudpickle.dumps(in_force(name))
-        return ScenarioSource(name, name, env_id(scenario), starts, pickled, name, Dependencies(), definition)
+        needs = Dependencies()
+        return ScenarioSource(
+            name, name, env_id(scenario), starts, pickled, name, needs, definition, states=states
+        )
     pickled, _, needs = pack(scenario, f"the scenario {name!r}")
     # The scenario holds their data. A worker reads them only if a controller's file also makes the scenario.
     for file in filter(Path.is_file, scenario.files):
@@ -107,7 +111,16 @@ def scenario_source(
     digest = _digest(digest, needs.digest(), definition)
     has_truth = scenario.truth is not None
     return ScenarioSource(
-        row_name(scenario), text, env_id(scenario), starts, pickled, digest, needs, definition, has_truth
+        row_name(scenario),
+        text,
+        env_id(scenario),
+        starts,
+        pickled,
+        digest,
+        needs,
+        definition,
+        has_truth,
+        states,
     )
 
 
@@ -130,10 +143,10 @@ def controller_sources(
     def probe(worker: Worker, text: str) -> ControllerSource:
         worker.reserve(owner_of(text))
         seconds = import_seconds(_needs_trying(text), timeout)
-        return from_text(text, _ask(worker, text, seconds, _probe_controller, text, scenarios, suites))
+        return from_text(text, ask(worker, text, seconds, _probe_controller, text, scenarios, suites))
 
     named: dict[str, Factory | None] = {}
-    for name, factory in _named(_listed(given)):
+    for name, factory in _named(as_list(given)):
         if named.setdefault(name, factory) is not factory:
             raise ValueError(f"two different controllers are both called {name!r}. Name them with a dict")
     if not named:
@@ -176,7 +189,7 @@ def _named(items: list[Any]) -> Iterator[tuple[str, Factory | None]]:
             yield (f"{name} (user)" if name.lower() in registry.RESERVED else name.strip()), factory
 
 
-def _ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: Any) -> Any:
+def ask(worker: Worker, text: str, seconds: float, function: Any, *arguments: Any) -> Any:
     try:
         return worker.call(seconds, function, *arguments)
     except Lost as lost:

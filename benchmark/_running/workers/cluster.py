@@ -30,9 +30,8 @@ from typing import Any
 from benchmark._running.fingerprints import provenance
 from benchmark._running.fingerprints.dependencies import Dependencies, is_local
 from benchmark._running.fingerprints.mentions import rewritten
-from benchmark._running.workers import failures
 from benchmark._running.workers.pool import TICK_SECONDS, run_task
-from benchmark._running.workers.tasks import Outcome, Task
+from benchmark._running.workers.tasks import MetricSource, Outcome, Task
 from benchmark._running.workers.worker import Worker
 from controllers.compiled import command_with
 from envs.utils.extras import require
@@ -125,7 +124,7 @@ class Cluster:
             if outcome is None:
                 future.add_done_callback(finished.put)
             else:
-                outcome = failures.with_repeat(outcome, running.pop(future))
+                del running[future]
             yield outcome
 
     def _threads(self) -> int:
@@ -183,11 +182,12 @@ class _Mirror:
     def outcome(self, task: Task, timeout: float) -> Outcome:
         scenario, controller, text = task.scenario, task.controller, task.controller.text
         if controller.pickled is None:
-            text = rewritten(text, lambda mention: mention.with_file(self._sent(mention.file)), self._folder)
+            text = self._text(text)
         moved = dataclasses.replace(
             task,
             scenario=dataclasses.replace(scenario, needs=self._needs(scenario.needs)),
             controller=dataclasses.replace(controller, text=text, needs=self._needs(controller.needs)),
+            metrics=tuple(map(self._metric, task.metrics)),
         )
         outcome = run_task(self._worker, moved, timeout)
         # A message names the user's file as the user knows it.
@@ -197,6 +197,13 @@ class _Mirror:
     def close(self) -> None:
         self._worker.close()
         shutil.rmtree(self._root, ignore_errors=True)
+
+    def _text(self, text: str) -> str:
+        return rewritten(text, lambda mention: mention.with_file(self._sent(mention.file)), self._folder)
+
+    def _metric(self, metric: MetricSource) -> MetricSource:
+        text = self._text(metric.text) if metric.pickled is None else metric.text
+        return dataclasses.replace(metric, text=text, needs=self._needs(metric.needs))
 
     def _here(self, path: str) -> str:
         home = self._shipment.path(path)

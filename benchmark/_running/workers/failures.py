@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
+from pathlib import Path
+from typing import Any
 
-from benchmark._running.workers.tasks import Outcome, Task
+from benchmark._running.workers.tasks import Task
 from benchmark._shell import command_line
 from controllers.rollout import Rollout
 from controllers.user_code import users_frames
+from leaderboard.format.columns import LATENESS
 
 #: Rows that say nothing about the method. They make the exit code 1, and a resumed run tries them again.
 FAILED = ("error", "timeout", "crashed")
@@ -33,21 +35,29 @@ def moment(rollout: Rollout) -> str:
     return f"at t = {rollout.time:g} {rollout.scenario.time_unit}, obs = [{obs}]"
 
 
-def with_repeat(outcome: Outcome, task: Task) -> Outcome:
+def with_repeat(row: dict[str, Any], task: Task, folder: Path | None) -> dict[str, Any]:
     """Added by the process that the user started, whose shell may not be a cluster's."""
-    if outcome.row["status"] not in FAILED:
-        return outcome
-    message = f"{outcome.row['message']}{SEPARATOR}repeat it with: {repeat(task)}"
-    return dataclasses.replace(outcome, row=outcome.row | {"message": message})
+    if row["status"] not in FAILED:
+        return row
+    advice = repeat(task, replay=bool(row.get(LATENESS)), folder=folder)
+    return row | {"message": f"{row['message']}{SEPARATOR}repeat it with: {advice}"}
 
 
-def repeat(task: Task) -> str:
-    """The command that plays this episode, or the call if its scenario or controller is an object."""
-    if task.scenario.text is None or task.controller.pickled is not None:
+def repeat(task: Task, *, replay: bool = False, folder: Path | None = None) -> str:
+    """The command that plays this episode, or the call if something that it needs is only an object.
+
+    A `replay` is as late as the row, which is in `folder` or else among those that `run` returns.
+    """
+    if task.scenario.text is None or task.controller.pickled is not None or (replay and folder is None):
         where = f"suite={task.suite!r}, episode={task.episode}, seed={task.seed}"
+        if replay:
+            where += (
+                f", name={task.controller.name!r}, replay={'rows' if folder is None else repr(str(folder))}"
+            )
         return f"benchmark.play(scenario, controller, {where})"
     words = ["play", "-s", task.scenario.text, "-c", task.controller.text, "--suite", task.suite]
-    return command_line([*words, "--episode", str(task.episode), "--seed", str(task.seed)])
+    words += ["--episode", str(task.episode), "--seed", str(task.seed)]
+    return command_line([*words, *["--replay", str(folder)] * replay])
 
 
 def short(message: str) -> str:

@@ -10,8 +10,8 @@ from concurrent import futures
 from typing import TypeVar
 
 from benchmark._running.fingerprints import provenance
-from benchmark._running.workers import failures, scoring
-from benchmark._running.workers.tasks import Outcome, Task
+from benchmark._running.workers import metrics, scoring
+from benchmark._running.workers.tasks import MetricSource, Outcome, Task
 from benchmark._running.workers.watching import call_watched
 from benchmark._running.workers.worker import Lost, Worker
 
@@ -46,11 +46,25 @@ def run_task(worker: Worker, task: Task, timeout: float) -> Outcome:
     except Lost as lost:
         outcome = Outcome(task.row(lost.status, str(lost)))
         with contextlib.suppress(Lost, ValueError, RuntimeError):
-            outcome.row["draw"] = worker.call(import_seconds(False, timeout), scoring.draw_of, task)
+            outcome.row.update(worker.call(import_seconds(False, timeout), scoring.draw_of, task))
     except (ValueError, RuntimeError) as error:
         outcome = Outcome(task.row("error", str(error)))
+    readings = {
+        m.name: _read(worker.companion, m, frame, timeout) for m in task.metrics if (frame := outcome.frame)
+    }
+    row = metrics.entered(outcome.row, {metric.name: metric.version for metric in task.metrics}, readings)
     label, description = provenance.machine()
-    return Outcome(outcome.row | {"machine": label}, outcome.trajectory, description)
+    return Outcome(row | {"machine": label}, outcome.trajectory, description)
+
+
+def _read(worker: Worker, metric: MetricSource, frame: bytes, timeout: float) -> metrics.Reading:
+    try:
+        if metric.name not in worker.loaded:
+            worker.call(import_seconds(False, timeout), metrics.load, metric)
+            worker.loaded.add(metric.name)
+        return worker.call(timeout, metrics.read_in_worker, metric, frame)
+    except (Lost, ValueError, RuntimeError) as error:
+        return metrics.Reading(failure=str(error))
 
 
 class Pool:
@@ -84,7 +98,7 @@ class Pool:
         """Outcomes as they finish, and None now and then while there is none."""
 
         def outcome(worker: Worker, task: Task) -> Outcome:
-            return failures.with_repeat(run_task(worker, task, timeout), task)
+            return run_task(worker, task, timeout)
 
         waiting = iter(tasks)
         running: set[futures.Future[Outcome]] = set()

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmark._recording import record_played
 from benchmark._running.fingerprints.dependencies import Dependencies
 from benchmark._running.workers import failures
 from benchmark._running.workers.tasks import ControllerSource, Outcome, ScenarioSource, Task, users_targets
@@ -32,7 +33,7 @@ from envs.utils.digests import file_digest
 from envs.utils.types import Array
 from leaderboard import trajectories
 from leaderboard.format import advice, lateness
-from leaderboard.format.columns import LATENESS
+from leaderboard.format.columns import LATENESS, start_cell
 
 # Found once, so that a file that is edited during the run cannot change the code under it.
 _builder = functools.cache(registry.builder)
@@ -67,10 +68,7 @@ def import_controller(text: str) -> None:
 
 def load(controller: ControllerSource) -> None:
     """Make this process ready for a controller's episodes."""
-    for file, digest in controller.needs.files.items():
-        if file not in controller.needs.unknown and file_digest(file) != digest:
-            raise ValueError(f"{file} changed during the run. Run the same command again")
-    _import_from(controller.needs)
+    reach(controller.needs)
     if controller.pickled is None:
         import_controller(controller.text)
         return
@@ -78,6 +76,14 @@ def load(controller: ControllerSource) -> None:
         pickle.loads(controller.pickled)
     except Exception as error:
         raise ValueError(f"cannot load it in a worker process: {describe_error(error)}") from error
+
+
+def reach(needs: Dependencies) -> None:
+    """Let imports find the user's code, if it is still what was fingerprinted."""
+    for file, digest in needs.files.items():
+        if file not in needs.unknown and file_digest(file) != digest:
+            raise ValueError(f"{file} changed during the run. Run the same command again")
+    _import_from(needs)
 
 
 def _import_from(needs: Dependencies) -> None:
@@ -154,21 +160,28 @@ def score(task: Task) -> Outcome:
     try:
         controller, setup_seconds = _controller_for(task)
         actor: Any = _Nudged(controller, task.nudge) if task.nudge else controller
-        played = rollout.run(actor)
+        played = rollout.run(actor, signals=bool(task.metrics))
         row = _measured(task, scenario, played) | wrapper_columns(controller) | _to_repeat(rollout)
         row |= {"setup_s": setup_seconds, "warnings": advice.join(warning_signs(rollout, played, controller))}
     except BaseException as error:
         return Outcome(_failed(task, error, rollout, built=controller is not None) | _to_repeat(rollout))
     if task.controller.built_in:
         _kept[task.setup] = controller, setup_seconds
-    if not task.keep_trajectory:
-        return Outcome(row)
-    return Outcome(row, trajectories.build(scenario, played.states, played.inputs, rollout.draw).to_bytes())
+    trajectory = frame = None
+    if task.keep_trajectory:
+        trajectory = trajectories.build(scenario, played.states, played.inputs, rollout.draw).to_bytes()
+    if task.metrics and row["status"] == "ok":
+        frame = pickle.dumps(record_played(scenario, played, rollout.draw).frame())
+    return Outcome(row, trajectory, frame=frame)
 
 
 def _to_repeat(rollout: Rollout) -> dict[str, str]:
     late = rollout.lateness
-    return {"draw": rollout.draw.label} | ({} if late is None else {LATENESS: lateness.to_cell(late)})
+    return _drawn(rollout.draw) | ({} if late is None else {LATENESS: lateness.to_cell(late)})
+
+
+def _drawn(draw: suites.Draw) -> dict[str, str]:
+    return {"draw": draw.label, "x0": start_cell(draw.x0)}
 
 
 def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) -> dict[str, Any]:
@@ -185,10 +198,10 @@ def _failed(task: Task, error: BaseException, rollout: Rollout, *, built: bool) 
     return task.row("error", failures.explain(cause, error, rollout))
 
 
-def draw_of(task: Task) -> str:
-    """The `draw` of a row whose process was lost."""
+def draw_of(task: Task) -> dict[str, str]:
+    """The `draw` and `x0` of a row whose process was lost."""
     scenario = true_scenario(task.scenario, task.suite)
-    return suites.numbered_draw(scenario, task.seed, task.episode).label
+    return _drawn(suites.numbered_draw(scenario, task.seed, task.episode))
 
 
 def period_of(task: Task) -> float:

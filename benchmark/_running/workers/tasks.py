@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from benchmark._running.fingerprints.dependencies import Dependencies
 from benchmark._running.fingerprints.mentions import mentions
@@ -21,6 +21,7 @@ class ScenarioSource:
     needs: Dependencies  # the files that a worker reads
     definition: str  # in the rows: what the task is
     has_truth: bool = False
+    states: tuple[str, ...] = ()  # their labels
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,18 @@ class ControllerSource:
 
 
 @dataclass(frozen=True)
+class MetricSource:
+    name: str  # of its column
+    text: str  # a `path/file.py:name` as the worker must spell it, unless it is `pickled`
+    pickled: bytes | None
+    version: str  # in the rows
+    needs: Dependencies
+
+
+Source: TypeAlias = ScenarioSource | ControllerSource | MetricSource
+
+
+@dataclass(frozen=True)
 class Task:
     """One episode."""
 
@@ -51,6 +64,7 @@ class Task:
     keep_trajectory: bool = False
     nudge: int = 0  # above zero: which imitation of another processor's rounding to apply
     lateness: tuple[int, ...] | None = None  # to replay, in place of the measured one
+    metrics: tuple[MetricSource, ...] = ()
 
     @property
     def key(self) -> tuple[str, str, str, int, int]:
@@ -82,6 +96,7 @@ class Outcome:
     row: dict[str, Any]
     trajectory: bytes | None = None
     machine: dict[str, Any] | None = None  # the description of `row["machine"]`
+    frame: bytes | None = None  # pickled, on its way to the task's metrics
 
 
 def users_targets(text: str) -> list[str]:

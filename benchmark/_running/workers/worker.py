@@ -54,11 +54,21 @@ class Worker:
         self._path = [os.path.abspath(entry) for entry in sys.path]
         self._process: subprocess.Popen[bytes] | None = None
         self._owner: str | None = None
+        self._companion: Worker | None = None
         self._closed = False
         self._lock = threading.Lock()
         #: What its user has already loaded into this process.
         self.loaded: set[str] = set()
         self.prepared: object = None
+
+    @property
+    def companion(self) -> Worker:
+        """A second process beside this one, for code that must have no effect on an episode."""
+        with self._lock:
+            if self._closed:
+                raise OSError("the run has been stopped")
+            self._companion = self._companion or Worker(self._folder, self._environment)
+            return self._companion
 
     def reserve(self, owner: str | None) -> None:
         """Prepare to run one user's code, or with None only ours. No other code runs after a user's."""
@@ -82,6 +92,8 @@ class Worker:
         if process is not None:
             _kill(process)
             _reap(process)
+        if self._companion is not None:
+            self._companion.close()
 
     def _start(self) -> None:
         # A fixed hash seed keeps the order of a user's sets the same in every process.

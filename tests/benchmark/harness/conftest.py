@@ -172,7 +172,7 @@ class Desk:
 @pytest.fixture(scope="session")
 def ask_once():
     """Loading line.py takes a worker process to itself, so an unedited one is loaded once for all tests."""
-    ask, answers = sources._ask, {}
+    ask, answers = sources.ask, {}
 
     def remembering(worker, text, seconds, function, *arguments):
         if text != "line.py:line" or not os.path.isfile("line.py") or Path("line.py").read_text() != LINE:
@@ -186,7 +186,7 @@ def ask_once():
 
 @pytest.fixture
 def desk(tmp_path, monkeypatch, capfd, ask_once):
-    monkeypatch.setattr(sources, "_ask", ask_once)
+    monkeypatch.setattr(sources, "ask", ask_once)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "160")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

@@ -118,16 +118,20 @@ def test_a_cluster_gives_the_local_rows(desk, dask, line, monkeypatch):
             def act(self, obs): return [self.u]
         """,
     )
+    desk.write("own/sign.py", "SIGN = -1")
+    desk.write("own/metrics.py", "import sign\ndef push(frame): return sign.SIGN * frame.u0[0]")
+    flags = ["--timeout", 3, "--metric", f"{desk.folder / 'own/metrics.py'}:push"]
     texts = [
         "cbf-qp",
         f"mine.py:Jittery[log={log}]",
         f"{shipped}:Shipped[file={desk.folder / 'given.npy'}]",
         *(f"mine.py:Faulty[how={how}]" for how in ("hang", "kill", "typo")),
     ]
-    assert desk.run(*texts, episodes=3, jobs=2, out="here", more=["--timeout", 3]).code == 1
+    assert desk.run(*texts, episodes=3, jobs=2, out="here", more=flags).code == 1
     log.unlink()
-    answer = desk.run(*texts, episodes=3, jobs=2, more=[*there, "--timeout", 3])
+    answer = desk.run(*texts, episodes=3, jobs=2, more=[*there, *flags])
     assert answer.code == 1, answer.err
+    assert set(desk.rows().set_index("controller").push[texts[2]]) == {0.875}
     pd.testing.assert_frame_equal(desk.scores("here"), desk.scores(), check_exact=True)
     assert desk.rows().status.value_counts().to_dict() == {"ok": 15, "timeout": 1, "crashed": 1, "error": 1}
     assert all(Path(file).is_relative_to(dask.folder) for *_, file in desk.log()) and len(desk.log()) == 3
