@@ -106,9 +106,12 @@ def _load(role: Role, part: Part) -> tuple[Callable[..., Any], dict[str, Any]]:
 
 def resolve(text: str) -> tuple[Callable[..., Any], ControllerText]:
     """The class or factory that `text` names, and the parsed text. A mistake in either is a ValueError."""
-    parsed = parse(text)
-    factories = [_load(role, part)[0] for role, part in parsed.parts]
-    return factories[0], parsed
+    return factories(text)[0], parse(text)
+
+
+def factories(text: str) -> list[Callable[..., Any]]:
+    """The class or factory of each part of `text`: the controller's, and then the wrappers'."""
+    return [_load(role, part)[0] for role, part in parse(text).parts]
 
 
 def builder(text: str) -> Callable[[Scenario], Controller]:

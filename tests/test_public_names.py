@@ -40,6 +40,7 @@ controllers.nmpc.NMPC(scenario * horizon lookahead cost effort terminal lead smo
     design)
 controllers.cbf_qp.CBFQP(scenario * alpha bandwidth backoff nominal solver tracker barrier alpha_scale
     braking design)
+controllers.cbf_qp.Filtered(controller scenario * alpha backoff solver barrier alpha_scale braking design)
 controllers.shield.Shielded(controller scenario * backoff backup plan lookahead design)
 controllers.shield.ShieldWrapper(env * backoff backup plan lookahead)
 controllers.adapt.Adapted(controller scenario)

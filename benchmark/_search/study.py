@@ -23,7 +23,7 @@ from benchmark._running.fingerprints.pickling import pack
 from benchmark._running.planning import sources
 from controllers import Range
 from controllers.blame import PLANT, PlantFailed
-from controllers.registry import resolve
+from controllers.registry import factories, resolve
 from controllers.rollout import Rollout
 from controllers.text import ControllerText, parse
 from controllers.user_code import describe_error
@@ -82,9 +82,15 @@ class Tunable:
         self._factory, self.text = resolve(str(given)) if is_text(given) else (given, ControllerText(name))
         if not callable(self._factory):
             raise ValueError(f"{name} is already built. Give its class, so that each trial can build one")
+        # Among a trial's values, the first wrapper's `gain` is wrapper1__gain.
+        self._prefixes = [f"wrapper{k + 1}__" for k in range(len(self.text.stack))]
 
     def with_values(self, values: Mapping[str, Any]) -> ControllerText:
-        return dataclasses.replace(self.text, parameters={**self.text.parameters, **values})
+        own, stack = dict(values), []
+        for part, prefix in zip(self.text.stack, self._prefixes, strict=True):
+            theirs = {key.removeprefix(prefix): own.pop(key) for key in values if key.startswith(prefix)}
+            stack.append(part._replace(parameters=part.parameters | theirs))
+        return ControllerText(self.text.target, self.text.parameters | own, stack=stack)
 
     def builder(self, text: ControllerText) -> Builder:
         if is_text(self._given):
@@ -99,22 +105,28 @@ class Tunable:
         return contents + needs.digest()
 
     def space(self, scenario: Scenario) -> dict[str, Range | list[Any]]:
-        factory, fixed = self._factory, self.text.parameters
-        if isinstance(factory, functools.partial):
-            fixed, factory = fixed | factory.keywords, factory.func
-        declare: Any = getattr(factory, "search_space", lambda scenario: {})
-        # The ranges lie around the values of the design that the trials will have.
-        has_design = "design" in fixed and "design" in inspect.signature(declare).parameters
-        declared = declare(scenario.as_told(), **{"design": fixed["design"]} if has_design else {})
-        space = {name: self._span(name, span) for name, span in declared.items() if name not in fixed}
+        own = space = self._free(self._factory, self.text.parameters, scenario)
+        wrappers = factories(str(self.text))[1:] if self.text.stack else []
+        for factory, part, prefix in zip(wrappers, self.text.stack, self._prefixes, strict=True):
+            free = self._free(factory, part.parameters, scenario)
+            space = space | {prefix + name: span for name, span in free.items()}
         if not space:
             raise ValueError(
                 f"{self.text} has nothing to tune: its search_space(scenario) leaves no parameter free"
             )
         # A misspelt name would otherwise fail every trial.
         self.builder(self.with_values(dict.fromkeys(space, 0)))
-        inspect.signature(self._factory).bind(scenario, **self.text.parameters | space)
+        inspect.signature(self._factory).bind(scenario, **self.text.parameters | own)
         return space
+
+    def _free(self, factory: Any, fixed: dict[str, Any], scenario: Scenario) -> dict[str, Range | list[Any]]:
+        if isinstance(factory, functools.partial):
+            fixed, factory = fixed | factory.keywords, factory.func
+        declare: Any = getattr(factory, "search_space", lambda scenario: {})
+        # The ranges lie around the values of the design that the trials will have.
+        has_design = "design" in fixed and "design" in inspect.signature(declare).parameters
+        declared = declare(scenario.as_told(), **{"design": fixed["design"]} if has_design else {})
+        return {name: self._span(name, span) for name, span in declared.items() if name not in fixed}
 
     def _span(self, name: str, span: Any) -> Range | list[Any]:
         if isinstance(span, tuple) and len(span) == 2 and all(isinstance(end, numbers.Real) for end in span):
@@ -141,9 +153,9 @@ def _suggest(trial: Any, name: str, span: Range | list[Any]) -> Any:
 
 
 def _evaluate(
-    scenario: Scenario, tunable: Tunable, text: ControllerText, budget: Budget, advance: Callable[[], None]
+    scenario: Scenario, tunable: Tunable, values: dict[str, Any], budget: Budget, advance: Callable[[], None]
 ) -> Outcome:
-    scores, failures = [], 0
+    scores, failures, text = [], 0, tunable.with_values(values)
     try:
         controller = new_controller(tunable.builder(text), scenario)
         for episode in range(budget.episodes):
@@ -152,11 +164,11 @@ def _evaluate(
             failures += played.solver_failures
             advance()
     except PlantFailed as error:
-        return Outcome(text.parameters, 0, None, 0, str(error))
+        return Outcome(values, 0, None, 0, str(error))
     except Exception as error:
-        return Outcome(text.parameters, budget.episodes + 1, None, 0, describe_error(error))
+        return Outcome(values, budget.episodes + 1, None, 0, describe_error(error))
     return Outcome(
-        parameters=text.parameters,
+        parameters=values,
         unsafe=sum(score.diverged or score.violations > 0 for score in scores),
         J_e=None if any(s.diverged for s in scores) else sum(s.J_e for s in scores) / len(scores),
         solver_failures=failures,
@@ -202,9 +214,9 @@ def search(
             )
             trial = study.ask()
             chosen = {key: _suggest(trial, key, span) for key, span in space.items()} if outcomes else {}
-            text = tunable.with_values(chosen)
-            outcomes.append(_evaluate(scenario, tunable, text, budget, advance))
-            values = str(ControllerText("values", text.parameters))  # JSON would make lists of tuples
+            chosen = tunable.text.parameters | chosen
+            outcomes.append(_evaluate(scenario, tunable, chosen, budget, advance))
+            values = str(ControllerText("values", chosen))  # JSON would make lists of tuples
             trial.set_user_attr("outcome", json.dumps(vars(outcomes[-1]) | {"parameters": values}))
             if outcomes[-1].plant_failed:
                 study.tell(trial, state=states.FAIL)

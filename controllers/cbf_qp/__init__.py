@@ -1,5 +1,5 @@
-"""A nominal tracker behind a quadratic program with high-order control barrier functions."""
+"""A quadratic program with high-order control barrier functions, behind a tracker or any other controller."""
 
-from controllers.cbf_qp.controller import CBFQP
+from controllers.cbf_qp.controller import CBFQP, Filtered
 
-__all__ = ["CBFQP"]
+__all__ = ["CBFQP", "Filtered"]

@@ -23,6 +23,7 @@ FAR = 1e3  # in input ranges: a bound or a wish that is further off than this sa
 _HURRY = 5.0  # times alpha
 _SPARE = 0.1  # of each input's range, which hurrying leaves to the other limits
 _LEAST_BRAKING = 0.1  # of the usual: what is counted on where the inputs lose their hold for a moment
+_LEVELS = 5  # of an input that enters nonlinearly, among which its best braking is sought
 _CORRECTIONS = 10  # each at least halves the excess over a quadratic limit
 _MET = 1e-4  # of the inputs' half range: how far a sampled condition may be missed
 
@@ -41,12 +42,16 @@ class Barriers:
             self.box = ca.fmax(self.previous - change, -1), ca.fmin(self.previous + change, 1)
         self._allowances = self.backoff + plant.noise_allowance(plant.x)
 
-    def continuous(self, chains: Sequence[list[Expression]]) -> tuple[Expression, Expression]:
-        """(d/dt + alpha)ʳ (s − backoff) ≥ 0 at this instant."""
+    def continuous(
+        self, chains: Sequence[list[Expression]], about: Expression
+    ) -> tuple[Expression, Expression]:
+        """(d/dt + alpha)ʳ (s − backoff) ≥ 0 at this instant, made affine at the input `about`."""
         plant, conditions = self._plant, []
+        last = plant.middle_input + plant.scales.input * about
         for i, (margin, *derivatives) in enumerate(chains):
             condition = _filtered([margin - self._allowances[i], *derivatives], self.alpha[i])
-            row = plant.affine.effect(condition) @ ca.diag(plant.scales.input)
+            row = plant.affine.effect(condition, last) @ ca.diag(plant.scales.input)
+            condition = plant.affine.about(condition, last)
             conditions.append((row, ca.substitute(condition, plant.u, ca.SX(plant.middle_input))))
         return self._stacked(conditions)
 
@@ -56,7 +61,7 @@ class Barriers:
         if not margins:
             return self._stacked([])
         allowances = ca.SX.sym("allowances", len(margins))
-        psi = ca.vertcat(*(self._psi(m, allowances[i], self.alpha[i]) for i, m in enumerate(margins)))
+        psi = self.psi(margins, allowances)
         value = ca.Function("psi", [plant.obs, plant.u, allowances, self.alpha, self.braking], [psi])
         previous = plant.middle_input + plant.scales.input * self.previous
         now = value(plant.obs, previous, self._allowances, self.alpha, self.braking)
@@ -83,6 +88,9 @@ class Barriers:
         at_middle = margins - slopes @ about
         return self._stacked([(slopes[i, :], at_middle[i]) for i in range(margins.numel())])
 
+    def psi(self, margins: Sequence[Guarded], allowances: Expression) -> Expression:
+        return ca.vertcat(*(self._psi(m, allowances[i], self.alpha[i]) for i, m in enumerate(margins)))
+
     def _psi(self, guarded: Guarded, allowance: Expression, alpha: Expression) -> Expression:
         """(d/dt + alpha)ʳ⁻¹ s, which keeps s ≥ 0 while it is positive itself."""
         plant, chain = self._plant, guarded.chain
@@ -100,9 +108,16 @@ class Barriers:
         """How hard the inputs can slow the fall of a margin whose rate is `speed`."""
         plant, (down, up) = self._plant, self._plant.equilibria.headroom
         du_max = plant.scenario.du_max
-        effect = (ca.jacobian(speed, plant.x) @ plant.affine.g).T
+        slope = ca.jacobian(speed, plant.x)
+        effect = (slope @ plant.affine.g).T
+        gains = ca.fmax(effect * up, -effect * down)
+        for i in plant.affine.nonlinear:  # a slope says little of what such an input can do
+            rest, moves = plant.equilibria.rest[1], np.linspace(-down[i], up[i], _LEVELS)
+            inputs = (rest + move * np.eye(len(rest))[i] for move in (0, *moves))
+            at_rest, *moved = (slope @ plant.model.dynamics(plant.x, u, plant.v) for u in inputs)
+            gains[i] = ca.fmax(ca.mmax(ca.vertcat(*moved)) - at_rest, 0)
         direct = plant.affine.effect(speed).T * np.where(np.isfinite(du_max), du_max, 0.0)
-        squared = ca.sumsqr(ca.fmax(effect * up, -effect * down)) + ca.sumsqr(direct)
+        squared = ca.sumsqr(gains) + ca.sumsqr(direct)
         return ca.sqrt(squared + _LEAST_BRAKING**2 * float(np.nanmedian(plant.sample(squared))) + 1e-300)
 
     def _stacked(self, conditions: list[tuple[Expression, Expression]]) -> tuple[Expression, Expression]:
@@ -123,7 +138,7 @@ def _filtered(chain: list[Expression], alpha: Expression) -> Expression:
 
 
 class Filter:
-    """The compiled QP. `wanted` is the nominal input, which may depend on the symbols in `inputs`.
+    """The compiled QP. Write the observation and the nominal input to `fields`, as `obs` and `given`.
 
     `margins` gives the sampled conditions, and without it `chains` gives the continuous ones.
     """
@@ -131,24 +146,25 @@ class Filter:
     def __init__(
         self,
         plant: Plant,
-        wanted: Expression,
-        inputs: dict[str, Expression],
         chains: list[list[Expression]],
         margins: list[Guarded] | None,
         nudge: float,
     ) -> None:
         scenario, barriers, metric = plant.scenario, Barriers(plant), plant.timing.input_metric
         ahead = Prediction(plant, ca.SX(scenario.dt), 1) if margins else None
-        rows, lower = barriers.sampled(margins, ahead) if margins and ahead else barriers.continuous(chains)
-        about = ahead.about if ahead else None
+        about = ahead.about if ahead else ca.SX.sym("about", scenario.nu)
+        rows, lower = (
+            barriers.sampled(margins, ahead) if margins and ahead else barriers.continuous(chains, about)
+        )
         if plant.input_limit_names:
-            if about is None:
-                about = ca.SX.sym("about", scenario.nu)
-                inputs = inputs | {"about": about}
             rows, lower = map(ca.vertcat, (rows, lower), barriers.on_the_input(about))
-        wanted = (wanted - plant.middle_input) / plant.scales.input
+        inputs = {"given": ca.SX.sym("given", scenario.nu)}
+        wanted = (inputs["given"] - plant.middle_input) / plant.scales.input
         wanted /= ca.fmax(1, ca.norm_inf(wanted) / FAR)
         least, most = barriers.box
+        # The conditions are guarded, and so have values even where the model has none.
+        x, v = scenario.split(plant.obs - plant.obs_nudge(nudge))
+        model = ca.vertcat(plant.model.dynamics(x, plant.middle_input, v), plant.limits(x, v))
         outputs = {
             "nominal": wanted,
             "linear_cost": -ca.DM(metric) @ wanted,
@@ -156,9 +172,10 @@ class Filter:
             "stacked": ca.vertcat(*(ca.vertcat(rows[:, j], 1) for j in range(scenario.nu))),
             "lower": ca.vertcat(lower, least),
             "upper": ca.vertcat(UNBOUNDED * ca.DM.ones(lower.numel()), most),
-            "finite": ca.norm_1(ca.vertcat(wanted, ca.vec(rows), lower)) < np.inf,
+            "finite": ca.norm_1(ca.vertcat(wanted, ca.vec(rows), lower, model)) < np.inf,
         }
-        if about is not None:
+        if ahead or plant.input_limit_names or plant.affine.nonlinear:
+            inputs["about"] = about
             outputs["met"] = ca.mmin(rows @ about - lower) > -_MET
         settings = {name: getattr(barriers, name) for name in ("alpha", "backoff", "braking", "previous")}
         step = Step(plant, inputs | settings, outputs, ahead, nudge)

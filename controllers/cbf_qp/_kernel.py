@@ -8,8 +8,9 @@ import casadi as ca
 import numpy as np
 
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import Stepping, joint_rate
+from controllers.plant.prediction import Rate, Stepping
 from envs.symbolic.native import Kernel, Layout
+from envs.symbolic.slopes import guarded
 from envs.utils.types import Expression
 
 _MOST_SUBSTEPS = 2000
@@ -31,13 +32,23 @@ class Prediction:
         implicit = period.implicit
         following = span * (period.substeps / scenario.dt if implicit else plant.timing.fastest)
         self.substeps = ca.fmin(ca.fmax(ca.ceil(following), least_substeps), _MOST_SUBSTEPS)
-        rate = joint_rate(plant, self.input)
-        self.next = Stepping(1, implicit).states(rate, self.end, span / self.substeps)[-1]
         self._nx = scenario.nx
+        last = ca.SX.sym("last", scenario.nu)
+        self.next = Stepping(1, implicit).states(self._rate(plant, last), self.end, span / self.substeps)[-1]
         seeds = ca.vertcat(self.slope, ca.SX.eye(scenario.nu))
         self.next_slope = ca.jtimes(
             self.next[: self._nx], ca.vertcat(self.end[: self._nx], self.about), seeds
         )
+        self.next, self.next_slope = ca.substitute([self.next, self.next_slope], [last], [self.input])
+
+    def _rate(self, plant: Plant, last: Expression) -> Rate:
+        """Affine about the `last` input, with the slope that a step begins with. A dead zone then has one."""
+        dynamics, held = guarded(plant.rate), plant.affine.held(plant.u, last)
+        if plant.affine.nonlinear:
+            g = ca.substitute(plant.affine.effect(dynamics, last), plant.obs, self.end)
+            dynamics = ca.substitute(dynamics, plant.u, held) + g @ ca.sparsify(plant.u - held)
+        rate = ca.vertcat(ca.substitute(dynamics, plant.u, self.input), plant.model.reference(plant.v))
+        return lambda obs: ca.substitute(rate, plant.obs, obs)
 
     def effect(self, at_end: Expression) -> Expression:
         """The derivative by `about` of an expression of `end` and `about`."""

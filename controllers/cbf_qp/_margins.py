@@ -10,6 +10,7 @@ import numpy as np
 from controllers.base import Unsupported
 from controllers.plant.analysis import Plant
 from controllers.plant.stopping import unstable_zero_dynamics
+from envs.symbolic.slopes import guarded as guarded_slopes
 from envs.utils.types import Array, Expression
 
 _AT_REST = 1e-3  # of its largest value elsewhere: a slope below this vanishes at rest
@@ -87,7 +88,7 @@ def _from_linearisation(plant: Plant, chain: list[Expression], A: Array, B: Arra
     longer = [margin]
     for held in [ca.SX(u)] * (degree - 1) + [plant.u]:
         rate = ca.vertcat(plant.model.dynamics(plant.x, held, plant.v), plant.model.reference(plant.v))
-        longer.append(ca.jtimes(longer[-1], plant.obs, rate))
+        longer.append(ca.jtimes(longer[-1], plant.obs, guarded_slopes(rate)))
     return Guarded(longer, note)
 
 

@@ -1,84 +1,88 @@
-"""The controller: its parameters, how they are chosen, and its loop."""
+"""The filter behind any controller, and behind a tracker of its own, and how their parameters are chosen."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-from controllers.base import Controller, Range
+from controllers.base import Controller
 from controllers.cbf_qp import _settings
+from controllers.cbf_qp._given import Nominal, understudy
+from controllers.cbf_qp._loop import Loop
 from controllers.cbf_qp._parts import Parts
+from controllers.cbf_qp._trackers import Trackers
 from controllers.plant.analysis import Plant
-from controllers.plant.input_limits import Limiter
-from controllers.plant.prediction import DelayLine
-from controllers.presets import preset, stated, worked_out
+from controllers.presets import stated
 from controllers.rehearsal import rehearse
 from envs import Scenario
-from envs.copying import Copyable
-from envs.utils.types import Array
-
-# The keywords that all candidates share, with their defaults.
-_STRUCTURE: dict[str, Any] = {"nominal": None, "nudge": 1.0, "design": None}
 
 
-class _Loop(Controller):
-    """A tracker behind a filter, with settings that are already chosen."""
+class Filtered(Loop):
+    """The input nearest to `controller`'s that meets a control barrier condition for each constraint.
 
-    def __init__(self, parts: Parts, settings: Mapping[str, Any], solver: str) -> None:
-        plant = parts.plant
-        super().__init__(plant.scenario)
-        self._middle, self._half = plant.middle_input, plant.scales.input
-        self._tracker, self._filter = parts.assemble(settings)
-        self._filter.use(solver)
-        fields = self._filter.fields
-        self._obs, self._given, self._previous = fields["obs"], fields["given"], fields["previous"]
-        self._remembers = plant.scenario.rate_limited or "about" in fields or settings["barrier"] == "sampled"
-        self._delay = DelayLine(plant)
-        self._limiter = Limiter(plant, settings["backoff"]) if plant.input_limit_names else None
-        _Loop.reset(self)
-
-    def reset(self, seed: int | None = None) -> None:
-        super().reset(seed)
-        self._started = False
-        self._filter.solver.reset()
-        self._delay.reset()
-        if self._tracker is not None:
-            self._tracker.reset(seed)
-
-    def act(self, obs: Array) -> Array:
-        obs = self.check_observation(obs)
-        self._obs[...] = self._delay.ahead(obs) if self._delay.periods else obs
-        if not self._started:
-            idle = self.scenario.idle_input(obs[: self.scenario.nx])
-            self._previous[:] = (idle - self._middle) / self._half
-            self._started = True
-        lost = False
-        if self._tracker is not None:
-            before = self._tracker.solver_failures
-            self._given[...] = self._tracker.act(self._obs)
-            lost = self._tracker.solver_failures > before
-        scaled, failed = self._filter.solve()
-        if self._limiter is not None:
-            scaled, kept = self._limiter.limited(self._obs, scaled, self._previous)
-            failed |= not kept
-        if failed or lost:
-            self.solver_failures += 1
-        if self._remembers:
-            self._previous[...] = scaled
-        u = self._middle + self._half * scaled
-        if self._delay.periods:
-            self._delay.send(u)
-        return u
-
-
-class CBFQP(Copyable, _Loop):
-    """The input nearest to a nominal one that meets a control barrier condition for each constraint.
-
-    A keyword left at None takes the value that `design` gives it, or else is derived from the
-    model and rehearsed; docs/cbf-qp.md lists them. `nominal` is a function of `(x, v)`. When the QP has no
-    solution, the step counts in `solver_failures` and gives the input that violates the conditions least.
+    A keyword left at None takes the value that `design` gives it, or else is derived from the model and
+    rehearsed with `controller`; docs/cbf-qp.md lists them. When the QP has no solution, the step counts in
+    `solver_failures` and gives the input that violates the conditions least.
     """
+
+    def __init__(
+        self,
+        controller: Controller,
+        scenario: Scenario,
+        *,
+        alpha: Any = None,
+        backoff: float | None = None,
+        solver: str | None = None,
+        barrier: str | None = None,
+        alpha_scale: float | None = None,
+        braking: float | None = None,
+        swerve: float | None = None,
+        nudge: float | None = None,
+        rehearsal: bool | None = None,
+        design: str | None = None,
+    ) -> None:
+        given = stated(locals())
+        self._derive(Plant(scenario), given, given.pop("controller"))
+
+    def _derive(self, plant: Plant, given: dict[str, Any], controller: Any = None) -> None:
+        """Without a `controller`, the `nominal` among the keywords takes its place, or else a tracker."""
+        values, is_tracker = _settings.with_preset(plant, given), controller is None
+        solver, rehearsal = values.pop("solver", "daqp"), values.pop("rehearsal", True)
+        nudge, design = values.pop("nudge", 1.0), values.pop("design", None)
+        parts, trackers = Parts(plant, nudge), None
+        if "nominal" in values:
+            controller = Nominal(plant, values.pop("nominal"), nudge)
+        elif is_tracker:
+            trackers = Trackers(plant, nudge, design)
+
+        def loop(settings: dict[str, Any]) -> Controller:
+            inner = trackers.tuned(settings) if trackers else understudy(controller)
+            # The solvers agree, so all rehearse with the quickest and choose alike.
+            return Loop(inner, parts, settings, "daqp", tracker=is_tracker)
+
+        candidates, choice = _settings.candidates(plant, trackers, values), None
+        if rehearsal and len(candidates) > 1:
+            # No text states all that a given controller does. A function keeps the choice out of the cache.
+            fixed = {"nudge": nudge, "design": design, "controller": None if trackers else loop}
+            choice = rehearse("cbf-qp", plant.scenario, candidates, loop, fixed)
+        chosen = choice.settings if choice else candidates[0]
+        inner = trackers.tuned(chosen) if trackers else controller
+        super().__init__(inner, parts, chosen, solver, tracker=is_tracker)
+        #: The parameters in force, given or chosen.
+        self.settings = _settings.in_force(chosen)
+        self._description = _describe(parts, chosen) | ({"rehearsal": str(choice)} if choice else {})
+
+    def describe(self) -> dict[str, str]:
+        """What the controller says of itself, and then what the filter derived."""
+        return super().describe() | {f"cbf: {key}": text for key, text in self._description.items()}
+
+    @classmethod
+    def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
+        return _settings.filter_space(Plant(scenario), design)
+
+
+class CBFQP(Filtered):
+    """A tracker behind the filter. `nominal`, a function of `(x, v)`, may take the tracker's place."""
 
     def __init__(
         self,
@@ -96,63 +100,39 @@ class CBFQP(Copyable, _Loop):
         nudge: float | None = None,
         rehearsal: bool | None = None,
         design: str | None = None,
+        swerve: float | None = None,
     ) -> None:
         given = stated(locals())
-        plant = Plant(scenario)
-        plant.affine.require("CBF-QP")
-        values = worked_out(preset(design, scenario, _settings.PAPER), plant)
-        if "alpha_scale" in given:
-            values.pop("alpha", None)  # they are two ways to state the rates
-        values |= _settings.checked(plant, given)
-        solver, rehearsal = values.pop("solver", "daqp"), values.pop("rehearsal", True)
-        fixed = {name: values.pop(name, usual) for name, usual in _STRUCTURE.items()}
-        parts = Parts(plant, **fixed)
-        candidates, choice = _settings.candidates(parts, values), None
-        if rehearsal and len(candidates) > 1:
-            # The solvers agree, so all rehearse with the quickest and choose alike.
-            build = functools.partial(_Loop, parts, solver="daqp")
-            choice = rehearse("cbf-qp", scenario, candidates, build, fixed)
-        chosen = choice.settings if choice else candidates[0]
-        super().__init__(parts, chosen, solver)
-        #: The parameters in force, given or chosen.
-        self.settings = _settings.in_force(chosen)
-        self._description = _describe(parts, chosen) | ({"rehearsal": str(choice)} if choice else {})
+        self._derive(Plant(scenario), given)
 
     def describe(self) -> dict[str, str]:
         """What was derived or chosen for this scenario."""
-        return dict(self._description)
+        tracker = "the given nominal input"
+        if "tracker" in self.settings:
+            tracker = f"{self.settings['tracker']}, with bandwidth {self.settings['bandwidth']:.3g}"
+        return {"tracker": tracker} | self._description
 
     @classmethod
     def search_space(cls, scenario: Scenario, design: str | None = None) -> dict[str, Any]:
-        fastest, backoff = 1 / scenario.dt, Range(1e-4, 3e-2, log=True)
-        chosen = cls(scenario, design=design).settings
-        if "alpha" in chosen:
-            return {
-                "bandwidth": Range(chosen["bandwidth"] / 3, fastest, log=True),
-                "alpha": Range(chosen["alpha"] / 3, fastest, log=True),
-                "backoff": backoff,
-            }
-        bandwidth, alpha_scale = chosen["bandwidth"], chosen["alpha_scale"]
-        space: dict[str, Any] = {"bandwidth": Range(bandwidth / 5, min(5 * bandwidth, 2 * fastest), log=True)}
-        if Plant(scenario).limit_names:
-            space["alpha_scale"] = Range(alpha_scale / 5, alpha_scale * 5, log=True)
-            widest = max(backoff.high, 2 * chosen["backoff"])
-            space |= {"braking": Range(0.2, 1.0), "backoff": Range(backoff.low, widest, log=True)}
-        return space | {"tracker": [chosen["tracker"]]}
+        return _settings.space_around(Plant(scenario), cls(scenario, design=design).settings)
 
 
 def _describe(parts: Parts, settings: Mapping[str, Any]) -> dict[str, str]:
-    sampled = settings["barrier"] == "sampled"
-    tracker = f"{settings['tracker']}, with bandwidth {settings['bandwidth']:.3g}"
-    lines = {"tracker": "the given nominal input" if parts.has_nominal else tracker}
-    if held := parts.plant.input_limit_names:
+    plant, sampled, lines = parts.plant, settings["barrier"] == "sampled", {}
+    if held := plant.input_limit_names:
         lines["constraints on the input"] = f"{', '.join(held)}, with backoff {settings['backoff']:.3g}"
+    if nonlinear := [plant.scenario.input_labels[i].name for i in plant.affine.nonlinear]:
+        lines["inputs as states"] = f"the dynamics are taken as affine about the last {', '.join(nonlinear)}"
     if not parts.chains:
         return lines
     lines["barrier"] = f"{settings['barrier']}, with backoff {settings['backoff']:.3g}"
     if sampled:
         lines["barrier"] += f" and braking {settings['braking']:.3g}"
-    for i, (name, alpha) in enumerate(zip(parts.plant.limit_names, parts.rates(settings), strict=True)):
+    if settings.get("swerve"):
+        names = ", ".join(plant.limit_names[i] for i in parts.obstacles) or "nothing: there is no obstacle"
+        ahead = settings["swerve"] * plant.timing.response_time
+        lines["swerve"] = f"{ahead:.3g} {plant.scenario.time_unit} ahead, round {names}"
+    for i, (name, alpha) in enumerate(zip(plant.limit_names, parts.rates(settings), strict=True)):
         chain, note = parts.margins[i][:2] if sampled else (parts.chains[i][:-1], "")
         text = f"alpha {alpha:.3g}, relative degree {len(chain)}" + (f" ({note})" if note else "")
         lines[f"constraint {i + 1}, {name}"] = text

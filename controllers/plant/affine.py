@@ -13,13 +13,16 @@ import numpy as np
 
 from controllers.base import Unsupported
 from controllers.plant.symbols import Symbols
+from envs.symbolic.slopes import guarded
 from envs.utils.types import Expression
 
 # Shares of a term's size below which a difference is rounding.
 _KINK = 1e-9
 _CANCELLED = 1e-10
 _NEARBY = 0.1  # of the half range, to each side: a secant this wide is finite where a root's slope is not
-_WHOLE_RANGE = 0.1  # the share of the secant from limit to limit, which gives a dead zone a slope
+# Of the secants nearby, to the middle and from limit to limit. The second leads back from where an effect
+# saturates, and the third out of a dead zone.
+_SHARES = (0.6, 0.3, 0.1)
 
 
 class AffineForm:
@@ -84,15 +87,16 @@ class AffineForm:
         for i in self.nonlinear:
             low, high, width = scenario.u_min[i], scenario.u_max[i], _NEARBY * plant.scales.input[i]
             centre = ca.fmin(ca.fmax(point[i], low + width), high - width)
-            nearby = self._secant(value, point, i, centre - width, centre + width)
-            slopes[:, i] = nearby + _WHOLE_RANGE * (self._secant(value, point, i, low, high) - nearby)
+            middle = plant.middle_input[i]
+            inward = ca.fmin(centre, middle) - width, ca.fmax(centre, middle) + width
+            spans = ((centre - width, centre + width), inward, (low, high))
+            secants = ca.horzcat(*(self._secant(value, point, i, *ends) for ends in spans))
+            slopes[:, i] = secants @ ca.DM(_SHARES)
         return slopes
 
     def _secant(self, value: Expression, point: Expression, i: int, *ends: Expression) -> Expression:
-        u = self._plant.u
-        low, high = (
-            ca.substitute(value, u, ca.vertcat(point[:i, 0], end, point[i + 1 :, 0])) for end in ends
-        )
+        points = (ca.vertcat(point[:i, 0], end, point[i + 1 :, 0]) for end in ends)
+        low, high = (ca.substitute(value, self._plant.u, each) for each in points)
         return (high - low) / (ends[1] - ends[0])
 
     def held(self, u: Expression, last: Expression) -> Expression:
@@ -106,10 +110,8 @@ class AffineForm:
         """`value`, made affine in u about the `last` input."""
         if not self.nonlinear:
             return value
-        u = self._plant.u
-        return ca.substitute(value, u, self.held(u, last)) + self.effect(value, last) @ (
-            u - self.held(u, last)
-        )
+        u, held = self._plant.u, self.held(self._plant.u, last)
+        return ca.substitute(value, u, held) + self.effect(value, last) @ (u - held)
 
     @functools.cached_property
     def f(self) -> Expression:
@@ -125,7 +127,7 @@ class AffineForm:
         f, g = self.f, self.g
         if not self.holds:  # at one input, such as zero, there may be no value or no slope
             f, g = ca.substitute(plant.rate, plant.u, plant.middle_input), self.effect(plant.rate, plant.u)
-        chain, flow = [value], ca.vertcat(f, plant.model.reference(plant.v))
+        chain, flow = [guarded(value)], guarded(ca.vertcat(f, plant.model.reference(plant.v)))
         for _ in range(plant.scenario.nx):
             # Unless repeated terms are merged, each derivative is three times as long as the last.
             drift = ca.cse(ca.jtimes(chain[-1], plant.obs, flow))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from controllers.plant.symbols import Symbols
+from envs.symbolic.slopes import jacobian
 from envs.utils.types import Array
 
 # An equilibrium's weights: the drift over many periods first, then the outputs, the states and the inputs.
@@ -87,5 +88,5 @@ class Equilibria:
             (plant.rate, plant.u),
             (plant.error, plant.x),
         )
-        A, B, C = (np.nan_to_num(plant.evaluate(ca.jacobian(*pair), x + plant.nudge, u)) for pair in pairs)
+        A, B, C = (np.nan_to_num(plant.evaluate(jacobian(*pair), x + plant.nudge, u)) for pair in pairs)
         return A, B, C

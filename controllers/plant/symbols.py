@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from envs import Scenario
+from envs.symbolic.slopes import jacobian
 from envs.utils.types import Array, Expression
 
 _SAMPLES = 24
@@ -71,7 +72,7 @@ class Symbols:
     def _noise_in(self, values: Expression) -> Expression:
         known = self.scenario.uncertainty
         bound = np.broadcast_to(known.noise + known.estimate, self.scenario.nx)
-        return ca.fabs(ca.jacobian(values, self.x)) @ ca.sparsify(ca.DM(bound))
+        return ca.fabs(jacobian(values, self.x)) @ ca.sparsify(ca.DM(bound))
 
     def evaluate(self, expression: Expression, x: Array, u: Array | None = None) -> Array:
         """The value at `x`, with the reference at its start."""

@@ -36,12 +36,22 @@ def test_only_the_inputs_that_need_it_become_states(cart, force, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("actuator", ACTUATORS)
-@pytest.mark.parametrize("text", ["ssdre", "sdre"])
+@pytest.mark.parametrize("text", ["ssdre", "sdre", "cbf-qp"])
 def test_a_mass_reaches_a_target_near_a_wall(run, cart, text, actuator):
     scenario = cart(dynamics=lambda x, u: [x[1], ACTUATORS[actuator](u[0])], v0=[0.7], dt=0.02, duration=3.0)
     played = run(scenario, text)
     assert (played.metrics.violations, played.solver_failures) == (0, 0)
     assert played.states[-1, 0] == pytest.approx(0.7, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("actuator", ACTUATORS)
+@pytest.mark.parametrize("barrier", ["sampled", "continuous,alpha=3"])
+def test_the_filter_stops_a_mass_at_a_wall(run, cart, barrier, actuator):
+    scenario = cart(dynamics=lambda x, u: [x[1], ACTUATORS[actuator](u[0])], dt=0.02)
+    played = run(scenario, f"sdre[rehearsal=false]+cbf[barrier={barrier},rehearsal=false]")
+    assert played.metrics.violations == 0
+    assert played.states[-1, 0] == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.slow
