@@ -16,6 +16,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from envs.sheets.headings import Stated
 from envs.sheets.series import read_series
 from envs.symbolic.piecewise import Piecewise, checked_points, straight_lines
 from envs.utils.types import Array
@@ -34,6 +35,8 @@ class Schedule:
     join: Callable[[Array, Array], Piecewise]
     file: Path | None = None
     columns: tuple[str, ...] = ()  # the headings that the values were read from
+    clock: str = ""  # that of the times
+    units: tuple[Stated, ...] = ()  # of the times and then of the values, which a scenario converts
 
     @functools.cached_property
     def _pieces(self) -> Piecewise:
@@ -66,10 +69,12 @@ def table(
     """Straight lines between the rows of a CSV file.
 
     Columns go by name or by position from 0. By default the first is the time and the rest are the outputs.
+    A scenario converts the units that the headings state, or that a name gives, as in `time="stamp [us]"`.
     """
     found = Path(file).absolute()
-    times, values, headings = read_series(found, time, columns)
-    return Schedule(*checked_points(("times", "values"), times, values), straight_lines, found, headings)
+    headings, units, (times, *values) = zip(*read_series(found, time, columns), strict=True)
+    points = checked_points(("times", "values"), times, np.column_stack(values))
+    return Schedule(*points, straight_lines, found, headings[1:], headings[0], units)
 
 
 def _held(times: Array, values: Array) -> Piecewise:

@@ -21,7 +21,7 @@ from envs.definition.equations import MAX_SIZE as MAX_SIZE
 from envs.definition.equations import check_angles, model_of
 from envs.definition.gusts import gust_bound
 from envs.definition.identity import definition_of
-from envs.definition.labels import SECONDS_IN, labels
+from envs.definition.labels import labels
 from envs.definition.parameters import Parameter, checked_parameters
 from envs.definition.scales import derive_scales, reference_path
 from envs.definition.score import derive_score
@@ -33,6 +33,7 @@ from envs.definition.variants import changed_keywords, own_copies, warn_of_drift
 from envs.model import trace_output
 from envs.physics.truths import BlackBox, Equations, Traced, checked_truth, traced
 from envs.references import Schedule
+from envs.sheets.units import SECONDS_IN
 from envs.symbolic.graphs import may_jump
 from envs.utils import checks
 from envs.utils.readonly import Parameters, ReadOnly
@@ -90,7 +91,7 @@ class Scenario(ReadOnly):
         state_scale: ArrayLike | None = None,
         gust: ArrayLike | None = None,
         measure: Callable[..., Any] | None = None,
-        time_unit: str = "s",
+        time_unit: str | None = None,
         truth: Any = None,
         model_error: ArrayLike | None = None,
         dead_time: float = 0.0,
@@ -101,7 +102,7 @@ class Scenario(ReadOnly):
                 f"name must be 1 to 64 letters, digits, spaces, '-', '_' or '.', not {checks.brief(name)}"
             )
         self.name = name
-        self.time_unit = checks.choice("time_unit", time_unit, SECONDS_IN)
+        self.time_unit = checks.choice("time_unit", "s" if time_unit is None else time_unit, SECONDS_IN)
         self._set_timing(duration, dt)
         self._set_vectors(x0, u_min, u_max)
         self.parameters = checked_parameters({} if parameters is None else parameters)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from benchmark._given import find_builder, new_controller
-from benchmark._logs.doubts import unit_doubts
 from benchmark._logs.filing import as_file
 from benchmark._logs.reading import read_log
 from controllers import Controller, Unsupported
@@ -77,12 +76,12 @@ def logged_run(given: Any, scenario: Scenario, mapping: Mapping[str, str], notes
     if log.inputs is None:
         name = scenario.input_labels[0].name
         raise ValueError(f"{log.path} has no inputs, which a fit needs. Name them, as in --map {name}=COLUMN")
-    notes += [f"{log.path.name}: {doubt}" for doubt in unit_doubts(log, scenario)]
+    notes += [f"{log.path.name}: {note}" for note in (*log.notes, *log.doubts)]
     steps = np.diff(log.time)
     if (usual := np.median(steps)) > max(scenario.duration / 10, 2 * scenario.dt):
         raise ValueError(
             f"{log.path} has samples {usual:.4g} apart, and an episode of {scenario.name} lasts "
-            f"{scenario.duration:g}. Check the time's unit"
+            f"{scenario.duration:g}. Check the time's unit, and give it as in --map 'time={log.clock} [ms]'"
         )
     if not (good := steps <= max(_GAP * usual, 2 * scenario.dt)).all():
         notes.append(f"{log.path.name}: {(~good).sum()} gap(s) were left out, as their inputs are unknown")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 import casadi as ca
@@ -10,7 +9,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from benchmark._logs.measuring import Measured, acting_at, evaluate
-from benchmark._logs.reading import TIME, Log, names_of
+from benchmark._logs.reading import Log
 from benchmark._logs.sampling import Sampling
 from envs import Scenario
 from envs.rendering.signals import margin_names
@@ -27,26 +26,6 @@ _LONGER = 1.05  # episodes
 _WINDOWS, _POINTS_PER_WINDOW = 20, 200
 _UNEXPLAINED = 0.5  # of a state's movement, and of its size: more than noise or a fair model leaves
 
-# Units are only compared: nothing is ever converted.
-_SPELLINGS = {
-    "s": "sec secs second seconds",
-    "ms": "msec millis millisecond milliseconds",
-    "us": "µs μs usec micros microseconds",
-    "ns": "nanoseconds",
-    "min": "minute minutes",
-    "h": "hr hour hours",
-    "m": "metre metres meter meters",
-    "rad": "radian radians",
-    "deg": "° degree degrees",
-    "degc": "°c celsius",
-    "k": "kelvin",
-    "n": "newton newtons",
-}
-_SYMBOLS = {word: symbol for symbol, words in _SPELLINGS.items() for word in words.split()}
-#: A model that does not state its units is hardly in these.
-_UNUSUAL = {"ms", "us", "ns", "deg", "mm", "cm", "km", "in", "ft", "rpm", "mph", "kn"}
-_KNOWN = {*_SPELLINGS, *_UNUSUAL}
-
 
 def nearest_start(log: Log, scenario: Scenario) -> int:
     return int(np.abs((scenario.starts - log.states[0]) / scenario.scales.state).max(axis=1).argmin())
@@ -54,6 +33,7 @@ def nearest_start(log: Log, scenario: Scenario) -> int:
 
 def doubts(log: Log, scenario: Scenario, sampling: Sampling, measured: Measured) -> Iterator[Doubt]:
     metrics = measured.metrics
+    yield from ((advice.OTHER_UNITS, doubt) for doubt in log.doubts)
     if sampling.has_gap:
         yield (
             advice.GAPS,
@@ -133,26 +113,3 @@ def _afterwards(log: Log, scenario: Scenario, sampling: Sampling) -> Iterator[Do
         u = acting_at(log, scenario, time)
         if (unsafe := evaluate(scenario, log.states[later], u, v).margin <= 0).any():
             yield advice.UNSAFE_LATER, f"it is unsafe at t = {time[unsafe.argmax()]:.6g}"
-
-
-def _symbols(unit: str) -> list[str]:
-    return [_SYMBOLS.get(word, word) for word in re.findall(r"°?[^\W\d_²³]+|°", unit.lower())]
-
-
-def unit_doubts(log: Log, scenario: Scenario) -> Iterator[str]:
-    """Each heading whose unit may not be the scenario's. One that surely is not is refused."""
-    states, inputs = names_of(scenario)
-    labels = (*scenario.state_labels, *scenario.input_labels)
-    expected = {TIME: ""} | {name: label.unit for name, label in zip(states + inputs, labels, strict=True)}
-    for name, unit in log.units.items():
-        theirs, ours = _symbols(unit), _symbols(expected[name])
-        if not theirs or "".join(theirs) == "".join(ours):
-            continue
-        if ours:
-            finding = f"{name} is in {unit}, and {scenario.name} has it in {expected[name]}"
-            # "ms-1" is m/s, and not milliseconds.
-            if _KNOWN.issuperset(theirs + ours) and len(theirs) == len(ours):
-                raise ValueError(f"{log.path}: {finding}. Convert it")
-            yield finding
-        elif _UNUSUAL.intersection(theirs):
-            yield f"{name} is in {unit}, and was taken to be in the model's unit"

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmark._logs.arrays import vectors
 from envs import Scenario
+from envs.sheets import units
 from envs.sheets.bulk import read_numbers
-from envs.sheets.reader import MAX_BYTES, Sheet
-from envs.sheets.series import find_heading, unit_of
+from envs.sheets.headings import TIME_NAMES, find_heading, is_time, stated_unit, without_unit
+from envs.sheets.reader import Sheet
+from envs.sheets.series import Column
 from envs.utils import checks
 from envs.utils.types import Array
 
 MAX_ROWS = 5_000_000
 TIME = "time"
-_TIME_HEADINGS = (TIME, "t", "tout", "timestamp")
 _STATES, _INPUTS = "x", "u"  # whole arrays
 
 
@@ -29,7 +30,10 @@ class Log:
     time: Array  # from the first sample
     states: Array
     inputs: Array | None  # each holds until the next sample, so there is one row fewer
-    units: dict[str, str]  # those that the file states, by our name for the signal
+    clock: str  # the time's heading
+    time_converted: bool
+    notes: tuple[str, ...]  # what was converted or left out
+    doubts: tuple[str, ...]  # about its units
 
 
 def names_of(scenario: Scenario) -> tuple[list[str], list[str]]:
@@ -42,7 +46,7 @@ def names_of(scenario: Scenario) -> tuple[list[str], list[str]]:
 
 
 def parse_map(texts: Sequence[str], scenario: Scenario) -> dict[str, str]:
-    """From texts such as `speed=v_meas`."""
+    """From texts such as `speed=v_meas` or `speed=v_meas [km/h]`."""
     states, inputs = names_of(scenario)
     valid, mapping = list(dict.fromkeys([TIME, *states, *inputs, _STATES, _INPUTS])), {}
     for text in texts:
@@ -61,7 +65,8 @@ def read_log(path: Path, scenario: Scenario, mapping: Mapping[str, str]) -> Log:
         raise ValueError(f"there is no file {str(path)!r}")
     states, inputs = names_of(scenario)
     read = _from_arrays if path.suffix.lower() in (".mat", ".npz") else _from_table
-    signals, units, place = read(path, states, inputs, mapping)
+    columns, place = read(path, states, inputs, mapping)
+    signals = {name: column.values for name, column in columns.items()}
     count = len(signals[TIME])
     # Nothing comes after the last input, so a logger may leave it out.
     signals |= {name: signals[name][: count - 1] for name in inputs if name in signals}
@@ -71,18 +76,57 @@ def read_log(path: Path, scenario: Scenario, mapping: Mapping[str, str]) -> Log:
                 f"{path}, {place(wrong[0])}: {name} is empty, NaN or infinite, in {wrong.size:,} row(s) in "
                 "all. Remove such rows, and the gap will be judged"
             )
-    time = signals[TIME]
-    if (wrong := np.flatnonzero(np.diff(time) <= 0) + 1).size:
-        now, before = time[wrong[0]], time[wrong[0] - 1]
+    changes = _conversions(path, scenario, columns)
+    notes = [change.note for change in changes.values() if change.note]
+    kept = _without_repeats(path, signals[TIME], [signals[name] for name in states], place)
+    if not kept.all():
+        notes.append(f"{np.count_nonzero(~kept):,} repeated sample(s) were read once")
+    signals[TIME] = signals[TIME] - signals[TIME][:1]
+    signals = {name: changes[name](values[kept[: len(values)]]) for name, values in signals.items()}
+    return Log(
+        path,
+        signals[TIME],
+        np.column_stack([signals[name] for name in states]),
+        np.column_stack([signals[name] for name in inputs]) if inputs[0] in signals else None,
+        without_unit(columns[TIME].heading),
+        changes[TIME].scale != 1,
+        tuple(notes),
+        tuple(change.doubt for change in changes.values() if change.doubt),
+    )
+
+
+def _conversions(
+    path: Path, scenario: Scenario, columns: Mapping[str, Column]
+) -> dict[str, units.Conversion]:
+    states, inputs = names_of(scenario)
+    labels = dict(zip(states + inputs, (*scenario.state_labels, *scenario.input_labels), strict=True))
+    changes = {}
+    for name, (heading, unit, values) in columns.items():
+        try:
+            if name == TIME:
+                changes[name] = units.time_conversion(values, unit, units.ModelTime.of(scenario))
+            else:
+                changes[name] = units.conversion(name, unit, labels[name].unit)
+        except ValueError as error:
+            settle = f"--map '{name}={without_unit(heading)} [UNIT]'"
+            raise ValueError(f"{path}: {error}. Give the column's unit with {settle}") from None
+    return changes
+
+
+def _without_repeats(path: Path, time: Array, states: list[Array], place: Callable[[Any], str]) -> np.ndarray:
+    """Which rows to keep: of a sample that is written twice, the later, since its input acts."""
+    steps = np.diff(time)
+    repeats = np.logical_and.reduce([steps == 0, *(np.diff(values) == 0 for values in states)])
+    for row in np.flatnonzero((steps <= 0) & ~repeats)[:1] + 1:
+        now, before = time[row], time[row - 1]
         raise ValueError(
-            f"{path}, {place(wrong[0])}: the time {'goes backwards' if now < before else 'stands still'}, "
-            f"from {before:.15g} to {now:.15g}. A log is one run, with one row for each time"
+            f"{path}, {place(row)}: the time {'goes backwards' if now < before else 'stands still'}, "
+            f"from {before:.15g} to {now:.15g}. A log is one run, with one state for each time"
         )
-    u = np.column_stack([signals[name] for name in inputs]) if inputs[0] in signals else None
-    return Log(path, time - time[:1], np.column_stack([signals[name] for name in states]), u, units)
+    return np.append(~repeats, True)[: len(time)]
 
 
-_Signals = tuple[dict[str, Array], dict[str, str], Callable[[Any], str]]  # values, units, and a row's place
+_Signals = tuple[dict[str, Column], Callable[[Any], str]]  # by our name for each, and a row's place
 
 
 def _from_table(path: Path, states: list[str], inputs: list[str], mapping: Mapping[str, str]) -> _Signals:
@@ -90,18 +134,13 @@ def _from_table(path: Path, states: list[str], inputs: list[str], mapping: Mappi
         raise ValueError(f"{path} has columns, not arrays, so --map each of {whole[0]}'s entries by name")
     found: dict[str, str] = {}
 
-    def choose(sheet: Sheet) -> list[str]:
+    def choose(sheet: Sheet) -> dict[str, str]:
         found.update(_match(path, list(sheet.columns), states, inputs, mapping))
-        return list(found.values())
+        return {heading: mapping.get(name, "") for name, heading in found.items()}
 
-    wanted = [*_TIME_HEADINGS, *states, *inputs, *mapping.values()]
+    wanted = [*TIME_NAMES, *states, *inputs, *mapping.values()]
     sheet, columns = read_numbers(path, wanted, choose, MAX_ROWS)
-    units = {name: unit_of(heading) or sheet.units.get(heading, "") for name, heading in found.items()}
-    return (
-        {name: columns[heading] for name, heading in found.items()},
-        units,
-        lambda k: f"line {sheet.lines[k]}",
-    )
+    return dict(zip(found, columns, strict=True)), lambda k: f"line {sheet.lines[k]}"
 
 
 def _match(
@@ -110,10 +149,12 @@ def _match(
     """The heading of the time and of each state, and of all the inputs or none."""
     found = {name: find_heading(path, headings, mapping.get(name, name)) for name in (*states, *inputs)}
     free = [heading for heading in headings if heading not in found.values()]
-    clocks = (
-        find_heading(path, free, name) for name in ([mapping[TIME]] if TIME in mapping else _TIME_HEADINGS)
-    )
-    found = {TIME: next(filter(None, clocks), None)} | found
+    if TIME in mapping:
+        clock = find_heading(path, headings, mapping[TIME])
+    else:
+        clocks = (find_heading(path, free, name) for name in (*TIME_NAMES, *filter(is_time, free)))
+        clock = next(filter(None, clocks), None)
+    found = {TIME: clock} | found
     if not any(found[name] or name in mapping for name in inputs):
         found = {name: found[name] for name in (TIME, *states)}
     matched: dict[str, str] = {}
@@ -138,90 +179,16 @@ def _missing(
 
 
 def _from_arrays(path: Path, states: list[str], inputs: list[str], mapping: Mapping[str, str]) -> _Signals:
-    arrays = _load(path)
-    names = list(arrays)
-    whole = {_STATES: states, _INPUTS: inputs}
-    for key, signals in whole.items():
-        name = find_heading(path, names, mapping.get(key, key))
-        by_name = all(find_heading(path, names, mapping.get(signal, signal)) for signal in signals)
-        if name is None and key in mapping:
-            raise ValueError(f"{path}: {checks.unknown('array', mapping[key], names)}")
-        # A state may itself be called x.
-        if name is not None and (arrays[name].ndim > 1 or not (by_name or key in states + inputs)):
-            arrays |= dict(zip(signals, _columns(path, name, arrays.pop(name), signals), strict=True))
-            mapping = {signal: column for signal, column in mapping.items() if signal != key}
+    arrays, mapping = vectors(path, {_STATES: states, _INPUTS: inputs}, mapping)
     found = _match(path, list(arrays), states, inputs, mapping)
     count = checks.integer(f"the number of samples in {path}", arrays[found[TIME]].size, 0, MAX_ROWS)
+    columns = {}
     for signal, name in found.items():
         values = arrays[name]
         if values.dtype.kind not in "iuf":
             raise ValueError(f"{path}: {name} must hold real numbers, not {values.dtype}")
         if values.shape not in [(count,), *([(count - 1,)] if signal in inputs else [])]:
             raise ValueError(f"{path}: {name} has shape {values.shape}, and there are {count:,} times")
-    columns = {signal: arrays[name].astype(np.float64) for signal, name in found.items()}
-    return columns, {signal: unit_of(name) for signal, name in found.items()}, lambda k: f"sample {k + 1}"
-
-
-def _columns(path: Path, name: str, array: np.ndarray, signals: list[str]) -> np.ndarray:
-    """One row for each signal, whichever way round the array is."""
-    table = np.atleast_2d(array)
-    if table.ndim != 2 or table.shape.count(len(signals)) != 1:
-        raise ValueError(
-            f"{path}: {name} has shape {array.shape}. One side must be the samples, and only the other "
-            f"have a length of {len(signals)}, for {', '.join(signals)}"
-        )
-    return table if len(table) == len(signals) else table.T
-
-
-def _load(path: Path) -> dict[str, np.ndarray]:
-    """Every array, without its dimensions of length one. Nothing in the file is run."""
-    too_large = f"it is over the limit of {MAX_BYTES // 2**20:,} MB"
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise ValueError(too_large)
-        if path.suffix.lower() == ".mat":
-            return dict(_flattened(_load_mat(path)))
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise ValueError(too_large)
-        with np.load(path, allow_pickle=False) as file:
-            return dict(_flattened({name: _plain_array(file, name) for name in file.files}))
-    except Exception as error:  # the libraries raise all kinds for a damaged file
-        raise ValueError(f"cannot read {path}: {error}") from None
-
-
-def _plain_array(file: Any, name: str) -> np.ndarray:
-    try:
-        return np.asarray(file[name])
-    except ValueError as error:
-        if "pickle" not in str(error):
-            raise
-        return np.empty(0, object)  # refused only if it is needed
-
-
-def _load_mat(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
-            raise ValueError("it is in MATLAB's format 7.3. Save it again with save(..., '-v7')")
-    variables = {
-        name: value for name, value in loadmat(path, simplify_cells=True).items() if name[:2] != "__"
-    }
-    if variables and all(type(value).__name__ == "MatlabOpaque" for value in variables.values()):
-        raise ValueError(
-            "it holds only MATLAB objects, such as a table. Save plain arrays, or use writetable"
-        )
-    return variables
-
-
-def _flattened(variables: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
-    """A struct's fields go by their own names if it is the only variable, and else as `struct.field`."""
-    for name, value in variables.items():
-        if isinstance(value, np.ndarray) and value.dtype.names:
-            value = {field: value[field] for field in value.dtype.names}
-        if isinstance(value, dict):
-            prefix = f"{name}." if len(variables) > 1 else ""
-            yield from ((prefix + field, array) for field, array in _flattened(value))
-        else:
-            yield name, np.empty(0, object) if isinstance(value, list) else np.atleast_1d(np.squeeze(value))
+        unit = stated_unit(name, mapping.get(signal, ""), time=signal == TIME)
+        columns[signal] = Column(name, unit, values.astype(np.float64))
+    return columns, lambda k: f"sample {k + 1}"

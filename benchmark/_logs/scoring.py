@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmark._logs.doubts import doubts, nearest_start, unit_doubts
+from benchmark._logs.doubts import doubts, nearest_start
 from benchmark._logs.measuring import Measured, measure
 from benchmark._logs.reading import Log, read_log
 from benchmark._logs.sampling import check_sampling
@@ -40,16 +40,16 @@ def score_log(
     own: Mapping[str, Metric] | None = None,
 ) -> Scored:
     log = read_log(path, scenario, mapping)
-    found = [(advice.OTHER_UNITS, finding) for finding in unit_doubts(log, scenario)]
     sampling = check_sampling(log, scenario)
     with np.errstate(all="ignore"):  # a state that blew up makes the row `diverged`
         measured = measure(log, scenario, sampling)
-        found += doubts(log, scenario, sampling, measured)
+        found = list(doubts(log, scenario, sampling, measured))
     metrics = measured.metrics
     scores = dataclasses.asdict(metrics)
     notes = [
         f"safety is known only as finely as the log was sampled: {sampling.count:,} samples, at most "
         f"{sampling.longest:.3g} apart",
+        *log.notes,
         *(particulars for _, particulars in found),
     ]
     verdict = f"J_e {metrics.J_e:.4g}, {'unsafe' if metrics.violations else 'safe as sampled'}"

@@ -32,6 +32,8 @@ def read_study(file: Path) -> dict[str, Any]:
         raise ValueError(f"{file} is not valid TOML: {error}{hint}") from None
     if legacy and not str(study).isascii():
         raise ValueError(f"{file} is in a legacy code page, so its texts may be misread. Save it as UTF-8")
+    if not study:
+        raise ValueError(f"{file} has no keys, such as controller = [...]")
     return study
 
 

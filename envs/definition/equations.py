@@ -15,6 +15,7 @@ from envs.definition.boxes import workspace_margins
 from envs.definition.labels import angle_outputs
 from envs.definition.reference import reference_system
 from envs.model import Model
+from envs.sheets.units import ModelTime
 from envs.symbolic.graphs import turn_of
 from envs.utils import checks
 from envs.utils.types import Array
@@ -34,7 +35,7 @@ def model_of(scenario: Any, nominal: Mapping[str, float]) -> tuple[Model, Array]
     if twice := sorted(bounds.keys() & constraints.keys()):
         raise ValueError(f"x_min or x_max makes a constraint called {twice[0]!r}. Give yours another name")
     angles = angle_outputs(keywords["angles"], scenario.output_labels)
-    system = reference_system(keywords, scenario.output_labels, angles, scenario.duration)
+    system = reference_system(keywords, scenario.output_labels, angles, ModelTime.of(scenario))
     model = Model(
         (scenario.nx, checks.integer("the length of v0", len(system.v0), 1, MAX_SIZE), scenario.nu),
         dynamics=keywords["dynamics"],

@@ -11,7 +11,6 @@ import numpy as np
 
 from envs.utils import checks
 
-SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _MAX_LENGTH = 80
 
 

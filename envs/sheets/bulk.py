@@ -8,50 +8,42 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from envs.sheets import numbers
+from envs.sheets.layout import columns_of
 from envs.sheets.reader import Sheet, decode
-from envs.sheets.series import columns_of
-from envs.utils.types import Array
+from envs.sheets.series import Column, decimal_mark, read_columns
 
 FIRST_PART = 2**18  # characters
 
-Chooser = Callable[[Sheet], Sequence[str]]
+#: Gives the headings of the time and of other columns, each with what the user has called it.
+Chooser = Callable[[Sheet], Mapping[str, str]]
 
 
 def read_numbers(
     path: Path, wanted: Sequence[str], choose: Chooser, max_rows: int
-) -> tuple[Sheet, dict[str, Array]]:
-    """The columns whose headings `choose` picks, with NaN for an empty cell.
-
-    The sheet has every row's line, but perhaps only the first rows' cells.
-    """
+) -> tuple[Sheet, list[Column]]:
+    """The columns that `choose` picks. The sheet has every row's line, but perhaps not its cells."""
     text, legacy = decode(path)
     if (count := max(text.count("\n"), text.count("\r")) - 1) > max_rows:
         raise ValueError(f"{path} has {count:,} rows, and the limit is {max_rows:,}. Keep every n-th one")
     if (cut := text.find("\n", FIRST_PART)) > 0:
         first = columns_of(path, text[: cut + 1], legacy, wanted)
-        headings = choose(first)
+        chosen = choose(first)
         with contextlib.suppress(ValueError):
-            return _plain_rows(first, headings, text)
+            return _plain_rows(first, read_columns(first, list(chosen), list(chosen.values())), text)
     sheet = columns_of(path, text, legacy, wanted)
-    headings = choose(sheet)
-    mark = _mark(sheet, headings)
-    return sheet, {name: numbers.floats(sheet, name, mark) for name in headings}
+    chosen = choose(sheet)
+    return sheet, read_columns(sheet, list(chosen), list(chosen.values()))
 
 
-def _mark(sheet: Sheet, headings: Sequence[str]) -> str:
-    others = [name for name, cells in sheet.columns.items() if cells and numbers.is_number(cells[0])]
-    return numbers.decimal_mark(sheet, [*headings, *others])
-
-
-def _plain_rows(first: Sheet, headings: Sequence[str], text: str) -> tuple[Sheet, dict[str, Array]]:
+def _plain_rows(first: Sheet, columns: list[Column], text: str) -> tuple[Sheet, list[Column]]:
     """Raises a ValueError, which nobody sees, unless the result is sure to be the reader's own."""
-    mark, start, order = _mark(first, headings), first.lines[0], list(first.columns)
+    headings = [column.heading for column in columns]
+    mark, start, order = decimal_mark(first, headings), first.lines[0], list(first.columns)
     rows = text.rstrip().splitlines()[start - 1 :]
     if mark == ",":
         if first.separator == "," or any("." in row for row in rows):
@@ -67,8 +59,8 @@ def _plain_rows(first: Sheet, headings: Sequence[str], text: str) -> tuple[Sheet
     )
     if table.shape != (len(rows), len(order)):
         raise ValueError("empty lines, or other columns")
-    columns = {name: table[:, order.index(name)] for name in headings}
-    for name, values in columns.items():
-        if not np.array_equal(values[: len(first.lines)], numbers.floats(first, name, mark), equal_nan=True):
+    whole = [column._replace(values=table[:, order.index(column.heading)]) for column in columns]
+    for part, column in zip(columns, whole, strict=True):
+        if not np.array_equal(column.values[: len(first.lines)], part.values, equal_nan=True):
             raise ValueError("other numbers")
-    return dataclasses.replace(first, lines=list(range(start, start + len(rows)))), columns
+    return dataclasses.replace(first, lines=list(range(start, start + len(rows)))), whole

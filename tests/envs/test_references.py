@@ -154,7 +154,7 @@ def test_columns_in_another_order_than_the_outputs_get_a_warning(cart, tmp_path)
         ("t,y,y\n0,1,2\n", {"columns": ["y"]}, "2 columns that could be 'y'"),
         ("t,y\n0,1\n", {"columns": [2]}, "position of a column"),
         ("t,x,y\n0,1,2\n", {}, "has 2 value.*1 output.*columns x, y; choose with `columns`"),
-        ("t,y\n1700000000,1\n1700000001,2\n", {}, "outside the episode"),
+        ("t,y\n170,1\n171,2\n", {}, "outside the episode"),
     ],
 )
 def test_a_wrong_table_is_refused_with_the_cause(cart, tmp_path, text, options, message):

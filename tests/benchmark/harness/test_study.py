@@ -94,6 +94,7 @@ def test_a_study_runs_beside_its_file_resumes_from_anywhere_and_can_be_repeated(
         ("episdes = 3", "unknown key 'episdes'. Did you mean 'episodes'?"),
         ("[leaderbord]", "Did you mean 'leaderboard'?"),
         ("[leaderboard]\nlabels = []", "[leaderboard]: unknown key 'labels'. Did you mean 'label'?"),
+        ("# nothing yet", "has no keys"),
         ("leaderboard = true", "must be a table"),
         ("episodes = 2.5", "episodes: invalid int value"),
         ("seed = [1, 2]", "seed takes a text or a number"),

@@ -63,7 +63,7 @@ def test_a_wrong_array_is_refused(cart, tmp_path, arrays, message):
         ("a.mat", b"time,place", "cannot read"),
         ("a.npz", b"", "cannot read"),
         ("a.csv", b"", "no rows of numbers"),
-        ("a.csv", b"t,place,speed\ns,mm,m/s\n0,0,1\n1,1,1\n", "place is in mm"),
+        ("a.csv", b"t,place,speed\ns,deg,m/s\n0,0,1\n1,1,1\n", "place is in deg"),
     ],
 )
 def test_an_unfit_file_is_refused(score, tmp_path, name, content, message):
