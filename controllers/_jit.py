@@ -30,7 +30,7 @@ def _warn_of_no_cache() -> None:
     )
 
 
-def jit(signature: str) -> Any:
+def jit(signature: Any, **extra: Any) -> Any:
     """Compile at import, once per installation. With a signature, a constant argument makes no extra copy."""
 
     def compile_function(function: Any) -> Any:
@@ -38,7 +38,7 @@ def jit(signature: str) -> Any:
         # Its files are named after the function, so a digest in the name closes that gap.
         function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
         # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-        options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+        options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}} | extra
         try:
             return numba.njit(signature, cache=True, **options)(function)
         except (RuntimeError, OSError):  # no folder can be written, or the disk is full

@@ -150,6 +150,10 @@ class Timed:
     def median(self) -> float:
         return float(np.median(self.seconds))
 
+    @property
+    def worst(self) -> float:
+        return float(self.seconds.max())
+
 
 def _timed(repeats: Sequence[Played]) -> Timed:
     """Each step's least time over identical episodes, so that the worst step is the solver's own."""

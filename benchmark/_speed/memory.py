@@ -1,21 +1,27 @@
-"""The memory that each method takes on a large plant."""
+"""The set-up, memory and step of each method on a large plant."""
 
 from __future__ import annotations
 
 import multiprocessing
+import os
 import sys
+import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import controllers
+from benchmark._running.workers.scoring import import_controller
+from benchmark._speed.arm import arm
 from controllers.rollout import Rollout
 from envs import Scenario
 
-METHODS = ("ssdre", "sdre", "nmpc", "cbf-qp", "sdre+shield")
+METHODS = ("ssdre", "sdre", "cbf-qp", "sdre+shield")
 _MASSES_AN_INPUT = 10
 _WALLED = 0.6  # of the masses
 
@@ -54,14 +60,25 @@ def peak_megabytes(*, children: bool = False) -> float:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def _episode(text: str, masses: int) -> tuple[float, float]:
-    scenario = chain(masses)
-    with threadpool_limits(1):
-        played = Rollout(scenario).run(controllers.make(text, scenario.as_told()))
-    return peak_megabytes(), float(np.median(played.step_seconds))
+class Footprint(NamedTuple):
+    setup: float  # seconds of the processor, with nothing rehearsed before
+    megabytes: float
+    step: float
 
 
-def on_the_chain(text: str, masses: int) -> tuple[float, float]:
-    """The peak megabytes and the median step of a new process. It inherits this one's peak as a floor."""
+def _episode(text: str, masses: int | None) -> Footprint:
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        os.environ["SAFETRACK_CACHE"] = folder
+        scenario = chain(masses) if masses else arm(Path(folder))
+        import_controller(text)
+        began = time.process_time()
+        controller = controllers.make(text, scenario.as_told())
+        setup = time.process_time() - began
+        played = Rollout(scenario).run(controller)
+    return Footprint(setup, peak_megabytes(), float(np.median(played.step_seconds)))
+
+
+def footprint(text: str, masses: int | None) -> Footprint:
+    """On the chain, or with no `masses` the arm, in a new process. That inherits our peak as a floor."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_episode, text, masses).result()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
@@ -18,18 +18,19 @@ from controllers.rollout import Played, Rollout
 from controllers.shield import Shielded
 from controllers.ssdre import SSDRE
 from envs import Scenario
+from envs.utils.extras import MissingExtra
 from envs.utils.types import Array
 from leaderboard.tables.table import Table
 
 _SLOW_ROUNDS = 3  # an episode through cvxpy takes seconds, and so do SciPy's solves for a large swarm
 _HORIZON_HEADINGS = (
     "nmpc at a horizon",
-    "median, against the first",
-    "mean, against the first",
-    "worst, against the median",
+    "median",
+    "mean",
+    "worst",
     "J_e",
-    "acados, and our time against it",
-    "its worst",
+    "acados's median, and ours against it",
+    "its worst, and ours against it",
     "its J_e",
 )
 _SWARM_HEADINGS = (
@@ -167,30 +168,26 @@ def _swarm_row(robots: int) -> list[str]:
 
 
 def _horizon_rows(scenario: Scenario, lengths: Sequence[int]) -> Iterator[list[str]]:
-    first = None
     for horizon in lengths:
         print(f"measuring {scenario.name} at horizon {horizon}", file=sys.stderr)
         ours, peer = measure.at_horizon(scenario, horizon)
-        first = first or ours
-        played = ours.played
-        yield [
-            f"{scenario.name}, {horizon}",
-            _share(ours.median, first.median),
-            _share(ours.seconds.mean(), first.seconds.mean()),
-            _share(ours.seconds.max(), ours.median),
-            f"{played.metrics.J_e:.4g}{_flaws(played)}",
-            f"{_time(peer.median)} ({ours.median / peer.median:.2g}×)" if peer else "not run",
-            _time(peer.seconds.max()) if peer else "",
-            _score(peer.played, played) if peer else "",
-        ]
+        row = [f"{scenario.name}, {horizon}", *map(_time, (ours.median, ours.seconds.mean(), ours.worst))]
+        row.append(f"{ours.played.metrics.J_e:.4g}{_flaws(ours.played)}")
+        if peer is None:
+            yield [*row, "not run", "", ""]
+            continue
+        pairs = ((ours.median, peer.median), (ours.worst, peer.worst))
+        row += [f"{_time(theirs)} ({mine / theirs:.2g}×)" for mine, theirs in pairs]
+        yield [*row, _score(peer.played, ours.played)]
 
 
-def _chain_row(text: str, masses: int) -> list[str]:
+def _footprint_row(text: str, masses: int | None) -> list[str]:
+    names = [f"chain of {2 * masses} states" if masses else "arm of six joints", text]
     try:
-        megabytes, step = memory.on_the_chain(text, masses)
-    except controllers.Unsupported as reason:
-        return [text, f"not run: {reason}", ""]
-    return [text, f"{megabytes:.0f} MB", _time(step)]
+        setup, megabytes, step = memory.footprint(text, masses)
+    except (controllers.Unsupported, MissingExtra) as reason:
+        return [*names, f"not run: {reason}", "", ""]
+    return [*names, f"{setup:.1f} s", f"{megabytes:.0f} MB", _time(step)]
 
 
 def _truth_rows() -> list[list[str]]:
@@ -202,25 +199,7 @@ def _truth_rows() -> list[list[str]]:
     return [*rows, [name, _share(steps["mujoco"], steps["mj_step"] + steps["model"])]]
 
 
-def report(
-    scenarios: Sequence[Scenario],
-    robots: Sequence[int],
-    plans: Sequence[tuple[Scenario, Sequence[int]]],
-    masses: int,
-    episodes: int,
-) -> Iterator[Table | str]:
-    """`plans` pairs scenarios with NMPC's horizons. No `masses` or `episodes` leaves their figures out."""
-    _, machine = provenance.machine()
-    yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}"
-    if sys.platform != "win32":
-        peak = measure.peak_megabytes(scenarios)
-        yield f"Largest process in a run of every built-in controller: {peak:.0f} MB"
-        if masses:
-            header = [f"a chain of {2 * masses} states", "memory", "step"]
-            yield Table.of(header, [_chain_row(text, masses) for text in memory.METHODS])
-    if episodes:
-        share = measure.episodes_share(episodes=episodes)
-        yield f"The episodes themselves are {share:.0%} of a run of {episodes:,}, of ssdre on mechanical"
+def _methods(scenarios: Sequence[Scenario]) -> Iterator[Table | str]:
     columns = []
     for scenario in scenarios:
         print(f"measuring {scenario.name}", file=sys.stderr)
@@ -232,7 +211,37 @@ def report(
     if not (acados_peer.installed() and cbfpy_peer.installed()):
         yield "acados or cbfpy is not installed. docs/speed.md says how to add them."
     yield Table.of(["the truth of cartpole", "env.step"], _truth_rows())
-    if plans:
+
+
+def report(
+    scenarios: Sequence[Scenario],
+    robots: Sequence[int],
+    plans: Sequence[tuple[Scenario, Sequence[int]]],
+    masses: int,
+    episodes: int,
+    *,
+    arm: bool,
+    parts: Collection[str],
+) -> Iterator[Table | str]:
+    """`plans` pairs scenarios with NMPC's horizons. No `masses` or `episodes` leaves their figures out."""
+    _, machine = provenance.machine()
+    yield f"{machine['cpu']}, {machine['cores']} cores, Python {machine['python']}; {machine['packages']}"
+    if sys.platform != "win32":
+        if "memory" in parts:
+            peak = measure.peak_megabytes(scenarios)
+            yield f"Largest process in a run of every built-in controller: {peak:.0f} MB"
+        texts = [*["nmpc"] * ("nmpc" in parts), *memory.METHODS * ("memory" in parts)]
+        rows = [_footprint_row(text, masses) for text in texts if masses]
+        if arm and "nmpc" in parts:
+            rows.append(_footprint_row("nmpc", None))
+        if rows:
+            yield Table.of(["plant", "controller", "first set-up", "memory", "median step"], rows)
+    if episodes and "harness" in parts:
+        share = measure.episodes_share(episodes=episodes)
+        yield f"The episodes themselves are {share:.0%} of a run of {episodes:,}, of ssdre on mechanical"
+    if "methods" in parts:
+        yield from _methods(scenarios)
+    if plans and "nmpc" in parts:
         yield Table.of(_HORIZON_HEADINGS, (row for plan in plans for row in _horizon_rows(*plan)))
-    if robots:
+    if robots and "swarm" in parts:
         yield Table.of(_SWARM_HEADINGS, map(_swarm_row, robots))

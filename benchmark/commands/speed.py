@@ -9,12 +9,16 @@ from typing import Any
 
 from benchmark.commands._shared import add_scenario_argument
 
+_PARTS = ("methods", "nmpc", "swarm", "memory", "harness")
 _HORIZONS = ["mechanical=6", "two-robots=12,40,100", "cable-robot=12,100"]
 _ORBIT = Path(__file__).parents[2] / "examples" / "plants" / "orbit.py"  # only a clone has it
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario_argument(parser)
+    parser.add_argument(
+        "--only", nargs="+", choices=_PARTS, default=_PARTS, help="the parts to measure (default: all)"
+    )
     parser.add_argument(
         "--duration", type=float, help="shorten the episodes to this many seconds, for a quick look"
     )
@@ -77,7 +81,9 @@ def run(args: argparse.Namespace) -> int:
     episodes = checks.integer("--episodes", chosen(args.episodes, 1000, 0), 0, 1_000_000)
     robots = [checks.integer("--robots", count, 2, 24) for count in args.robots]
     with threadpool_limits(1):
-        for part in report(scenarios, robots, plans, masses, episodes):
+        for part in report(
+            scenarios, robots, plans, masses, episodes, arm=not args.scenario, parts=args.only
+        ):
             if isinstance(part, str):
                 print(part)
             elif sys.stdout.isatty():

@@ -81,9 +81,9 @@ class Ipopt:
     def retime(self, schedule: Array, elapsed: float) -> None:
         self._schedule = schedule
 
-    def solve(self, start: Array, plan: Array, budget: Budget) -> tuple[Array, float] | None:
-        """A better plan and its clearance, or None if the solver broke down. It converges, on any budget."""
-        given = np.concatenate([start, self._schedule.ravel()])
+    def solve(self, start: Array, inputs: Array, budget: Budget) -> float | None:
+        """It converges, on any budget."""
+        given, plan = np.concatenate([start, self._schedule.ravel()]), inputs.ravel()
         guess = np.concatenate([plan, self._slack, self._simulate(given, plan)[0].full().ravel()])
         with watching_for_ctrl_c():  # IPOPT would report it as a failed solve
             found = self._solver(x0=guess, p=given, **self._bounds, **self._multipliers)
@@ -92,4 +92,5 @@ class Ipopt:
             self._multipliers = {}
             return None
         self._multipliers = {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        return plan, float(self._simulate(given, plan)[1])
+        inputs[:] = plan.reshape(inputs.shape).clip(-1, 1)
+        return float(self._simulate(given, plan)[1])

@@ -25,8 +25,8 @@ class Solver(Protocol):
     def retime(self, schedule: Array, elapsed: float, /) -> None:
         """The next plan has this schedule and begins `elapsed` after the last, instead of one period."""
 
-    def solve(self, start: Array, inputs: Array, budget: Budget, /) -> tuple[Array, float] | None:
-        """Better inputs and their clearance, or None if the solver broke down."""
+    def solve(self, start: Array, inputs: Array, budget: Budget, /) -> float | None:
+        """Improve `inputs` in place, within ±1. Returns their clearance, or None if the solver broke down."""
 
 
 def _solver(name: str, problem: Problem) -> Solver:
@@ -54,7 +54,7 @@ class Planner(Controller):
         super().__init__(plant.scenario)
         self._solver = _solver(settings.solver, problem)
         self._timetable = problem.timetable
-        self._budget = Budget(settings.sqp_iterations, settings.qp_iterations)
+        self._budget = Budget(settings.sqp_iterations or 0, settings.qp_iterations or 0)
         self._late_budget = Budget(self._budget.sqp or _LATE_BUDGET.sqp, self._budget.qp or _LATE_BUDGET.qp)
         self._shift = shift_matrix(problem.lengths, problem.lengths, plant.scenario.dt)
         self._first_plan = np.tile(problem.rest_input, (len(problem.lengths), 1))
@@ -90,11 +90,9 @@ class Planner(Controller):
         ahead, actuator = self._holding.after(self._delay.ahead(obs), self._held, self._actuator, pace.late)
         self._begin_at(ahead, actuator)
         budget = self._budget if pace == PROMPT else self._late_budget
-        found = self._solver.solve(self._start, self._plan.ravel(), budget)
-        if found is not None:
-            self._plan = found[0].reshape(self._plan.shape).clip(-1, 1)
+        clearance = self._solver.solve(self._start, self._plan, budget)
         u, kept = self._command(ahead, actuator)
-        self.solver_failures += found is None or not found[1] > 0 or not kept
+        self.solver_failures += clearance is None or not clearance > 0 or not kept
         self._sent = self._asked = u
         return u.copy()
 
@@ -108,7 +106,7 @@ class Planner(Controller):
                     self._actuator = scenario.limit_input(command, self._actuator)
         self._pace = pace = self._lateness.record(skipped)
         if pace == PROMPT and before == PROMPT and not skipped:
-            self._plan = self._shift @ self._plan
+            self._plan = self._shift.dot(self._plan)
             return
         elapsed = (1 + skipped + pace.late - before.late) * scenario.dt
         old, new = (self._timetable.schedule(one.hold, one.spread) for one in (before, pace))

@@ -12,7 +12,8 @@ from controllers.nmpc.settings import Settings, stepping
 from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
-from envs.symbolic.native import Kernel, Layout
+from envs.symbolic.native import subroutine
+from envs.symbolic.slopes import guarded
 from envs.utils.types import Array, Expression
 
 #: The price of a unit of slack, against a cost of 1 for a full-range error over the whole horizon.
@@ -66,7 +67,9 @@ class Problem:
         self.state = ca.vertcat(plant.x, previous)
         self.start = ca.vertcat(self.state, plant.v)
 
-        rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u)
+        # An implicit step differentiates the dynamics, which needs them written out.
+        dynamics = subroutine(guarded(plant.rate), plant.x, plant.u, plant.v, inline=self.stepping.implicit)
+        rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u, dynamics)
         points = self.stepping.states(rate, plant.obs + plant.obs_nudge(settings.nudge), h, settings.checks)
         states = [scenario.split(point) for point in points]
         self.end = ca.vertcat(states[-1][0], held, states[-1][1])
@@ -84,13 +87,13 @@ class Problem:
             return ca.horzcat(*(ca.substitute(value, plant.obs, point) for point in points))
 
         total = lengths.sum() + settings.terminal
-        units = self._error_units()
-        self._terms = [(h / len(points) / total, units @ plant.model.error(x, v)) for x, v in states]
-        self._terms.append((self._last * settings.terminal / total, units @ ahead(plant.error)))
+        units, error = self._error_units(), guarded(plant.error)
+        self._terms = [(h / len(points) / total, units @ one) for one in ca.horzsplit(along(error))]
+        self._terms.append((self._last * settings.terminal / total, units @ ahead(error)))
         self._effort_weight = settings.effort * h / total
 
-        limits = plant.limits(plant.x)
-        tightened = limits - settings.backoff - plant.noise_allowance(plant.x)
+        limits = guarded(plant.limits(plant.x))
+        tightened = limits - settings.backoff - guarded(plant.noise_allowance(plant.x))
         tightened -= reserve * ca.DM(np.arange(limits.numel()) < len(scenario.constraint_names))
         rounding = max(settings.backoff, _LEAST_ROUNDING)
         dips = _dips(ca.horzcat(limits, along(limits)), rounding) if settings.dips else 0
@@ -101,7 +104,7 @@ class Problem:
         if plant.input_limit_names:
             # A new input can break these at once, so they hold at the stage's start too.
             start = plant.obs + plant.obs_nudge(settings.nudge)
-            margins, allowance = input_limits.along(plant, [start, *points], self.u)
+            margins, allowance = map(guarded, input_limits.along(plant, [start, *points], self.u))
             if settings.dips:
                 allowance[:, 1:] += _dips(margins, rounding)
             self.path_margins = ca.vertcat(self.path_margins, ca.vec(margins - allowance - settings.backoff))
@@ -121,17 +124,6 @@ class Problem:
         final = ca.if_else(self._last, self.final_margins, _INACTIVE)
         margins = ca.vertcat(self.path_margins, final) if final.numel() else self.path_margins
         return margins if margins.numel() else ca.SX(_INACTIVE)
-
-    def compiled(
-        self, values: dict[str, Expression], derivatives: dict[str, Expression]
-    ) -> tuple[Layout, Array, Kernel, Kernel]:
-        """A record for each stage, a kernel for its end, cost, clearance and `values`, and one for slopes."""
-        inputs = {"start": self.start, "u": self.u, "schedule": self.stage}
-        values = {"end": self.end, "cost": self.cost(), "clearance": self.clearance} | values
-        layout = Layout(**{name: value.numel() for name, value in (inputs | values | derivatives).items()})
-        records = np.zeros((len(self.lengths), layout.size))
-        layout.view(records, "schedule")[:] = self.schedule
-        return layout, records, layout.kernel(inputs, values), layout.kernel(inputs, derivatives)
 
     def _smooth_norm(self, residual: Expression) -> Expression:
         return ca.sqrt(ca.sumsqr(residual) + self.settings.smoothing**2)

@@ -84,10 +84,10 @@ class Settings:
 
 
 class Budget(NamedTuple):
-    """The most iterations in a step, of the SQP and of all its QPs. None leaves it to the solver."""
+    """The most iterations in a step, of the SQP and of all its QPs. 0 leaves it to the solver."""
 
-    sqp: int | None
-    qp: int | None
+    sqp: int
+    qp: int
 
 
 def stage_lengths(dt: float, horizon: int, lookahead: float) -> Array:

@@ -1,16 +1,16 @@
-"""Serialised CasADi functions as LLVM's intermediate code, and that as machine code."""
+"""CasADi's operations as LLVM's intermediate code, and that as machine code."""
 
 from __future__ import annotations
 
-import functools
-import struct
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 
-from envs.symbolic import arrays
 from envs.utils.types import Array
+
+LANES = 8  # of the widest vector registers; LLVM splits them on other processors
+_WIDE = f"<{LANES} x double>"
+_KINDS = {False: "double", True: _WIDE}
 
 _ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",
@@ -55,25 +55,32 @@ TRUTH_VALUED = frozenset({*_COMPARISONS, *_LOGIC})
 _OPTIMISED_LINES = 8_000
 _BLOCK_LINES = 200
 
-_RUN_MANY = """
-define void @run_many(ptr %records, i64 %count) {{
-entry:
-  br label %loop
-loop:
-  %i = phi i64 [0, %entry], [%next, %loop]
-  %record = getelementptr [{size} x double], ptr %records, i64 %i
-  call void @run(ptr %record)
-  %next = add i64 %i, 1
-  %more = icmp slt i64 %next, %count
-  br i1 %more, label %loop, label %done
-done:
-  ret void
-}}
-"""
+
+def _address(name: str, record: str, position: int) -> str:
+    return f"{name}.p = getelementptr double, ptr {record}, i64 {position}\n"
 
 
-def _field_entry(name: str, position: int) -> str:
-    return f"{name}.p = getelementptr double, ptr %record, i64 {position}\n{name} = load double, ptr {name}.p"
+def load(name: str, record: str, position: int, wide: bool) -> str:
+    return _address(name, record, position) + f"{name} = load {_KINDS[wide]}, ptr {name}.p, align 8"
+
+
+def store(name: str, record: str, position: int, wide: bool, value: str) -> str:
+    return _address(name, record, position) + f"store {_KINDS[wide]} {value}, ptr {name}.p, align 8"
+
+
+def in_every_lane(name: str, value: str) -> str:
+    return (
+        f"{name}.a = insertelement {_WIDE} poison, double {value}, i32 0\n"
+        f"{name} = shufflevector {_WIDE} {name}.a, {_WIDE} poison, <{LANES} x i32> zeroinitializer"
+    )
+
+
+def wide_operation(name: str, op: int, args: list[str]) -> str:
+    """Lanes hold derivatives, which only enter linearly."""
+    if op == ca.OP_IF_ELSE_ZERO:
+        test = f"{name}.c = fcmp une {_WIDE} {args[0]}, zeroinitializer"
+        return f"{test}\n{name} = select <{LANES} x i1> {name}.c, {_WIDE} {args[1]}, {_WIDE} zeroinitializer"
+    return f"{name} = " + _ARITHMETIC[op].replace("double", _WIDE).format(*args)
 
 
 def operation(name: str, op: int, args: list[str], declarations: set[str]) -> str:
@@ -118,79 +125,6 @@ def in_blocks(lines: list[str], label: str) -> list[str]:
     for at in reversed(range(_BLOCK_LINES, len(lines), _BLOCK_LINES)):
         lines.insert(at, f"br label %{label}.{at}\n{label}.{at}:")
     return lines
-
-
-def _stage_code(
-    index: int, stage: ca.Function, size: int, declarations: set[str], matrices: dict[str, Array]
-) -> str:
-    rows, callees = stage.sparsity_out(0).row(), arrays.callees(stage)
-    values: dict[int, str] = {}
-    body: list[str] = []
-    stores, repeat = [], "0.0"
-    known: dict[tuple[Any, ...], str] = {}
-
-    def once(key: tuple[Any, ...], code: Callable[..., str], *details: Any) -> str:
-        """A value that has been computed is not computed again."""
-        if key not in known:
-            known[key] = f"%s{index}.{len(known)}"
-            body.append(code(known[key], *details))
-        return known[key]
-
-    for k in range(stage.n_instructions()):
-        op, sources, targets = (
-            stage.instruction_id(k),
-            stage.instruction_input(k),
-            stage.instruction_output(k),
-        )
-        if op == ca.OP_CONST:
-            values[targets[0]] = "0x" + struct.pack(">d", stage.instruction_constant(k)).hex()
-        elif op == ca.OP_OUTPUT and rows[targets[1]] == size:
-            repeat = values[sources[0]]
-        elif op == ca.OP_OUTPUT:
-            stores.append(f"%out{index}.{k} = getelementptr double, ptr %record, i64 {rows[targets[1]]}")
-            stores.append(f"store double {values[sources[0]]}, ptr %out{index}.{k}")
-        elif op == ca.OP_INPUT:
-            values[targets[0]] = once((op, sources[1]), _field_entry, sources[1])
-        elif op == ca.OP_CALL and arrays.is_derivative(callees[k]):
-            values |= dict.fromkeys(targets, "0.0")
-        elif op == ca.OP_CALL and arrays.is_array(callees[k]):
-            array, row = callees[k].name(), values[sources[0]]
-            matrix = matrices[array] = arrays.values_of(callees[k])
-            for column, target in enumerate(targets):
-                if target >= 0:
-                    values[target] = once((array, row, column), row_entry, matrix, row, column)
-        else:
-            operands = [values[source] for source in sources]
-            key = (op, *(sorted(operands) if op in COMMUTATIVE else operands))
-            values[targets[0]] = once(key, operation, op, operands, declarations)
-    lines = body + stores  # stores come last because a stage may overwrite the fields that it reads
-    return "\n".join(
-        [
-            f"stage{index}:",
-            *in_blocks(lines, f"stage{index}"),
-            f"%again{index} = fcmp one double {repeat}, 0.0",
-            f"br i1 %again{index}, label %stage{index}, label %stage{index + 1}",
-        ]
-    )
-
-
-@functools.lru_cache(maxsize=64)
-def compile_stages(size: int, stages: tuple[str, ...]) -> tuple[Any, list[Array]]:
-    """The machine code, and the arrays that it points into."""
-    declarations: set[str] = set()
-    matrices: dict[str, Array] = {}
-    functions = map(ca.Function.deserialize, stages)
-    code = [_stage_code(i, stage, size, declarations, matrices) for i, stage in enumerate(functions)]
-    source = "\n".join(
-        [
-            *sorted(declarations),
-            "define void @run(ptr noalias %record) {\nentry:\nbr label %stage0",
-            *code,
-            f"stage{len(stages)}:\nret void\n}}",
-            _RUN_MANY.format(size=size),
-        ]
-    )
-    return machine_code(source), list(matrices.values())
 
 
 def machine_code(source: str) -> Any:

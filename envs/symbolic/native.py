@@ -14,8 +14,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from envs.symbolic.llvm import compile_stages
+from envs.symbolic.compiler import compile_stages
 from envs.utils.types import Array, Expression
+
+_LONGEST_INLINED = 400  # operations: beyond it, passing the arguments costs little beside them
 
 
 class Layout:
@@ -56,12 +58,15 @@ class Layout:
 
 
 class Kernel:
-    """Machine code that runs the stages in order on a record of `size` numbers."""
+    """Machine code that runs the stages in order on a record of `size` numbers.
 
-    def __init__(self, size: int, *stages: str) -> None:
+    At the positions `wide`, a symbol or a result stands for `LANES` numbers in a row.
+    """
+
+    def __init__(self, size: int, *stages: str, wide: range = range(0)) -> None:
         self.size = size
-        self._stages = stages
-        self._engine, self._arrays = compile_stages(size, stages)
+        self._stages, self._wide = stages, wide
+        self._engine, self._kept = compile_stages(size, stages, wide)
         self.address: int = self._engine.get_function_address("run")
         # PYFUNCTYPE keeps the GIL: releasing it would cost more than most kernels.
         self._run = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(self.address)
@@ -70,7 +75,7 @@ class Kernel:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self.size, *self._stages)
+        return functools.partial(Kernel, wide=self._wide), (self.size, *self._stages)
 
     def bind(self, records: Array) -> Callable[[], None]:
         """A call that updates one record, or each in a stack. It keeps both code and data alive."""
@@ -83,6 +88,15 @@ class Kernel:
             call = functools.partial(self._run_many, pointer, ctypes.c_int64(len(records)))
         call.__dict__["owners"] = (self, records)
         return call
+
+
+def subroutine(value: Expression, *symbols: Expression, inline: bool = False) -> Callable[..., Expression]:
+    """`value` as a function of the symbols. If it is long, all its uses call one copy of its machine code."""
+    stacked = ca.vertcat(*symbols)
+    function = ca.Function("inlined", [stacked], [value])
+    if function.n_instructions() > _LONGEST_INLINED and not inline:
+        function = ca.Function("subroutine", [stacked], [ca.densify(value)], {"never_inline": True})
+    return lambda *arguments: function(ca.vertcat(*arguments))
 
 
 class Compiled:

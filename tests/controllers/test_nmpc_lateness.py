@@ -5,7 +5,7 @@ import pytest
 
 import controllers
 import envs
-from controllers.nmpc._stagewise import _qp
+from controllers.nmpc._stagewise import _iteration
 
 PLAIN = "rehearsal=false,lookahead=1,cost=quadratic"
 pytestmark = pytest.mark.slow
@@ -76,24 +76,13 @@ def test_it_predicts_under_the_command_that_was_really_sent():
 @pytest.mark.parametrize(
     ("bounds", "late", "most"), [(",sqp_iterations=2,qp_iterations=7", 0, 2), ("", 1, 1)]
 )
-def test_the_work_of_a_step_is_bounded_and_a_broken_constraint_counted(monkeypatch, bounds, late, most):
-    controller, work = controllers.make(f"nmpc[{PLAIN}{bounds}]", mass()), {}
-
-    def counting(name, method):
-        def counted(*arguments):
-            result = method(*arguments)
-            work.setdefault(name, []).append(result[1])
-            return result
-
-        return counted
-
-    for name in ("active_set", "interior_point"):
-        monkeypatch.setattr(_qp, name, counting(name, getattr(_qp, name)))
+def test_the_work_of_a_step_is_bounded_and_a_broken_constraint_counted(bounds, late, most):
+    controller = controllers.make(f"nmpc[{PLAIN}{bounds}]", mass())
+    work = controller._solver._search.status
     for step in range(5):
-        work.clear()
         controller.act(np.array([0.9, 5, 1.2]))  # too fast to stop
         if step or bounds:
-            assert 1 <= len(work["active_set"]) <= most
-            assert sum(map(sum, work.values())) <= (7 if bounds else 9)
+            assert 1 <= work[_iteration.LINEARISATIONS] <= most
+            assert 1 <= work[_iteration.FACTORISATIONS] <= (7 if bounds else 9)
         controller.skipped(late)
     assert controller.solver_failures == 5

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from envs import lookup
+from envs.symbolic.jacobians import CompiledJacobian
 from envs.symbolic.llvm import OPERATIONS
-from envs.symbolic.native import Compiled, Kernel, Layout
+from envs.symbolic.native import Compiled, Kernel, Layout, subroutine
 
 X = ca.SX.sym("x", 2)
 UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf sqrt"
@@ -60,3 +62,23 @@ def test_a_record_that_the_code_would_misread_is_refused(record):
     layout = Layout(a=2)
     with pytest.raises(ValueError, match="contiguous float64"):
         Kernel(layout.size, layout.stage({"a": 2 * layout["a"]})).bind(record)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", [1, 30], ids=["inlined", "called"])
+@pytest.mark.parametrize("coupled", [False, True], ids=["banded", "dense"])
+def test_a_compiled_jacobian_agrees_with_casadi(terms, coupled):
+    x, gain = ca.SX.sym("x", 20), ca.SX.sym("gain")
+    rate = sum(ca.sin(k * x[:-1]) * x[1:] for k in range(1, terms + 1)) + coupled * ca.sumsqr(x)
+    rate = ca.vertcat(ca.if_else(rate > 0, rate, -gain * rate), lookup([-9, 9], [1, 2])(x[0]))
+    step, plain = subroutine(rate, x, gain), ca.Function("plain", [x, gain], [rate])
+    inputs, point = ca.vertcat(x, gain), np.random.default_rng(0).normal(size=21)
+    jacobian = CompiledJacobian(step(step(x, gain) / 50, 3), x, inputs, {"once": step(x, gain)})
+    assert len(jacobian.records) == (3 if coupled else 1)
+    jacobian.records[:, :21] = point
+    pickle.loads(pickle.dumps(jacobian.kernel)).bind(jacobian.records)()
+    found = np.zeros((20, 20))
+    found[jacobian.rows, jacobian.columns] = jacobian.records.ravel()[jacobian.places]
+    expected = ca.Function("expected", [inputs], [ca.jacobian(plain(rate / 50, 3), x), rate])(point)
+    np.testing.assert_allclose(found, expected[0].full(), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(jacobian.layout.view(jacobian.records[0], "once"), expected[1].full().ravel())

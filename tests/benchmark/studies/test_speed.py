@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 from benchmark._speed import measure, memory
+from benchmark._speed.arm import arm
 from benchmark._speed.measure import riccati_problems, swarm
 from benchmark.episode import Rollout
 from controllers.ssdre import SSDRE
@@ -14,7 +15,7 @@ from controllers.ssdre import SSDRE
 
 @pytest.mark.slow
 def test_the_report_has_every_ratio(command, monkeypatch):
-    monkeypatch.setattr(memory, "METHODS", ["nmpc"])
+    monkeypatch.setattr(memory, "METHODS", ["cbf-qp"])
     monkeypatch.setattr(measure, "ALL", ["sdre"])
     monkeypatch.setattr(measure, "_ROUNDS", 1)
     code, output = command(
@@ -30,8 +31,22 @@ def test_the_report_has_every_ratio(command, monkeypatch):
     assert rows["its p99"][0].endswith("s") and rows["IPOPT's J_e"][0].endswith("%")
     assert re.search(r"Largest process .* \d+ MB", output)
     assert rows["3"][:2] == ["3", "15"]
-    assert re.match(rf"({ratio} ){{3}}0\.0\d", " ".join(rows["cart, 8"]))
-    assert re.fullmatch(r"\d+ MB", rows["nmpc"][0])
+    assert re.match(r"([\d.,]+ .s ){3}0\.0\d", " ".join(rows["cart, 8"]))
+    assert re.search(r"chain of 6 states \| nmpc \| [\d.]+ s \| \d+ MB", output)
+    assert rows["chain of 6 states"][0] == "cbf-qp"
+
+
+@pytest.mark.slow
+def test_one_part_is_measured_alone(command):
+    code, output = command("speed -s problems.py:cart --only swarm --robots 2 --masses 3")
+    assert code == 0 and "barrier states" in output and "MB" not in output and "env.step" not in output
+
+
+@pytest.mark.slow
+def test_the_arm_has_six_joints_with_ranges_and_top_speeds(tmp_path):
+    pytest.importorskip("mujoco")
+    scenario = arm(tmp_path)
+    assert (scenario.nx, scenario.nu, len(scenario.constraint_names)) == (12, 6, 24)
 
 
 @pytest.mark.parametrize("flag", ["--horizons two-robots", "--horizons two-robots=0", "--masses 1"])
