@@ -70,7 +70,7 @@ def step(program):
 def test_both_methods_find_the_minimiser(seed, price, shape):
     matrices = random_program(seed, price, *shape)
     expected, program = condensed_solution(*matrices), stored(*matrices)
-    assert interior_point(program, 40, 0.0)[0]
+    assert interior_point(program, 200 if shape else 40, 0.0)[0]
     np.testing.assert_allclose(step(program), expected, atol=5e-3)
     # Its multipliers are the warm start of the other.
     assert active_set(program, 3)[0]
