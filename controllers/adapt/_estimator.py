@@ -26,8 +26,11 @@ _NOISE_JUMP = 0.5  # of the noise's bound: the standard deviation of the differe
 _FILTER_JUMP = 0.1  # of the bound on a filter's error: the standard deviation of its corrections
 
 
-def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, float]:
-    """For each state, the largest push and the random part of a period's motion; and the pushes' pace."""
+def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, Array, float]:
+    """For each state, the largest push, its first variance, and the random part of a period's motion.
+
+    The last is the pushes' pace.
+    """
     scenario, bounds = plant.scenario, plant.scenario.uncertainty
     pace = _PUSH_CHANGES / max(scenario.steps, _LONG_EPISODE)
     undeclared = _UNDECLARED * plant.scales.state / plant.timing.response_time
@@ -38,7 +41,9 @@ def _push_bound_and_jumps(plant: Plant) -> tuple[Array, Array, float]:
     # A filter that allows for strong gusts follows its readings, and jumps as they do.
     following = np.minimum(scenario.gust * scenario.dt, _NOISE_JUMP * bounds.estimate)
     least = _UNDECLARED_PERIODS * pace * undeclared * scenario.dt
-    return push, least + np.maximum(corrections, following) + _NOISE_JUMP * bounds.noise, pace
+    # An undeclared push is learned no faster at the start, when an actuator's lag is not yet known.
+    first = (_FIRST_SPREAD * (1 - undeclared / push)) ** 2 + _UNDECLARED_PERIODS * pace**2
+    return push, first, least + np.maximum(corrections, following) + _NOISE_JUMP * bounds.noise, pace
 
 
 class Estimator:
@@ -47,9 +52,10 @@ class Estimator:
     def __init__(self, unknowns: Unknowns, sent: Lateness) -> None:
         plant, constants = unknowns.plant, unknowns.constants
         scenario, sizes, nx = plant.scenario, plant.scales.state, plant.scenario.nx
-        push, jumps, pace = _push_bound_and_jumps(plant)
+        push, first, jumps, pace = _push_bound_and_jumps(plant)
         self._nominal, self._low, self._high = unknowns.nominal, unknowns.low, unknowns.high
         self._units = np.concatenate([(self._high - self._low)[:constants] / 2, push])
+        self._first = np.diag([*[_FIRST_SPREAD**2] * constants, *first])
         self._drift = np.diag([_CONSTANT_DRIFT] * constants + [pace] * nx) ** 2
 
         inputs, seen = ca.SX.sym("inputs", sent.inputs.size), ca.SX.sym("seen", nx)
@@ -84,7 +90,7 @@ class Estimator:
 
     def reset(self) -> None:
         self.estimate = self._nominal.copy()
-        self._covariance = _FIRST_SPREAD**2 * np.eye(len(self.estimate))
+        self._covariance = self._first.copy()
 
     def update(self, before: Array, seen: Array, periods: list[Array] | None) -> bool:
         """Learn from the motion from the observation `before` to the state `seen`, if it can.

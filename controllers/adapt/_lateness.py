@@ -51,6 +51,10 @@ class Lateness:
                 obs = unknowns.after(obs, u, share * scenario.dt, stepping)
             self._ahead = Compiled(given, {"ahead": obs})
 
+    def begin_period(self) -> None:
+        self.queue.advance()
+        self.recent.steps.append(0)
+
     def smoothed(self, u: Array) -> Array:
         """`u` through a first-order lag. Random lateness turns each change of the input into noise."""
         if not self._lag:
@@ -70,7 +74,7 @@ class Lateness:
     def ahead(self, obs: Array, estimate: Array, late: bool) -> Array:
         """The observation to expect when the next input arrives. If `late`, it is sent as late as usual."""
         inputs = self.inputs
-        if late and (usual := round(sum(self.recent.steps) / len(self.recent.steps))):
+        if late and (usual := self.recent.usual):
             held = np.vstack([self.queue.inputs[2:], *[self.queue.newest] * usual])
             for inputs in self._in_each_period(held):
                 obs = self.after(obs, inputs, estimate)

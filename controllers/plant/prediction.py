@@ -197,6 +197,10 @@ class RecentLateness:
     def skipped(self, periods: int) -> None:
         self.steps[-1], self.met = periods, True
 
+    @property
+    def usual(self) -> int:
+        return round(sum(self.steps) / len(self.steps)) if self.met else 0
+
 
 class DelayLine:
     """Where the inputs that are on their way will take the plant."""

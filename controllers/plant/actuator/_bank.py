@@ -14,12 +14,12 @@ import numpy as np
 from controllers._jit import jit
 from envs.utils.types import Array
 
-_SPACING = 1.5  # between neighbours: near enough for one Gauss–Newton step
-_LAGS = np.append(0.0, 0.25 * _SPACING ** np.arange(10))  # to 10 periods
-_BACKLASHES = np.append(0.0, 0.004 * _SPACING ** np.arange(9))  # to a tenth of the half range
-_STEP = 1e-2  # of the way to the next candidate, for finite differences
+_LAGS = np.append(0.0, np.geomspace(0.2, 10, 20))  # near enough to each other for one Gauss–Newton step
+_BACKLASHES = np.append(0.0, np.geomspace(0.005, 0.1, 7))
+_REACH = 0.6  # of the way to its neighbours: how far a candidate may step
+_STEP = 1e-2  # of that, for finite differences
 _LEAST_GAIN, _MOST_GAIN = 0.5, 2.0
-_RIDGE = 1e-6  # decides what the data cannot: after a single step, a backlash looks like a gain
+_RIDGE = 1e-3  # towards a gain of one: after a single step, a backlash looks like a gain
 
 _ACTIVITY_DECAY = 0.8  # a move of the command informs the next few samples
 _LEAST_ACTIVITY = 1e-3
@@ -34,8 +34,9 @@ _LEAST_EFFECT = 0.05  # of the command's changes: wrong parameters can mimic les
 
 # Each candidate has three variants: itself, with a little more lag, and with a little more backlash.
 _LAG, _BACKLASH = (np.repeat(grid.reshape(1, -1), 3, axis=0) for grid in np.meshgrid(_LAGS, _BACKLASHES))
-_LAG_REACH = np.maximum(_LAG[0] * (_SPACING - 1), _LAGS[1])
-_BACKLASH_REACH = np.maximum(_BACKLASH[0] * (_SPACING - 1), _BACKLASHES[1])
+_LAG_REACH, _BACKLASH_REACH = (
+    _REACH * grid.ravel() for grid in np.meshgrid(np.gradient(_LAGS), np.gradient(_BACKLASHES))
+)
 _LAG[1] += _STEP * _LAG_REACH
 _BACKLASH[2] += _STEP * _BACKLASH_REACH
 _DECAY = np.exp(-1 / np.maximum(_LAG, 1e-100))
@@ -130,7 +131,7 @@ def _refined(rows: Array, c: int) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
     # Eliminating g leaves [p q; q r] [a; b] = [s; t].
     inverse = 1 / (gg * (1 + _RIDGE))
-    g, ridge = (gy + _RIDGE * gg) * inverse, _RIDGE**2 * gg
+    g, ridge = (gy + _RIDGE * gg) * inverse, 1e-12 * gg
     p, q, r = aa - ga * ga * inverse + ridge, ab - ga * gb * inverse, bb - gb * gb * inverse + ridge
     s, t = ay - ga * g, by - gb * g
     most = min(max(g, _LEAST_GAIN), _MOST_GAIN)
@@ -140,7 +141,7 @@ def _refined(rows: Array, c: int) -> tuple[float, float, float]:
     b = min(max((t - q * a) / r, least_b), most)
     g = min(max(g - (ga * a + gb * b) * inverse, _LEAST_GAIN), _MOST_GAIN)
     fitted = g * g * gg + a * a * aa + b * b * bb + 2 * (g * a * ga + g * b * gb + a * b * ab)
-    return a / g, b / g, 2 * (g * gy + a * ay + b * by) - fitted
+    return a / g, b / g, 2 * (g * gy + a * ay + b * by) - fitted - _RIDGE * gg * (g - 1) ** 2
 
 
 @jit("b1(f8[:, :, ::1], f8[:], f8, f8)")
