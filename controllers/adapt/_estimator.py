@@ -20,6 +20,9 @@ _PUSH_CHANGES = 10  # bounds in an episode: how far a gust of a few cycles trave
 _LONG_EPISODE = 200  # periods: in a shorter one, a gust changes no faster
 _UNDECLARED = 1e-3  # of a state's size per response time: the push to allow for where none is declared
 _UNDECLARED_PERIODS = 20  # to learn such a push: slowly, since it may really be a wrong gain or a delay
+_JUMP = 6.0  # standard deviations: no gust or noise changes a surprise by this much in a period
+_ERRATIC = 4  # recent jumps. A load that comes or goes makes two.
+_CALMING = 0.995  # for each period, of the count of jumps
 _CONSTANT_DRIFT = 1e-4  # of a range per period, so that an early mistake is not kept for ever
 _SLOPE_ERROR = 0.1  # the share of a constant's effect that its linearisation may miss
 _NOISE_JUMP = 0.5  # of the noise's bound: the standard deviation of the difference of two errors
@@ -55,6 +58,8 @@ class Estimator:
         push, first, jumps, pace = _push_bound_and_jumps(plant)
         self._nominal, self._low, self._high = unknowns.nominal, unknowns.low, unknowns.high
         self._units = np.concatenate([(self._high - self._low)[:constants] / 2, push])
+        self._gusty = np.broadcast_to(scenario.uncertainty.gust, nx) > 0
+        self._any_gust = self._gusty.any()
         self._first = np.diag([*[_FIRST_SPREAD**2] * constants, *first])
         self._drift = np.diag([_CONSTANT_DRIFT] * constants + [pace] * nx) ** 2
 
@@ -91,6 +96,7 @@ class Estimator:
     def reset(self) -> None:
         self.estimate = self._nominal.copy()
         self._covariance = self._first.copy()
+        self._surprise, self._jumps = np.zeros((2, self._nx))
 
     def update(self, before: Array, seen: Array, periods: list[Array] | None) -> bool:
         """Learn from the motion from the observation `before` to the state `seen`, if it can.
@@ -123,7 +129,22 @@ class Estimator:
         P -= HP.T.dot(gain)
         self._covariance = (P + P.T) / 2
         self.estimate = np.minimum(np.maximum(self.estimate + self._units * step, self._low), self._high)
+        if self._any_gust:
+            self._drop_erratic(surprise, S.diagonal())
         return True
+
+    def _drop_erratic(self, surprise: Array, variance: Array) -> None:
+        """A push that keeps jumping is no gust, but friction or the like, and is left uncorrected.
+
+        Friction reverses with the motion. Cancelling it at a gust's pace, a period late, drives the plant on
+        just as it comes to rest against a constraint.
+        """
+        jumped = ((surprise - self._surprise) ** 2 > _JUMP**2 * variance) & self._gusty
+        self._surprise, self._jumps = (
+            surprise.copy(),
+            np.minimum(_CALMING * self._jumps + jumped, 2 * _ERRATIC),
+        )
+        self.estimate[self._constants :][self._jumps > _ERRATIC] = 0.0
 
     def _across(self, obs: Array, seen: Array, periods: list[Array]) -> tuple[Array, Array, Array, int]:
         """The model stands in for the skipped samples, and carries each period's effects to the last."""

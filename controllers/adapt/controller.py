@@ -106,7 +106,7 @@ class Adapted(Wrapper):
 
     @property
     def actuator(self) -> dict[str, float]:
-        """Each input's lag, as a time, and half the width of its backlash. Zero unless the motion shows one."""
+        """Each input's lag, as a time, and half the width of its backlash. Zero until they are seen."""
         found = {"lag": self._actuator.lag * self.scenario.dt, "backlash": self._actuator.backlash}
         labels = list(enumerate(self.scenario.input_labels))
         return {f"{kind} of {label.name}": float(found[kind][i]) for kind in found for i, label in labels}

@@ -21,15 +21,19 @@ _STEP = 1e-2  # of that, for finite differences
 _LEAST_GAIN, _MOST_GAIN = 0.5, 2.0
 _RIDGE = 1e-3  # towards a gain of one: after a single step, a backlash looks like a gain
 
+# A change is measured from a running mean with this pole. Plain differences would stress the fastest motion,
+# where a dead time or a second-order actuator looks least like a lag.
+_MEMORY = 0.7
 _ACTIVITY_DECAY = 0.8  # a move of the command informs the next few samples
 _LEAST_ACTIVITY = 1e-3
 _LARGE_MOVE = 0.1  # larger ones count alike, so that no single one decides
 _FORGETTING = 0.998  # for each sample that informs
 
 # An actuator is reported when it leaves this many times less unexplained than none, and kept at the second.
-_FINDING_RATIO, _KEEPING_RATIO = 5.0, 1.5
+_FINDING_RATIO, _KEEPING_RATIO = 2.5, 1.4
+_BACKLASH_RATIO = 1.5  # the same for a backlash against a lag alone: any dead time looks a little like one
 _FITTED = 3  # values: so many samples prove nothing
-_EVIDENCE = 5.0  # the least log of that ratio, times the further samples
+_EVIDENCE = 5.0  # over the further samples: how much higher the log of that ratio must be at first
 _LEAST_EFFECT = 0.05  # of the command's changes: wrong parameters can mimic less
 
 # Each candidate has three variants: itself, with a little more lag, and with a little more backlash.
@@ -158,15 +162,17 @@ def _is_convincing(rows: Array, own: Array, explained: float, backlash: float) -
     # Feedback makes the commands follow the noise, so no part of that can be trusted to average out.
     if rival - left < own[_NOISE] + _LEAST_EFFECT**2 * commanded or backlash > _BACKLASHES[-1]:
         return False
-    return rival > _FINDING_RATIO * left and (own[_SAMPLES] - _FITTED) * math.log(rival / left) > _EVIDENCE
+    return max(own[_SAMPLES] - _FITTED, 0) * math.log(rival / left / _FINDING_RATIO) > _EVIDENCE
 
 
 @jit("void(f8[:, :, ::1], f8[:])")
 def _decide(rows: Array, own: Array) -> None:
-    best, more_lag, more_backlash, explained = 0, 0.0, 0.0, 0.0
+    best, more_lag, more_backlash, explained, needed = 0, 0.0, 0.0, 0.0, 0.0
     for c in range(_COUNT):
+        if c == len(_LAGS):  # those so far have next to no backlash
+            needed = own[_ENERGY] - (own[_ENERGY] - explained) / _BACKLASH_RATIO
         a, b, fit = _refined(rows, c)
-        if fit > explained:
+        if fit > max(explained, needed):
             best, more_lag, more_backlash, explained = c, a, b, fit
     lag = max(_LAG[0, best] + more_lag * _LAG_REACH[best], 0.0)
     gap = max(_BACKLASH[0, best] + more_backlash * _BACKLASH_REACH[best], 0.0)
@@ -204,9 +210,12 @@ def learn(bank: Array, state: Array, changes: Array, errors: Array, periods: flo
             own[_ENERGY] = _FORGETTING * own[_ENERGY] + weight * change**2
             own[_NOISE] = _FORGETTING * own[_NOISE] + weight * (error / 2) ** 2
             _decide(rows, own)
-        own[_MEASURED], own[_ERROR], own[_EXPECTED] = measured, errors[i], 0.0
+        kept = _MEMORY if math.isfinite(change + error) else 0.0
+        own[_MEASURED] = measured - kept * change if kept else measured
+        own[_ERROR], own[_EXPECTED] = max(errors[i], kept * own[_ERROR]) if kept else errors[i], 0.0
         for v in range(3):
             for c in range(_COUNT):
-                rows[_LAST, v, c], rows[_TOTAL, v, c] = rows[_TOTAL, v, c] / periods, 0.0
+                mean, rows[_TOTAL, v, c] = rows[_TOTAL, v, c] / periods, 0.0
+                rows[_LAST, v, c] = mean + kept * (rows[_LAST, v, c] - mean)
         found = found or own[LAG] > 0 or own[BACKLASH] > 0
     return found
