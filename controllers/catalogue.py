@@ -33,6 +33,8 @@ BUILT_IN = {
         "a policy trained with PPO and a Lagrange multiplier on violations",
     ),
     "idle": Entry("controllers.idle:Idle", "the idle input throughout: what doing nothing scores"),
+    "lqr": Entry("controllers.lqr:LQR", "one Riccati gain, with feed-forward; it ignores the constraints"),
+    "mppi": Entry("controllers.mppi:MPPI", "model-predictive path integral control, which samples plans"),
 }
 WRAPPERS = {
     "adapt": Entry("controllers.adapt:Adapted", "any of these, corrected for what the model misses"),

@@ -32,6 +32,12 @@ def preset(design: str | None, scenario: Scenario, paper: Mapping[str, Mapping[s
     return {} if plant is None else dict(paper[plant])
 
 
+def refuse_paper(design: str | None, method: str) -> None:
+    """For a method that the paper does not have, whose design is always derived."""
+    if design is not None and checks.choice("design", design, DESIGNS) == "paper":
+        raise Unsupported(f"the paper has no design for {method}. Use design=derived")
+
+
 def worked_out(values: Mapping[str, Any], plant: Plant) -> dict[str, Any]:
     """A preset may state a value as a function of the plant, so that it follows the period and the limits."""
     return {name: value(plant) if callable(value) else value for name, value in values.items()}

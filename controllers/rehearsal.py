@@ -27,6 +27,7 @@ _MOST_EPISODES = 3
 _SEED = 0
 _BETTER_ERROR = 0.97  # a smaller gain could come from rounding, and would make the choice depend on units
 _FEWER_VIOLATIONS = 0.5  # between unsafe candidates, less than this does not outweigh tracking
+_NONE_SAFE = "; no candidate was safe in all"
 _LOOK_EVERY = 20  # steps between looks at whether a candidate can still win
 
 
@@ -59,6 +60,7 @@ class Choice:
     outcomes: tuple[Outcome, ...]
     episodes: int
     share: float  # of each episode that was played: below 1 for a very long one
+    constraints: bool = True  # whether they counted, or only divergence
 
     @property
     def J_e(self) -> float:
@@ -67,10 +69,22 @@ class Choice:
     def __str__(self) -> str:
         safe = self.episodes - self.outcomes[self.index].unsafe
         part = f", over the first {self.share:.0%} of each" if self.share < 1 else ""
+        kept = "safe" if self.constraints else "did not diverge"
         return (
-            f"candidate {self.index + 1} of {len(self.outcomes)}: safe in {safe} of {self.episodes} "
-            f"tuning episodes{part}, with J_e {self.J_e:.3g}"
+            f"candidate {self.index + 1} of {len(self.outcomes)}: {kept} in {safe} of {self.episodes} "
+            f"tuning episodes{part}, with J_e {self.J_e:.3g}{_NONE_SAFE * (safe < self.episodes)}"
         )
+
+
+def found_no_safe_design(controller: object) -> bool:
+    """Whether a rehearsal of this controller, or of one inside it, had no candidate that was always safe.
+
+    A `Choice` says so in its words, which every method and wrapper passes on in `describe`.
+    """
+    try:
+        return _NONE_SAFE in str(getattr(controller, "describe", dict)())
+    except Exception:  # a user's own method of that name may be anything, and must not cost the row
+        return False
 
 
 def rehearse(
@@ -111,7 +125,8 @@ def rehearse(
             _cache.store(key, record)
     outcomes = tuple(Outcome(**outcome) for outcome in record)
     index = max(i for i, outcome in enumerate(outcomes) if not outcome.stopped)
-    return Choice(_best_settings(candidates, outcomes), index, outcomes, episodes, steps / scenario.steps)
+    settings = _best_settings(candidates, outcomes)
+    return Choice(settings, index, outcomes, episodes, steps / scenario.steps, constraints)
 
 
 def _draws(scenario: Scenario, count: int) -> list[suites.Draw]:
