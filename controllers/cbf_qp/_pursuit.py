@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import casadi as ca
 import daqp
 import numpy as np
@@ -14,7 +16,8 @@ from envs.utils.types import Array
 
 _SPAN = 2.0  # over the bandwidth: a mass is then pursued at 0.7 of the bandwidth, with a damping of 0.7
 _SUBSTEPS = 8
-_ITERATIONS = 2
+_CYCLE = 20  # periods: steps overshoot for a few after any upset, and then settle by themselves
+_LEAP = 0.05  # of the half range: a smaller step may be undone by noise
 _HALVINGS = 8
 _NO_WORSE = 0.01  # of the inputs' effect: a step may add this to the miss, for the sake of thrift
 _DAMPING = 1e-3  # of the inputs' squared effect: keeps the step finite where an input has none
@@ -26,8 +29,8 @@ _FIRST_GUESS = 0.05  # of the half range: a vehicle that stands exactly still se
 class Pursuit(Controller):
     """The input that, if it were held, would bring the outputs nearest to the reference `span` from now.
 
-    For a wheeled robot this is pure pursuit. Gauss–Newton steps refine the last answer, and one that would
-    miss by more is halved until it does not. If that fails, the period counts in `solver_failures`.
+    For a wheeled robot this is pure pursuit. Gauss–Newton steps refine the last answer. If they overshoot
+    period after period, that counts as one failure, and for the rest of the episode they have a line search.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -56,31 +59,48 @@ class Pursuit(Controller):
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
-        self._about[:] = self._first
+        self._about[:], self._overshoots = self._first, 0
 
     def act(self, obs: Array) -> Array:
         self._step.fields["obs"][:] = obs
         self._step.run()
-        for _ in range(_ITERATIONS):
-            if not self._improve():
-                self.solver_failures += 1
-                break
+        if not (self._full_steps() if self._overshoots < _CYCLE else self._searched_steps()):
+            self.solver_failures += 1
         return self._middle + self._half * self._about
 
-    def _improve(self) -> bool:
-        """One step from `about`, at which the prediction has been run, and is again afterwards."""
-        about, allowed, status = self._about, self._misses[1], 0
-        if allowed < np.inf:
-            u, _, status, _ = daqp.solve(self._metric, self._step.fields["cost"], self._no_rows, *self._box)
-        if status != 1:
-            about[:] = self._first
+    def _full_steps(self) -> bool:
+        """Two of them. They overshoot if the first misses by more, or the second undoes it."""
+        start, allowed = self._about.tolist(), self._misses[1]
+        if not self._advance():
             return False
-        last = about.copy()
-        for _ in range(_HALVINGS):
-            about[:] = u
-            self._step.run()
-            if self._misses[0] <= allowed:
-                return True
-            u = (u + last) / 2
-        about[:] = last
-        return False
+        self._step.run()
+        halfway, worse = self._about.tolist(), self._misses[0] > allowed
+        if not self._advance():
+            return False
+        undone = math.dist(start, halfway) > 2 * math.dist(start, self._about.tolist()) + _LEAP
+        self._overshoots = self._overshoots + 1 if worse or undone else 0
+        return self._overshoots < _CYCLE
+
+    def _searched_steps(self) -> bool:
+        """Two of them, each halved until it misses by no more."""
+        for _ in range(2):
+            start, allowed = self._about.copy(), self._misses[1]
+            if not self._advance():
+                return False
+            for _ in range(_HALVINGS):
+                self._step.run()
+                if self._misses[0] <= allowed:
+                    break
+                self._about[:] = (self._about + start) / 2
+            else:
+                self._about[:] = start
+                return False
+        return True
+
+    def _advance(self) -> bool:
+        """Move `about`, where the prediction has been run, by one step, or else to the first guess."""
+        status = 0
+        if self._misses[1] < np.inf:
+            u, _, status, _ = daqp.solve(self._metric, self._step.fields["cost"], self._no_rows, *self._box)
+        self._about[:] = u if status == 1 else self._first
+        return bool(status == 1)

@@ -132,6 +132,7 @@ def test_pursuit_settles_on_the_peak_of_a_yield_that_falls_again(run, cart):
     )  # fmt: skip
     played = run(scenario, "cbf-qp[tracker=pursuit,bandwidth=1]")
     assert played.states[-1, 1] == pytest.approx(1, abs=0.02)
+    assert played.solver_failures > 0
 
 
 def test_a_puck_passes_a_post_that_is_dead_ahead(run, cart):
