@@ -1,4 +1,4 @@
-"""The best known J_e of each published start, which is the fixed reference of the tracking scores."""
+"""The best known J_e of each start, which is the fixed reference of the score."""
 
 from __future__ import annotations
 
@@ -20,8 +20,20 @@ from leaderboard.results import read_json, write_json
 FILE = "best_known.json"
 FORMAT_VERSION = 1
 
-#: (scenario, env_id in lower case): one J_e per published start, NaN where none is known.
-BestKnown: TypeAlias = dict[tuple[str, str], tuple[float, ...]]
+
+class Known(NamedTuple):
+    """One scenario's values. NaN stands for none."""
+
+    published: tuple[float, ...] = ()  # as `optimum` found them; these starts are the same under any seed
+    reached: Mapping[tuple[int, int], float] = {}  # the least of any safe run, by seed and episode
+
+    def at(self, seed: int, episode: int) -> float:
+        found = self.published[episode] if 0 <= episode < len(self.published) else math.nan
+        return float(np.fmin(found, self.reached.get((seed, episode), math.nan)))
+
+
+#: By scenario and env_id in lower case.
+BestKnown: TypeAlias = dict[tuple[str, str], Known]
 
 
 def load(folders: Iterable[PathLike] = (), definitions: Mapping[str, str] | None = None) -> BestKnown:
@@ -32,8 +44,8 @@ def load(folders: Iterable[PathLike] = (), definitions: Mapping[str, str] | None
     found = read(Path(__file__).parent)
     for folder in folders:
         for (name, env_id), values in read(folder).items():
-            recorded, ranked = _entries(Path(folder))[name].get("definition"), (definitions or {}).get(name)
-            if recorded and ranked and not str(recorded).startswith(ranked) and (name, env_id) not in found:
+            fits = _is_about(_entries(Path(folder))[name], env_id, (definitions or {}).get(name, ""))
+            if not fits and (name, env_id) not in found:
                 warnings.warn(
                     f"the best known J_e in {folder} is for another version of {name}, and is left out. "
                     "Run `optimum` again",
@@ -50,12 +62,42 @@ def read(folder: PathLike) -> BestKnown:
         return {}
     record = read_json(file, FORMAT_VERSION)
     try:
-        return {
-            (name, entry["env_id"].lower()): tuple(map(_reference, entry["J_e"]))
-            for name, entry in record["scenarios"].items()
-        }
-    except (KeyError, TypeError, AttributeError):
-        raise ValueError(f"{file}: each of its 'scenarios' needs an 'env_id' and a list of 'J_e'") from None
+        return {(name, entry["env_id"].lower()): _known(entry) for name, entry in record["scenarios"].items()}
+    except (KeyError, TypeError, AttributeError, ValueError):
+        raise ValueError(
+            f"{file}: each of its 'scenarios' needs an 'env_id' and a list of 'J_e', and may have 'reached', "
+            "a J_e by seed and then by episode"
+        ) from None
+
+
+def _known(entry: Mapping[str, Any]) -> Known:
+    reached = {
+        (int(seed), int(episode)): _reference(value)
+        for seed, episodes in entry.get("reached", {}).items()
+        for episode, value in episodes.items()
+    }
+    return Known(tuple(map(_reference, entry["J_e"])), reached)
+
+
+def lower(folder: Path, name: str, env_id: str, definition: str, reached: Mapping[Any, float]) -> None:
+    """Store each J_e, by seed and episode, unless the folder has as good a value for that start."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):
+        entries = _entries(folder)
+        entry = entries.setdefault(name, {"env_id": env_id, "definition": definition, "J_e": []})
+        if not _is_about(entry, env_id, definition):
+            raise ValueError(f"{folder / FILE} is for another version of {name}. Delete that entry first")
+        known = _known(entry)
+        for (seed, episode), value in sorted(reached.items()):
+            if not known.at(seed, episode) <= value:
+                entry.setdefault("reached", {}).setdefault(str(seed), {})[str(episode)] = value
+        write_json(folder / FILE, FORMAT_VERSION, {"scenarios": entries})
+
+
+def _is_about(entry: Mapping[str, Any], env_id: str, definition: str) -> bool:
+    """Either definition may be missing, or be only the beginning of one."""
+    short, long = sorted((str(entry.get("definition") or ""), definition), key=len)
+    return entry["env_id"].lower() == env_id.lower() and long.startswith(short)
 
 
 def carry_over(folders: Iterable[Path], out: Path) -> None:
@@ -105,6 +147,8 @@ class Entry:
                 "J_e": values,
                 "inputs": self._archive_name,
             }
+            if "reached" in earlier and _is_about(earlier, self.env_id, self.definition):
+                entries[self.name]["reached"] = earlier["reached"]
             write_json(self.folder / FILE, FORMAT_VERSION, {"scenarios": entries})
         return values[start]
 

@@ -49,7 +49,9 @@ controllers.learned.from_file(path)  controllers.learned.ppo(scenario)  controll
 controllers.compiled.from_file(path)  controllers.compiled.included_files(source)
 controllers.export.export(controller out * precision name)  controllers.export.check_exportable(text)
 
-leaderboard.compare(rows a b)  leaderboard.site.build(dirs out * pdf prefer_first only labels)
+leaderboard.compare(rows a b * groups)  leaderboard.overall(rows * groups realtime)
+leaderboard.site.build(dirs out * pdf prefer_first only labels groups columns keep_order math plane
+    score_suites compress store_best)
 leaderboard.results.COLUMNS  leaderboard.results.FORMAT_VERSION  leaderboard.results.KEY
 leaderboard.results.STATUSES  leaderboard.results.as_frame(rows)
 leaderboard.comparison.compare  leaderboard.plots.draw_paths  leaderboard.plots.draw_scene
@@ -118,8 +120,9 @@ COMMANDS = {
     "check": f"{SCENARIO} --suite --timeout",
     "falsify": f"{BOTH} --suite --budget --seed --out",
     "render": f"{BOTH} --out --suite --episode --seed --seconds --width",
-    "leaderboard": "--out --pdf --prefer-first --only --label",
-    "compare": "--csv",
+    "leaderboard": """--out --pdf --prefer-first --only --label --group --columns --keep-order --math --plane
+        --score-suite --compress --store-best""",
+    "compare": "--csv --group",
     "verify": f"{SCENARIO} --sample --seed --strict {MACHINES}",
     "tune": f"{BOTH} --suite --trials --episodes --seed --out",
     "train": f"""{SCENARIO} -a --algorithm --steps --seed --suite --shield --cost-limit --discount

@@ -8,15 +8,21 @@ import pandas as pd
 import pytest
 from scipy.stats import trim_mean
 
-from envs.scenarios import BUILT_IN_NAMES
-from envs.suites import HARD_SUITES
+import leaderboard
+from envs.scenarios import BUILT_IN_NAMES, in_force
+from envs.suites import HARD_SUITES, numbered_draw
+from leaderboard import best_known
+from leaderboard.statistics.board import gather
+from leaderboard.statistics.merge import find_files, merge
+from leaderboard.tables import contents
+from leaderboard.tables.markdown import markdown
 
 HARD = list(HARD_SUITES)
 
 
 @pytest.fixture(scope="module")
 def rows(repo):
-    rows = pd.read_csv(repo / "leaderboard/published/episodes.csv", low_memory=False)
+    rows = pd.read_csv(*find_files([repo / "leaderboard/published"]), low_memory=False)
     return rows.assign(safe=(rows.status == "ok") & (rows.violations == 0))
 
 
@@ -38,10 +44,40 @@ def test_every_controller_met_every_scenario_in_every_suite(rows):
     assert set(rows.status) == {"ok", "diverged"}
 
 
-def test_the_readmes_table_is_the_published_one(repo):
-    readme = (repo / "README.md").read_text(encoding="utf-8")
-    published = (repo / "leaderboard/published/leaderboard.md").read_text(encoding="utf-8")
-    assert re.search(r"(^\|.*\n)+", readme, re.MULTILINE)[0] in published
+@pytest.mark.slow
+def test_the_readme_and_the_published_page_have_the_overall_table_of_the_rows(repo):
+    published = repo / "leaderboard/published"
+    table = markdown(contents.overall_table(gather(merge(find_files([published])))).narrow())
+    assert table in (published / "leaderboard.md").read_text(encoding="utf-8")
+    quoted = re.search(r"(^\|.*\n)+", (repo / "README.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
+    assert quoted.splitlines() == [line for line in table.splitlines() if line + "\n" in quoted and line]
+    assert len(quoted.splitlines()) <= 2 + 8 and quoted.splitlines()[0].count("|") <= 1 + 6
+
+
+@pytest.mark.slow
+def test_the_score_is_the_stated_formula_over_stored_values_that_nobody_beats(rows, repo):
+    known = {name: values for (name, _), values in best_known.load().items()}
+    best = np.array([known[row.scenario].at(row.seed, row.episode) for row in rows.itertuples()])
+    assert np.isfinite(best).all()
+    exact = rows.safe & rows.suite.isin(["paper", "starts"])
+    assert (rows.J_e / best)[exact].min() > 1 - 1e-4, "renew them with --store-best"
+    rows = rows.assign(credit=np.minimum(1, best / rows.J_e))
+    tables = rows[~rows.suite.str.contains("realtime")].groupby(["controller", "scenario", "suite"])
+    expected = 100 * tables.credit.mean().where(tables.safe.all(), 0).groupby("controller").mean()
+    found = leaderboard.overall(repo / "leaderboard/published")
+    assert found.score.is_monotonic_decreasing
+    assert found.set_index("controller").score.to_dict() == pytest.approx(expected.to_dict())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BUILT_IN_NAMES)
+def test_the_starts_behind_the_stored_values_are_todays_in_every_suite(rows, name):
+    drawn = rows[(rows.scenario == name) & (rows.suite == "starts")].groupby("episode").draw.first()
+    for episode in (2, 19):
+        calm, rough = (
+            numbered_draw(in_force(name).under(suite), 0, episode) for suite in ("starts", "rough")
+        )
+        assert calm.label == drawn[episode] and np.array_equal(calm.x0, rough.x0)
 
 
 def test_the_advice_quotes_the_multiples_of_the_best_known(rows, advice, repo):

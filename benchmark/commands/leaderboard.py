@@ -16,6 +16,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--prefer-first", action="store_true", help="where two rows for one episode differ, keep the first")
     add("--only", action="append", metavar="CONTROLLER", help="show just this controller; may be repeated")
     add("--label", action="append", metavar="CONTROLLER=LABEL", help="what to call one; may be repeated")
+    add(
+        "--group",
+        action="append",
+        metavar="NAME=PATTERN",
+        help="show these controllers, such as seeds, as one",
+    )
+    add("--columns", action="append", metavar="KEY,KEY=TITLE", help="the tables' columns, in this order")
+    add("--keep-order", action="store_true", help="put the rows in the order of --only, not of rank")
+    add("--math", action="store_true", help="set $...$ in labels, groups' names and titles as mathematics")
+    add("--plane", metavar="I,J", help="the two states in the map of starts, counted from 0")
+    add("--score-suite", action="append", metavar="SUITE", help="count just this one in the overall score")
+    add("--compress", action="store_true", help="write the merged rows as episodes.csv.gz")
+    add("--store-best", type=Path, metavar="DIR", help="first lower DIR's best known J_e to what was reached")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -27,7 +40,21 @@ def run(args: argparse.Namespace) -> int:
         if len(files) > 1:
             raise ValueError("say with --out DIR where the merged leaderboard goes")
         args.out = files[0].parent
-    shown = {"only": args.only or (), "labels": args.label or ()}
-    index = site.build(args.dirs, args.out, pdf=args.pdf, prefer_first=args.prefer_first, **shown)
+    index = site.build(
+        args.dirs,
+        args.out,
+        pdf=args.pdf,
+        prefer_first=args.prefer_first,
+        only=args.only or (),
+        labels=args.label or (),
+        groups=args.group or (),
+        columns=args.columns or (),
+        keep_order=args.keep_order,
+        math=args.math,
+        plane=args.plane or (),
+        score_suites=args.score_suite or (),
+        compress=args.compress,
+        store_best=args.store_best,
+    )
     print(f"Wrote {index}, with leaderboard.md, tables/ and figures/ beside it")
     return 0

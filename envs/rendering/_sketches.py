@@ -21,6 +21,7 @@ class Sketch(NamedTuple):
     moving: Callable[[Array], list[Any]]
     # The limits of a strip above the plot, four times as wide as high. None: it lies in the plot's own plane.
     strip: tuple[float, float, float, float] | None = None
+    key: str = ""  # what the fixed lines are, where they lie in that plane
 
 
 def joined(lines: Iterable[Any]) -> Array:
@@ -96,9 +97,11 @@ _TRACK = np.array([[-1, 0.3], [-1, 0], [1, 0], [1, 0.3]]) * [cartpole.TRACK + 0.
 SKETCHES = {
     "cartpole": Sketch([_TRACK], _cart_and_pole, (-2.7, 2.7, -0.08, 1.27)),
     "quadrotor": Sketch(
-        [_circle(centre[:2], quadrotor.OBSTACLE_RADIUS) for centre in quadrotor.OBSTACLES.values()], _drone
+        [_circle(centre[:2], quadrotor.OBSTACLE_RADIUS) for centre in quadrotor.OBSTACLES.values()],
+        _drone,
+        key="grey circles: balls to avoid, seen from above",
     ),
     "cruise": Sketch([[[-12, 0], [92, 0]]], _two_cars, (-12, 92, -8, 18)),
-    "crossing": Sketch(_junction(), _car_from_above),
+    "crossing": Sketch(_junction(), _car_from_above, key="grey lines: the kerbs"),
     "reactor": Sketch(_tank(), lambda x: [_box(1.7, _on_thermometer(x[1]), 0.49, 0.51)], (0, 4, 0, 1)),
 }

@@ -69,6 +69,11 @@ def region(outlines: Outlines) -> Path:
     )
 
 
+def sketch_key(scene: Scene) -> str:
+    """What the grey lines of `draw_scene` are, if it draws any."""
+    return SKETCHES[scene.plant].key if scene.plant in SKETCHES else ""
+
+
 def draw_scene(axes: Axes, scene: Scene) -> None:
     """Draw the unsafe regions, and set the limits and labels. Dotted lines trace those that move."""
     if scene.unsafe:

@@ -75,8 +75,9 @@ def draw_path(axes: Axes, run: Trajectory, look: Style, label: str | None = None
         sample, outlines = run.scene.encounter
         axes.add_artist(PathPatch(region(outlines), zorder=0.9, **UNSAFE_FILL))
         axes.plot(*paths[0][sample], "o", color=look.colour, markersize=4, zorder=4)
-        when: dict[str, Any] = {"xytext": (4, -9), "textcoords": "offset points", "size": 7, "color": INK}
-        axes.annotate(f"t = {run.time[sample]:.3g}", tuple(paths[0][sample]), **when)
+        side, shift = ("right", -4) if paths[0][sample][0] > np.mean(axes.get_xlim()) else ("left", 4)
+        when: dict[str, Any] = {"xytext": (shift, -9), "textcoords": "offset points", "ha": side, "size": 7}
+        axes.annotate(f"t = {run.time[sample]:.3g}", tuple(paths[0][sample]), color=INK, **when)
     if len(breaches := run.scene.breaches(paths, run.margin)):
         axes.plot(*breaches.T, "x", color=ALARM, markersize=6, markeredgewidth=1.6, zorder=5)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 
 # Those of a controller's file, or of a wrapper's. A folder's name may hold a plus, as in runs/lr=1e+3/.
 _FOLDERS = re.compile(r"(?:^|(?<=[^+]\+))[^+\[\]]*[/\\](?:[^.:\[\]]*[/\\])?")
@@ -18,6 +18,18 @@ def one_line(text: str, limit: int = 200) -> str:
     if text.isprintable():
         return text
     return "".join("\ufffd" if unicodedata.category(c).startswith("C") else c for c in text)
+
+
+def formulas_in(label: str) -> list[str]:
+    """Each `$…$` of a label, with its dollar signs."""
+    return re.findall(r"\$[^$]+\$", label)
+
+
+def around(text: str, formulas: Iterable[str], plain: Callable[[str], str]) -> str:
+    """`text` with `plain` applied to all but these formulas."""
+    pattern = "|".join(map(re.escape, formulas))
+    parts = re.split(f"({pattern})", text) if pattern else [text]
+    return "".join(part if place % 2 else plain(part) for place, part in enumerate(parts))
 
 
 def pieces(name: str) -> list[str]:
@@ -38,12 +50,14 @@ def wrapped(text: str, width: int) -> list[str]:
 def short_names(names: Iterable[str], limit: int, chosen: Container[str] = ()) -> dict[str, str]:
     """Labels for a figure: without folders and within `limit` characters, as long as no two are alike.
 
-    A slash in a `chosen` label is no folder's.
+    A slash in a `chosen` label is no folder's, and a formula in one is never cut.
     """
     full = {name: one_line(name) for name in names}
     bare = {name: text if name in chosen else _FOLDERS.sub("", text) for name, text in full.items()}
     for labels in (bare, full):
-        short = {name: one_line(text, limit) for name, text in labels.items()}
+        short = {
+            n: text if n in chosen and "$" in text else one_line(text, limit) for n, text in labels.items()
+        }
         if len(set(short.values())) == len(short):
             return short
     return {

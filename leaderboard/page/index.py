@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import base64
 import math
+import re
+from collections.abc import Sequence
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
 
+from envs.rendering.drawing import sketch_key
 from envs.utils.digests import digest_of
 from leaderboard.drawing import figures
 from leaderboard.drawing.gallery import Pictures
@@ -19,10 +23,12 @@ from leaderboard.format.text import one_line, pieces
 from leaderboard.statistics import words
 from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, MAX_DRAWN_SCENARIOS, Board
 from leaderboard.statistics.ranking import Ranking
-from leaderboard.tables import contents
+from leaderboard.statistics.standings import standings
+from leaderboard.tables import contents, headings
 
 
-def render(board: Board, pictures: dict[str, Pictures]) -> str:
+def render(board: Board, pictures: dict[str, Pictures], data: Sequence[Path]) -> str:
+    """`data` are the files of rows that lie beside the page."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("leaderboard.page"),
         autoescape=True,
@@ -33,17 +39,27 @@ def render(board: Board, pictures: dict[str, Pictures]) -> str:
     environment.filters |= {"symbols": _symbols, "line": one_line, "breakable": _breakable}
     environment.tests["finite"] = math.isfinite
     script = _asset("page.js")
+    details = {(r.scenario, r.suite): contents.ranking_table(board, r) for r in board.rankings}
     return environment.get_template("index.html.j2").render(
         board=board,
         pictures=pictures,
         leading=board.leading,
+        data=[file.name for file in data],
+        details=details,
+        columns=dict.fromkeys(column for table in details.values() for column in table.columns[2:]),
+        glossary=_glossary(board),
+        by_scenario={
+            name: standings([t for t in board.scored if t.scenario == name]) for name in board.leading
+        },
         answers=[_answer(ranking) for ranking in board.rankings],
         number_of={controller: number for number, controller in enumerate(board.controllers)},
         markers={name: marker_path(style) for name, style in board.styles.items()},
         short=board.short_names(40),
         suites={suite: suite_summary(suite) for suite in board.suites},
         contents=contents,
+        headings=headings,
         words=words,
+        sketch_key=sketch_key,
         caption=figures.caption,
         limits={"controllers": MAX_DRAWN_CONTROLLERS, "scenarios": MAX_DRAWN_SCENARIOS},
         style=Markup(_asset("page.css")),
@@ -63,6 +79,13 @@ def _symbols(text: str) -> Markup:
 def _breakable(name: str) -> Markup:
     """A long name that wraps at its punctuation."""
     return Markup("<wbr>").join(pieces(one_line(name)))
+
+
+def _glossary(board: Board) -> dict[str, str]:
+    """The built-in names, and parts of names, that the page shows."""
+    texts = [re.sub(r"\[.*?\]", "", text) for text in (*board.controllers, *board.view.labels)]
+    parts = {part for text in texts for part in re.split(r"(?=\+|-tuned\b)", text)}
+    return {name: meaning for name, meaning in headings.NAMES.items() if name in parts}
 
 
 def _answer(ranking: Ranking) -> dict[str, Any]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import bdtr, betaincinv, stdtrit
+from scipy.special import bdtr, betaincinv, stdtr, stdtrit
 
 LEVEL = 0.05  # of every test
 TAIL = LEVEL / 2
@@ -14,6 +16,7 @@ MIN_FOR_BOOTSTRAP = 5
 
 _SEED = 0
 _LARGE_SAMPLE = 1000
+_GROUP_RESAMPLES = 500  # which give a standard error to 3%
 
 
 def binomial_interval(successes: float, trials: int) -> tuple[float, float]:
@@ -23,13 +26,71 @@ def binomial_interval(successes: float, trials: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def mean_interval(values: ArrayLike) -> tuple[float, float]:
-    """Student's interval for the mean. One value has none."""
-    sample = np.asarray(values, dtype=np.float64)
-    if len(sample) < 2:
+class Spread(NamedTuple):
+    """What one source of chance, the episodes or a group's seeds, adds to the variance of an estimate."""
+
+    variance: float
+    freedom: float
+
+    @classmethod
+    def of_mean(cls, values: np.ndarray) -> Spread:
+        """As resampling the values would give it, without the bias of a small sample."""
+        count = len(values)
+        return cls(float(values.var(ddof=1)) / count if count > 1 else np.nan, count - 1)
+
+
+def student(estimate: float, spreads: Sequence[Spread]) -> tuple[float, float, float]:
+    """Student's interval, with Satterthwaite's degrees of freedom, and the p-value of a true zero."""
+    variance = sum(spread.variance for spread in spreads)
+    if not variance > 0:
+        return (estimate, estimate, float(estimate == 0)) if variance == 0 else (np.nan, np.nan, np.nan)
+    freedom = 1 / sum((spread.variance / variance) ** 2 / spread.freedom for spread in spreads)
+    error = np.sqrt(variance)
+    reach = stdtrit(freedom, 1 - TAIL) * error
+    return float(estimate - reach), float(estimate + reach), float(2 * stdtr(freedom, -abs(estimate) / error))
+
+
+def mean_interval(values: np.ndarray, draws: np.ndarray, members: np.ndarray) -> tuple[float, float]:
+    """Values that share a draw, or a group's member, are not independent, and count as one cluster."""
+    if len(np.unique(draws)) < 2:
         return np.nan, np.nan
-    reach = stdtrit(len(sample) - 1, 1 - TAIL) * sample.std(ddof=1) / np.sqrt(len(sample))
-    return float(sample.mean() - reach), float(sample.mean() + reach)
+    mean = float(values.mean())
+    totals = [np.bincount(cluster, values - mean) for cluster in _clusters(draws, members)]
+    return student(mean, [Spread.of_mean(total * len(total) / len(values)) for total in totals])[:2]
+
+
+def group_interval(values: np.ndarray, draws: np.ndarray, members: np.ndarray) -> tuple[float, float]:
+    """For the interquartile mean of a group's costs, from resampling its episodes and its members.
+
+    Percentiles of five seeds are far too narrow, so the resamples give Student's interval of the logarithm.
+    """
+    estimate, order = interquartile_mean(values), np.argsort(values)
+    if len(np.unique(draws)) < MIN_FOR_BOOTSTRAP or not 0 < estimate < np.inf:
+        return np.nan, np.nan
+    rng, spreads, unbounded = np.random.default_rng(_SEED), [], False
+    for cluster in _clusters(draws[order], members[order]):
+        count = cluster.max() + 1
+        times = rng.multinomial(count, np.full(count, 1 / count), _GROUP_RESAMPLES)
+        batches = np.array_split(times, min(len(times), 1 + len(values) // _LARGE_SAMPLE))
+        means = np.concatenate([_repeated_means(values[order], batch[:, cluster]) for batch in batches])
+        unbounded |= np.isinf(means).mean() > TAIL
+        variance = np.log(means[(means > 0) & (means < np.inf)]).var()
+        spreads.append(Spread(variance * count / (count - 1), count - 1))
+    low, high, _ = student(np.log(estimate), spreads)
+    return float(np.exp(low)), np.inf if unbounded else float(np.exp(high))
+
+
+def _clusters(*labels: np.ndarray) -> list[np.ndarray]:
+    """Each kind of label that varies, numbered from 0."""
+    return [numbers for each in labels if (numbers := np.unique(each, return_inverse=True)[1]).any()]
+
+
+def _repeated_means(ordered: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The interquartile mean of sorted values, for each row of how many times each is taken."""
+    ends = times.cumsum(axis=1)
+    cut = ends[:, -1:] // 4
+    kept = np.maximum(np.minimum(ends, ends[:, -1:] - cut) - np.maximum(ends - times, cut), 0)
+    return (np.where(kept > 0, ordered, 0) * kept).sum(axis=1) / kept.sum(axis=1)
 
 
 def sign_test(one: int, other: int) -> float:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from leaderboard.statistics.consistency import require_one_definition
 from leaderboard.statistics.logs import renumbered
 from leaderboard.statistics.words import plural
 
+Rows: TypeAlias = pd.DataFrame | Iterable[Mapping[str, Any]] | PathLike
+
 
 @dataclasses.dataclass(frozen=True)
 class Merged:
@@ -28,6 +31,14 @@ class Merged:
 
     def folder_of(self, row: int) -> Path:
         return self.files[self.sources[row]].parent
+
+
+def given(rows: Rows) -> Merged:
+    """What `benchmark.run` returned, or a results folder."""
+    if isinstance(rows, str | os.PathLike):
+        return merge(find_files([rows]))
+    frame = as_frame(rows)
+    return Merged(frame, {}, [], np.zeros(len(frame), int))
 
 
 def find_files(paths: Iterable[PathLike], skip: PathLike | None = None) -> list[Path]:
@@ -97,6 +108,8 @@ def _merge_runs(files: list[Path]) -> dict[str, Any]:
     versions: dict[str, dict[str, None]] = {}
     machines: dict[str, Any] = {}
     scenarios: dict[str, Any] = {}
+    states: dict[str, Any] = {}
+    asked: dict[str, dict[str, int]] = {}
     commands: dict[str, None] = {}
     for run in runs:
         for package, version in run["packages"].items():
@@ -104,7 +117,13 @@ def _merge_runs(files: list[Path]) -> dict[str, Any]:
         machines |= {name: about for name, about in run["machines"].items() if name not in machines}
         if isinstance(run.get("scenarios"), dict):
             scenarios = run["scenarios"] | scenarios
+        if isinstance(run.get("states"), dict):
+            states = run["states"] | states
+        for scenario, suites in run.get("asked", {}).items():
+            most = asked.setdefault(scenario, {})
+            most |= {suite: max(episodes, most.get(suite, 0)) for suite, episodes in suites.items()}
         if isinstance(run.get("commands"), list):
             commands |= dict.fromkeys(map(str, run["commands"]))
     packages = {package: ", ".join(found) for package, found in versions.items()}
-    return {"packages": packages, "machines": machines, "commands": list(commands), "scenarios": scenarios}
+    record = {"packages": packages, "machines": machines, "commands": list(commands), "scenarios": scenarios}
+    return record | {name: value for name, value in (("states", states), ("asked", asked)) if value}

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from leaderboard.format import advice, lateness
-from leaderboard.format.columns import LOG_SUITE
+from leaderboard.format.columns import LOG_SUITE, UNSAMPLED
 from leaderboard.format.text import one_line
 from leaderboard.statistics.ranking import Ranking, Summary
+from leaderboard.statistics.score import COUNTED_EPISODES
 
 NONE = "–"
 #: The letters that a table raises beside a controller's name, and what each says of it.
 FLAGS = {
     "d": "Steps that missed their deadline, and were scored as if on time",
-    "w": "Warnings",
+    "w": "Warnings in at least half of the episodes, or in a log",
     "v": "Rows from more than one version of the code",
 }
 
@@ -55,7 +57,7 @@ def interval(bounds: tuple[float, float]) -> str:
     low, high = bounds
     if not math.isfinite(low):
         return ""
-    return f"{number(low, 3)}–{number(high, 3) if math.isfinite(high) else '∞'}"
+    return f"{number(low, 3)}{' to ' if low < 0 else '–'}{number(high, 3) if math.isfinite(high) else '∞'}"
 
 
 def duration(microseconds: float) -> str:
@@ -75,12 +77,12 @@ def plural(amount: float, noun: str) -> str:
 
 
 def verdict(row: Summary) -> str:
-    """One word for a row: safe, unsafe, or the way in which all its episodes failed."""
-    if row.failed == row.episodes:
-        return next(iter(row.failures)) if len(row.failures) == 1 else "failed"
-    if row.all_safe:
-        return "safe"
-    return "unsafe" if row.safe + row.failed < row.episodes else "failed"
+    """One word for a row: safe, unsafe however its episodes ended, or the way in which they failed."""
+    if row.violated:
+        return "unsafe"
+    if row.failed == row.episodes and len(row.failures) == 1:
+        return next(iter(row.failures))
+    return "safe" if row.all_safe else "failed"
 
 
 def failures(row: Summary) -> str:
@@ -100,28 +102,40 @@ def shield(row: Summary) -> str:
 
 
 def flags(rows: Sequence[Summary]) -> dict[str, str]:
-    """The letters of `FLAGS` that hold for one controller's rows, each with its particulars."""
+    """The letters of `FLAGS` that change how one controller's rows are read, each with its particulars."""
     raised = {}
-    if missed := sum(row.deadline_misses for row in rows if _scored_as_on_time(row)):
+    if missed := _missed(rows):
         raised["d"] = f"{missed:,.0f}"
-    if warnings := dict.fromkeys(warning for row in rows for warning in row.warnings):
+    if warnings := common_warnings(rows):
         raised["w"] = one_line("; ".join(warnings))
     if any(row.edited for row in rows):
         raised["v"] = ""
     return raised
 
 
+def _missed(rows: Sequence[Summary]) -> float:
+    """Deadlines missed but scored as met. Up to one an episode is the operating system's doing."""
+    timed = [row for row in rows if math.isnan(row.late_share) and row.deadline_misses >= 0]
+    missed = sum(row.deadline_misses for row in timed)
+    return missed if missed > sum(row.episodes for row in timed) else 0
+
+
+def common_warnings(rows: Sequence[Summary]) -> list[str]:
+    """Those that speak for the rows as a whole. A log is an experiment of its own, so each one's does."""
+    counts = sum((Counter(row.warnings) for row in rows), Counter[str]())
+    logged = {warning for row in rows if row.suite == LOG_SUITE for warning in row.warnings}
+    episodes = sum(row.episodes for row in rows)
+    return [warning for warning, count in counts.items() if 2 * count >= episodes or warning in logged]
+
+
 def warned(row: Summary) -> list[str]:
-    """Each warning of a row, with what to try."""
-    lines = []
+    """Each warning of a row, and what to try if it is common."""
+    lines, common = [], common_warnings([row])
     for warning, episodes in row.warnings.items():
         share = f" in {episodes:,} of {row.episodes:,} episodes" if row.episodes > 1 else ""
-        lines.append(f"{one_line(warning)}{share}. {advice.WHAT_TO_TRY.get(warning, '')}".strip())
+        remedy = advice.WHAT_TO_TRY.get(warning, "") if warning in common else ""
+        lines.append(f"{one_line(warning)}{share}. {remedy}".strip())
     return lines
-
-
-def _scored_as_on_time(row: Summary) -> bool:
-    return row.deadline_misses > 0 and math.isnan(row.late_share)
 
 
 def late_share(row: Summary) -> str:
@@ -129,7 +143,7 @@ def late_share(row: Summary) -> str:
 
 
 def late(row: Summary) -> str:
-    if not _scored_as_on_time(row):
+    if not _missed([row]):
         return ""
     return f"missed {plural(row.deadline_misses, 'deadline')}, and was scored as if on time"
 
@@ -145,10 +159,31 @@ def different_machines(amount: int) -> str:
     return f"Timings come from {amount} different machines and are not comparable."
 
 
+def score_caveats(tables: Sequence[Ranking]) -> list[str]:
+    """Why a score over these tables may not compare with another leaderboard's."""
+
+    def among(amount: int) -> str:
+        return f" in {amount} of {len(tables)} tables" if amount < len(tables) else ""
+
+    notes = []
+    sizes = [table.scoring.episodes for table in tables if table.suite not in UNSAMPLED]
+    if short := sorted(size for size in sizes if size < COUNTED_EPISODES):
+        span = (
+            plural(short[-1], "episode") if short[0] == short[-1] else f"{short[0]} to {short[-1]} episodes"
+        )
+        notes.append(f"A smaller run: scored on {span}{among(len(short))}, not the usual {COUNTED_EPISODES}.")
+    if unstored := sum(table.scoring.fell_back for table in tables):
+        notes.append(
+            f"Some starts have no stored best known J_e{among(unstored)}. The least that a safe run reached "
+            "here stands in, so the score is relative to these entries."
+        )
+    return notes
+
+
 def caveats(table: Ranking) -> list[str]:
     notes = []
     if table.suite == LOG_SUITE:
-        notes.append("Safety is known only as finely as each log was sampled. Logs earn no overall points.")
+        notes.append("Safety is known only as finely as each log was sampled. Logs earn no score.")
     if len(table.machines) > 1:
         notes.append(different_machines(len(table.machines)))
         if lateness.slowdown(table.suite):
@@ -163,7 +198,7 @@ def caveats(table: Ranking) -> list[str]:
         notes.append("An episode that is the same under several seeds counts once.")
     notes += [
         f"{one_line(row.controller)} gave different results on one draw under several seeds. Each counts, "
-        f"but its safety interval and points rest on its {plural(row.episodes - row.dependent, 'draw')}."
+        "but its safety interval rests on the number of different draws, and its score on one seed."
         for row in table.rows
         if row.dependent
     ]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import re
 import unicodedata
+from collections.abc import Sequence
 
-from leaderboard.format.text import pieces
+from leaderboard.format.text import around, pieces
 from leaderboard.tables.table import Cell, Table
 
 _GREEK = (
@@ -78,10 +79,11 @@ def latex(table: Table, *, wide: bool = False) -> str:
     It fits `COLUMN_WIDTH`: minor columns are left out, and what is still too wide goes on in a block below.
     A `wide` one has every column side by side.
     """
+    table = table if wide else table.narrow()
     rows = [[Cell(cell.brief) if cell.brief else cell for cell in row] for row in table.rows]
     table = dataclasses.replace(table, rows=rows)
     widths = [_column_width(table, place) + _GAP for place in range(len(table.columns))]
-    places = [place for place, column in enumerate(table.columns) if wide or not column.minor]
+    places = list(range(len(widths)))
     blocks = [places] if wide else table.blocks(places, widths, COLUMN_WIDTH + _GAP)
     lines = [f"% {latex_text(comment)}" for comment in (table.title, *table.warnings, *table.notes)]
     lines.append(rf"{{\fontsize{{{_FONT_SIZE}}}{{9.5}}\selectfont\setlength{{\tabcolsep}}{{{_GAP / 2:g}pt}}%")
@@ -110,8 +112,17 @@ def _width(text: str) -> float:
     )
 
 
-def _title_lines(title: str) -> list[str]:
-    return re.split(r" (?=\S+$)|(?<=\w{3}-)", title, maxsplit=1)
+def _as_set(text: str, formulas: Sequence[str]) -> str:
+    """For its width: a command in a formula takes about the room of one letter."""
+    for formula in formulas:
+        text = text.replace(formula, re.sub(r"[$^_{}]", "", re.sub(r"\\[a-zA-Z]+", "X", formula)))
+    return text
+
+
+def _title_lines(table: Table, place: int) -> list[str]:
+    title = table.columns[place].title
+    whole = any(formula in title for formula in table.formulas)
+    return [title] if whole else re.split(r" (?=\S+$)|(?<=\w{3}-)", title, maxsplit=1)
 
 
 def _cell_text(cell: Cell) -> str:
@@ -119,10 +130,13 @@ def _cell_text(cell: Cell) -> str:
 
 
 def _column_width(table: Table, place: int) -> float:
-    widths = [min(_width(line), _NAME_WIDTH) for line in _title_lines(table.columns[place].title)]
+    def fitted(text: str) -> float:
+        return min(_width(_as_set(text, table.formulas)), _NAME_WIDTH)
+
+    widths = [fitted(line) for line in _title_lines(table, place)]
     for cell in (row[place] for row in table.rows):
         bold = 1.15 if cell.tone == "best" else 1.0
-        widths.append(bold * min(_width(_cell_text(cell)), _NAME_WIDTH) + _width(cell.flags))
+        widths.append(bold * fitted(_cell_text(cell)) + _width(cell.flags))
         widths.append(0.95 * _width(cell.detail))
     return max(widths)
 
@@ -137,13 +151,15 @@ def _breakable(text: str) -> str:
             part for piece in pieces(word) for part in ([piece] if _width(piece) <= _NAME_WIDTH else piece)
         ]
 
-    return " ".join(r"\allowbreak{}".join(map(latex_text, parts(word))) for word in text.split())
+    return " ".join(r"\allowbreak{}".join(map(latex_text, parts(word))) for word in text.split(" "))
 
 
-def _fitted(text: str, after: str = "") -> str:
-    if _width(text) <= _NAME_WIDTH:
-        return latex_text(text) + after
-    return rf"\parbox[t]{{{_NAME_WIDTH:g}pt}}{{\raggedright {_breakable(text)}{after}\strut}}"
+def _fitted(text: str, formulas: Sequence[str], after: str = "") -> str:
+    if _width(_as_set(text, formulas)) <= _NAME_WIDTH:
+        return around(text, formulas, latex_text) + after
+    return (
+        rf"\parbox[t]{{{_NAME_WIDTH:g}pt}}{{\raggedright {around(text, formulas, _breakable)}{after}\strut}}"
+    )
 
 
 def _line(cells: list[str]) -> str:
@@ -154,12 +170,12 @@ def _body(table: Table, places: list[int]) -> list[str]:
     """These columns, from the top rule to the bottom one."""
 
     def cell(cell: Cell) -> str:
-        text = _fitted(_cell_text(cell), cell.flags and rf"\textsuperscript{{{cell.flags}}}")
+        text = _fitted(_cell_text(cell), table.formulas, cell.flags and rf"\textsuperscript{{{cell.flags}}}")
         return rf"\textbf{{{text}}}" if cell.tone == "best" else text
 
     def title(place: int) -> str:
         side = _side(table, place)
-        parts = [_fitted(part) for part in _title_lines(table.columns[place].title)]
+        parts = [_fitted(part, table.formulas) for part in _title_lines(table, place)]
         return (
             parts[0]
             if len(parts) == 1
@@ -178,12 +194,13 @@ def _body(table: Table, places: list[int]) -> list[str]:
 
 
 def _remarks(table: Table, columns: int, width: float) -> list[str]:
-    legend = [
-        rf"\textsuperscript{{{letter}}}{_breakable(meaning)}" for letter, meaning in table.legend.items()
-    ]
+    def text(remark: str) -> str:
+        return around(remark, table.formulas, _breakable)
+
+    legend = [rf"\textsuperscript{{{letter}}}{text(meaning)}" for letter, meaning in table.legend.items()]
     look = rf"\fontsize{{{_DETAIL_SIZE}}}{{8}}\selectfont\raggedright"
     lines = []
-    for remark in (*map(_breakable, table.caveats), *legend):
+    for remark in (*map(text, table.caveats), *legend):
         paragraph = rf"\parbox[t]{{{width:.0f}pt}}{{{look} {remark}\strut}}"
         lines += [r"\addlinespace[2pt]", _line([rf"\multicolumn{{{columns}}}{{@{{}}l@{{}}}}{{{paragraph}}}"])]
     return lines

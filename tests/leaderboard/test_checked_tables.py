@@ -2,7 +2,6 @@
 
 import io
 import os
-from fractions import Fraction
 from html import unescape
 
 import pytest
@@ -14,7 +13,10 @@ from leaderboard import results, site
 from leaderboard.format import advice
 from leaderboard.format.files import FileInUse
 from leaderboard.results import as_frame
+from leaderboard.statistics import board
+from leaderboard.statistics.merge import merge
 from leaderboard.statistics.ranking import rankings
+from leaderboard.tables import contents
 from leaderboard.tables.reports import print_ranking
 
 
@@ -84,10 +86,10 @@ def test_older_and_newer_rows_of_one_episode_count_once(row):
     assert summary(rows).episodes == 1
 
 
-def test_a_random_controller_keeps_every_result_but_gains_no_points_or_certainty(row):
+def test_a_random_controller_keeps_every_result_but_gains_no_certainty(row):
     rows = [row(suite="starts", seed=seed, J_e=1 + seed / 100) for seed in range(20)]
     found = summary(rows)
-    assert (found.episodes, found.safety_points) == (20, Fraction(1, 20))
+    assert found.episodes == 20
     assert found.safe_interval == pytest.approx((0.025, 1))
     assert summary([*rows, row(suite="starts", seed=20, violations=1)]).all_safe is False
 
@@ -126,8 +128,29 @@ def test_the_terminal_and_the_page_show_warnings_with_what_to_try(flagged):
         assert "<b>odd</b>" in text
     assert "<b>odd" not in html
     assert "* late: missed 12 deadlines" in terminal and "sound *" not in terminal
-    # Overall, the paper's five, the two maps of safety, and the scenario's own table.
-    assert html.count("on time: late (12)") == 5
+    assert "on time: late (12)" in html
+
+
+def test_a_rare_warning_or_a_stray_missed_deadline_raises_no_flag(tmp_path, row, folder):
+    rows = [
+        row(
+            controller=name,
+            suite="noise",
+            episode=i,
+            deadline_misses=int(i < hit),
+            warnings=advice.FALLS_BACK * (i < hit),
+        )
+        for name, hit in (("rarely", 1), ("mostly", 15))
+        for i in range(20)
+    ]
+    gathered = board.gather(merge([folder(tmp_path, rows) / "episodes.csv"]))
+    table = contents.ranking_table(gathered, gathered.rankings[0])
+    assert {cells[1].text: cells[1].flags for cells in table.rows} == {"rarely": "", "mostly": "w"}
+    assert table.warnings == [
+        f"mostly (15 of 20): {advice.FALLS_BACK}. {advice.WHAT_TO_TRY[advice.FALLS_BACK]}"
+    ]
+    assert table.notes == [f"rarely (1 of 20): {advice.FALLS_BACK}."]
+    assert printed(rows).count(advice.WHAT_TO_TRY[advice.FALLS_BACK]) == 1
 
 
 def test_the_papers_five_stand_as_if_nothing_else_had_run(flagged):
@@ -160,6 +183,15 @@ def test_tables_and_figures_take_chosen_controllers_under_labels_that_stay_text(
         ({"labels": ["Ours"]}, "CONTROLLER=LABEL"),
         ({"labels": {"sdre": " "}}, "empty"),
         ({"labels": {"sdre": "nmpc"}}, "two controllers"),
+        ({"groups": ["Ours"]}, "NAME=PATTERN"),
+        ({"groups": ["Ours=runs/*"]}, "Ours is empty"),
+        ({"groups": ["A=*", "B=s*"]}, "sdre is in two groups"),
+        ({"groups": {"nmpc": "sdre"}}, "name of a controller"),
+        ({"columns": "safe,efort"}, "Did you mean 'effort'"),
+        ({"keep_order": True}, "order of --only"),
+        ({"plane": "1"}, "two states"),
+        ({"score_suites": "noise"}, "nothing would be scored"),
+        ({"compress": True}, "another folder"),
     ],
 )
 def test_a_wrong_choice_names_its_cause(tmp_path, row, folder, choice, cause):

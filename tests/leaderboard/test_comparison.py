@@ -45,7 +45,7 @@ def test_with_no_true_difference_the_interval_excludes_zero_in_about_5_percent(e
     shared = {"draw": np.arange(episodes), "safe": np.ones(episodes, bool), "status": np.full(episodes, "ok")}
     for _ in range(trials):
         a, b = rng.lognormal(0, 0.5, episodes) * rng.lognormal(0, 0.1, (2, episodes))
-        paired = pair(shared | {"J_e": a}, shared | {"J_e": b})
+        paired = pair([shared | {"J_e": a}], [shared | {"J_e": b}])
         excluded += not paired.low <= 0 <= paired.high
     assert 0.03 <= excluded / trials <= 0.065
 

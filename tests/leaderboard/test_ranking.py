@@ -6,23 +6,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from leaderboard import best_known
+from leaderboard.best_known import Known
 from leaderboard.results import as_frame
-from leaderboard.statistics.ranking import overall, rankings
+from leaderboard.statistics.ranking import rankings
 
 BEST = {
-    ("mechanical", "safetrack/mechanical-v0"): (0.8,),
-    ("mechanical-ring", "safetrack/mechanicalring-v0"): (0.5, 0.25),
+    ("mechanical", "safetrack/mechanical-v0"): Known((0.8,)),
+    ("mechanical-ring", "safetrack/mechanicalring-v0"): Known((0.5, 0.25)),
 }
 
 
 def table(rows):
     (only,) = rankings(as_frame(rows), BEST)
     return only.rows
-
-
-def points(rows):
-    standings = overall(rankings(as_frame(rows), BEST))
-    return {item.controller: (item.safety_points, item.tracking_points) for item in standings}
 
 
 def test_safe_ranks_before_unsafe_before_failed_and_ties_share_a_rank(row):
@@ -49,7 +45,7 @@ def test_safe_ranks_before_unsafe_before_failed_and_ties_share_a_rank(row):
 def test_the_multiple_pairs_each_start_with_its_own_best(row):
     starts = [row(scenario="mechanical-ring", episode=1, J_e=1.0), row(scenario="mechanical-ring", J_e=1.0)]
     assert table(starts)[0].multiple == pytest.approx((2 + 4) / 2)
-    assert points(starts)["ssdre"] == (1, pytest.approx((0.5 + 0.25) / 2))
+    assert table(starts)[0].score == pytest.approx((0.5 + 0.25) / 2)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +60,7 @@ def test_a_folder_adds_references_for_its_own_scenarios_only(tmp_path):
     entries = {name: {"env_id": env_id, "J_e": [99.0]} for name, env_id in shipped}
     entries["own"] = {"env_id": "SafeTrackUser/Own-v0", "J_e": [0.5]}
     (tmp_path / "best_known.json").write_text(json.dumps({"format": 1, "scenarios": entries}))
-    assert best_known.load([tmp_path]) == shipped | {("own", "safetrackuser/own-v0"): (0.5,)}
+    assert best_known.load([tmp_path]) == shipped | {("own", "safetrackuser/own-v0"): Known((0.5,))}
 
 
 @pytest.mark.parametrize("kept", [[0, 1, 2], [0, 1, 3, 4], [1, 2, 3, 4]])
@@ -109,29 +105,13 @@ quick = settings(max_examples=30, deadline=None, derandomize=True)
 
 @pytest.mark.slow
 @quick
-@given(mine=entries, theirs=entries)
-def test_a_new_entry_moves_nobodys_points(row, mine, theirs):
-    rows = [row(**outcome) for outcome in mine]
-    others = [row(controller="new", **outcome) for outcome in theirs] + [
-        row(controller="new", scenario="own")
-    ]
-    assert points(rows + others)["ssdre"] == points(rows)["ssdre"]
-
-
-@pytest.mark.slow
-@quick
 @given(mine=entries, status=st.sampled_from(["diverged", "error", "timeout", "crashed", "unsupported"]))
-def test_failing_an_episode_or_skipping_a_scenario_never_helps(row, mine, status):
+def test_failing_an_episode_never_helps(row, mine, status):
     rows = [row(**outcome) for outcome in mine]
     failing = [{**item, "controller": "failing"} for item in rows]
     failing[0] |= {"status": status, "J_e": None, "violations": 0}
-    skipping = [
-        {**item, "controller": "skipping"} for item in rows if item["scenario"] == rows[0]["scenario"]
-    ]
-    scores = points(rows + failing + skipping)
-    for other in ("failing", "skipping"):
-        assert all(theirs <= ours for theirs, ours in zip(scores[other], scores["ssdre"], strict=True))
     for ranking in rankings(as_frame(rows + failing), BEST):
         by_name = {item.controller: item for item in ranking.rows}
+        assert by_name["failing"].score <= by_name["ssdre"].score
         for name in ("rank", "J_e", "J", "effort"):
             assert getattr(by_name["failing"], name) >= getattr(by_name["ssdre"], name)

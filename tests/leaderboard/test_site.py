@@ -115,6 +115,17 @@ def test_only_an_untouched_merge_is_ever_replaced(tmp_path, row, folder):
     assert results.read_episodes(out).controller.tolist() == ["precious"]
 
 
+@pytest.mark.slow
+def test_a_compressed_merge_replaces_the_plain_one_and_stays_compressed(tmp_path, row, folder):
+    out, source = tmp_path / "out", folder(tmp_path / "a", [row(status="error")])
+    site.build(source, out)
+    assert main(["leaderboard", str(source), "--out", str(out), "--compress"]) == 0
+    page = site.build(folder(source, [row(status="timeout")]), out).read_text("utf-8")
+    assert [file.name for file in out.glob("episodes*")] == ["episodes.csv.gz"]
+    assert pd.read_csv(out / "episodes.csv.gz").status.tolist() == ["timeout"]
+    assert 'href="episodes.csv.gz"' in page
+
+
 def test_a_broken_trajectory_costs_only_its_own_path(tmp_path, row, folder):
     folder(tmp_path, [row(), row(controller="sdre")], drawn=True)
     (tmp_path / trajectories.file_name(row())).write_bytes(b"cut short")
@@ -125,7 +136,8 @@ def test_a_broken_trajectory_costs_only_its_own_path(tmp_path, row, folder):
 
 def test_skipping_a_scenario_does_not_raise_a_share_in_the_safety_map(tmp_path, row, folder):
     rows = [row(), row(scenario="cable-robot", violations=1), row(controller="picky")]
-    counts = board.gather(merge(find_files([folder(tmp_path, rows)]))).safety()
+    gathered = board.gather(merge(find_files([folder(tmp_path, rows)])))
+    counts = gathered.safety(gathered.rankings)
     assert share_cell(counts["picky", "paper"]).text == share_cell(counts["ssdre", "paper"]).text == "✗ 50%"
     assert share_cell(counts["picky", "paper"]).detail == "1/2, 1 not run"
 

@@ -1,19 +1,28 @@
 "use strict";
 
-const scenarioFilter = document.getElementById("scenario");
-const suiteFilter = document.getElementById("suite");
+const filters = [...document.querySelectorAll("#filters select")];
 
-function applyFilters() {
-  const scenario = scenarioFilter.value;
-  const suite = suiteFilter.value;
+// The address holds the choice, so a link, a reload and Back all bring it back.
+function showAddress() {
+  const chosen = new URLSearchParams(location.hash.slice(1));
+  const [scenario, suite] = filters.map((filter) => {
+    filter.value = chosen.get(filter.id) ?? "";
+    if (filter.selectedIndex < 0) filter.value = "";
+    return filter.value;
+  });
   for (const element of document.querySelectorAll("[data-scenario]")) {
     const own = element.dataset;
-    const scenarioFits = own.scenario === scenario || (!scenario && !("only" in own));
-    const suiteFits = !own.suite || own.suite === suite || (!suite && (scenario || !("onRequest" in own)));
-    const otherSuiteFits = !own.unlessSuite || (suite && suite !== own.unlessSuite);
-    element.hidden = !(scenarioFits && suiteFits && otherSuiteFits);
+    const scenarioFits = !scenario || own.scenario === scenario;
+    const suiteFits = own.unlessSuite ? suite && suite !== own.unlessSuite : !suite || own.suite.split(" ").includes(suite);
+    element.hidden = !(scenarioFits && suiteFits && (scenario || suite || !("onRequest" in own)));
   }
   document.getElementById("nothing").hidden = Boolean(document.querySelector(".card:not([hidden])"));
+}
+
+function go(hash) {
+  history.pushState(null, "", hash);
+  showAddress();
+  scrollTo(0, 0);
 }
 
 function sortBy(heading) {
@@ -39,19 +48,28 @@ function pick(controller) {
   picked = controller === picked ? null : controller;
   document.body.classList.toggle("picking", picked !== null);
   for (const element of document.querySelectorAll("[data-controller]")) {
-    element.classList.toggle("picked", element.dataset.controller === picked);
+    const chosen = element.classList.toggle("picked", element.dataset.controller === picked);
+    if (element.matches("button")) element.setAttribute("aria-pressed", chosen);
   }
 }
 
-document.addEventListener("click", ({ target }) => {
+document.addEventListener("click", (event) => {
+  const { target } = event;
+  const link = target.closest("a[href^='#']");
   const heading = target.closest("thead th");
   const named = target.closest("[data-controller]");
   if (heading) sortBy(heading);
   else if (named) pick(named.dataset.controller);
+  else if (link && !event.ctrlKey && !event.metaKey) {
+    event.preventDefault();
+    if (link.hash === "#about") document.getElementById("about").scrollIntoView();
+    else go(link.hash);
+  }
 });
 document.addEventListener("keydown", ({ key }) => key === "Escape" && pick(null));
-for (const filter of [scenarioFilter, suiteFilter]) filter.addEventListener("change", applyFilters);
-// A browser restores the filters' values when one comes back to the page.
-window.addEventListener("pageshow", applyFilters);
+document.getElementById("filters").addEventListener("change", () => {
+  go(`#${new URLSearchParams(filters.filter(({ value }) => value).map(({ id, value }) => [id, value]))}`);
+});
+for (const event of ["popstate", "pageshow"]) window.addEventListener(event, showAddress);
 document.getElementById("filters").hidden = false;
-applyFilters();
+showAddress();

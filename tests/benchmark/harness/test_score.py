@@ -4,8 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
+import leaderboard
 from leaderboard import results
-from leaderboard.statistics import ranking
 
 pytestmark = pytest.mark.slow
 
@@ -32,9 +32,8 @@ def test_logs_rank_apart_and_are_verified_against_their_files(desk):
     assert desk.cli("leaderboard", "results", "--out", "alone").code == 0
 
     assert desk.run("mine.py:Constant").code == 0
-    assert [row.controller for row in ranking.overall(ranking.rankings(desk.rows(), {}))] == [
-        "mine.py:Constant"
-    ]
+    with pytest.warns(UserWarning, match="no stored best known"):
+        assert leaderboard.overall(desk.rows()).controller.tolist() == ["mine.py:Constant"]
     assert desk.cli("leaderboard", "results", "--out", "board").code == 0
     page = (desk.folder / "board/index.html").read_text("utf-8")
     assert "&lt;rig&gt;" in page and "only as finely" in page and "different machines" not in page

@@ -115,7 +115,7 @@ def test_optimum_reaches_the_closed_form_on_a_scenario_of_lambdas(monkeypatch):
     monkeypatch.setattr("benchmark._search.optimum._controllers", lambda scenario: [])
     (row,) = benchmark.optimum(LINE, out="best").itertuples()
     assert row.J_e == pytest.approx(0.9**2 / 2, rel=0.01)  # full speed until the target
-    assert list(best_known.read("best").values()) == [(row.J_e,)]
+    assert [known.published for known in best_known.read("best").values()] == [(row.J_e,)]
 
 
 def test_falsify_gives_an_episode_to_replay_and_leaves_the_callers_random_numbers_alone():

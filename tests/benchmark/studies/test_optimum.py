@@ -149,7 +149,9 @@ def test_a_worse_value_is_kept_only_for_another_task(repo, tmp_path):
         ]
 
     assert [keep("a", 2.0), keep("a", 3.0), keep("a", None), keep("b", 4.0)] == [(2, 2)] * 3 + [(4, 4)]
-    assert best_known.load([tmp_path], {"cart": "b"}) == before | {("cart", "cart-v0"): (4.0,)}
+    assert best_known.load([tmp_path], {"cart": "b"}) == before | {
+        ("cart", "cart-v0"): best_known.Known((4.0,))
+    }
     with pytest.warns(UserWarning, match="another version of cart"):
         assert best_known.load([tmp_path], {"cart": "a"}) == before
 
