@@ -21,7 +21,9 @@ _LONG_EPISODE = 200  # periods: in a shorter one, a gust changes no faster
 _UNDECLARED = 1e-3  # of a state's size per response time: the push to allow for where none is declared
 _UNDECLARED_PERIODS = 20  # to learn such a push: slowly, since it may really be a wrong gain or a delay
 _JUMP = 6.0  # standard deviations: no gust or noise changes a surprise by this much in a period
-_ERRATIC = 4  # recent jumps. A load that comes or goes makes two.
+_ERRATIC = 4  # recent jumps. A load that comes or goes makes one or two.
+_MOST_JUMPS = 16  # so the correction is back within 280 periods of the last
+_STOPPED = 0.1  # of a state's last value. One jump as its state stops or reverses is proof enough.
 _CALMING = 0.995  # for each period, of the count of jumps
 _CONSTANT_DRIFT = 1e-4  # of a range per period, so that an early mistake is not kept for ever
 _SLOPE_ERROR = 0.1  # the share of a constant's effect that its linearisation may miss
@@ -96,7 +98,7 @@ class Estimator:
     def reset(self) -> None:
         self.estimate = self._nominal.copy()
         self._covariance = self._first.copy()
-        self._surprise, self._jumps = np.zeros((2, self._nx))
+        self._unexplained, self._jumps = np.zeros((2, self._nx))
 
     def update(self, before: Array, seen: Array, periods: list[Array] | None) -> bool:
         """Learn from the motion from the observation `before` to the state `seen`, if it can.
@@ -128,22 +130,24 @@ class Estimator:
             return False
         P -= HP.T.dot(gain)
         self._covariance = (P + P.T) / 2
+        earlier = self.estimate
         self.estimate = np.minimum(np.maximum(self.estimate + self._units * step, self._low), self._high)
         if self._any_gust:
-            self._drop_erratic(surprise, S.diagonal())
+            self._drop_erratic(surprise, S.diagonal(), before[:nx], seen)
+            self._unexplained = surprise - H.dot((self.estimate - earlier) / self._units)
         return True
 
-    def _drop_erratic(self, surprise: Array, variance: Array) -> None:
+    def _drop_erratic(self, surprise: Array, variance: Array, before: Array, seen: Array) -> None:
         """A push that keeps jumping is no gust, but friction or the like, and is left uncorrected.
 
         Friction reverses with the motion. Cancelling it at a gust's pace, a period late, drives the plant on
         just as it comes to rest against a constraint.
         """
-        jumped = ((surprise - self._surprise) ** 2 > _JUMP**2 * variance) & self._gusty
-        self._surprise, self._jumps = (
-            surprise.copy(),
-            np.minimum(_CALMING * self._jumps + jumped, 2 * _ERRATIC),
-        )
+        jumped = ((surprise - self._unexplained) ** 2 > _JUMP**2 * variance) & self._gusty
+        self._jumps *= _CALMING
+        if jumped.any():
+            stopped = (jumped & (seen * before < _STOPPED * before**2)).any()
+            self._jumps = np.minimum(self._jumps + jumped * (_MOST_JUMPS if stopped else 1), _MOST_JUMPS)
         self.estimate[self._constants :][self._jumps > _ERRATIC] = 0.0
 
     def _across(self, obs: Array, seen: Array, periods: list[Array]) -> tuple[Array, Array, Array, int]:

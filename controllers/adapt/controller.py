@@ -15,7 +15,7 @@ from controllers.adapt._unknowns import Unknowns
 from controllers.base import Controller
 from controllers.plant.actuator import ActuatorEstimator
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import RecentLateness
+from controllers.plant.prediction import DelayPredictor, RecentLateness
 from controllers.wrapper import Wrapper, checked_action
 from envs import Scenario
 from envs.utils import checks
@@ -25,9 +25,9 @@ _LEAST_CHANGE = 1e-6  # of an input's half range: a smaller correction is roundi
 
 
 def _minds_lateness(controller: object) -> bool:
-    """Whether anything in this stack does more with `skipped` than pass it on."""
-    while isinstance(controller, Wrapper) and type(controller).skipped is Wrapper.skipped:
-        controller = controller.controller
+    """Whether anything in this stack does more with `skipped` than keep its queue and pass it on."""
+    if getattr(type(controller), "skipped", None) in (Wrapper.skipped, DelayPredictor.skipped):
+        return isinstance(controller, Wrapper) and _minds_lateness(controller.controller)
     return callable(getattr(controller, "skipped", None))
 
 
@@ -116,6 +116,7 @@ class Adapted(Wrapper):
         late = self._sent.lead
         return super().describe() | {
             "adapt: estimates": ", ".join([*self._names[: self._constants], "a push on each state's rate"]),
+            "adapt: actuator": "a lag and a backlash on each input, if the motion shows them",
             "adapt: prediction": f"{late:.2g} periods ahead, for random lateness" if late else "none",
         }
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from controllers.cbf_qp._parts import Parts
 from controllers.plant.input_limits import Limiter
-from controllers.plant.prediction import DelayLine
+from controllers.plant.prediction import DelayLine, DelayPredictor
 from controllers.wrapper import Wrapper, checked_action
 from envs.utils.types import Array
 
 
-class Loop(Wrapper):
+class Loop(DelayPredictor, Wrapper):
     """The filter, with settings that are already chosen.
 
     With `tracker`, the controller is one of CBF-QP's: it is shown the observation that is predicted across
@@ -31,7 +31,7 @@ class Loop(Wrapper):
         self._filter.use(solver)
         fields = self._filter.fields
         self._obs, self._given, self._previous = fields["obs"], fields["given"], fields["previous"]
-        self._delay = DelayLine(plant)
+        self._delay: DelayLine = DelayLine(plant)
         self._remembers = bool(scenario.rate_limited or "about" in fields or self._delay.periods)
         self._limiter = Limiter(plant, settings["backoff"]) if plant.input_limit_names else None
         Loop.reset(self)

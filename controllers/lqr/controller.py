@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from controllers.base import Controller, Range
 from controllers.lqr._design import Linearised
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import DelayLine
+from controllers.plant.prediction import DelayLine, DelayPredictor
 from controllers.plant.slopes import finite_or_zero
 from controllers.plant.target import Target
 from controllers.presets import origin, refuse_paper, stated
@@ -80,7 +80,7 @@ class _Designs:
         return _Design(gain, np.column_stack([-gain, constant, terms, unused]), eased)
 
 
-class _Law(Controller):
+class _Law(DelayPredictor, Controller):
     def __init__(self, designs: _Designs) -> None:
         plant, scenario = designs.plant, designs.plant.scenario
         super().__init__(scenario)

@@ -16,6 +16,7 @@ from envs import Scenario
 from envs.definition.conditions import Uncertainty
 from envs.simulation.integrator import hermite
 from envs.symbolic.native import Compiled
+from envs.utils.checks import integer
 from envs.utils.types import Array, Expression
 
 Rate = Callable[[Expression], Expression]
@@ -210,37 +211,57 @@ class DelayLine:
         self.periods = scenario.uncertainty.delay
         self.reset()
         if self.periods:
-            self._queue = InputQueue(self.periods + 1, scenario.nu)  # `skipped` needs the last but one
+            self._queue = InputQueue(self.periods, scenario.nu)
             queue = ca.SX.sym("queue", self._queue.inputs.size)
             obs, stepping = plant.obs, Stepping.over(plant, scenario.dt)
             spans = [scenario.dt * (1 - spent_share(scenario))] + [scenario.dt] * (self.periods - 1)
-            for u, span in zip(ca.vertsplit(queue, scenario.nu)[1:], spans, strict=True):
+            for u, span in zip(ca.vertsplit(queue, scenario.nu), spans, strict=True):
                 obs = stepping.states(joint_rate(plant, u), obs, span)[-1]
             self._ahead = Compiled({"obs": plant.obs, "queue": queue}, {"ahead": obs})
 
     def reset(self) -> None:
-        self._started = False
+        self._held: Array | None = None  # the last command that was sent
+        self._coming: Array | None = None
 
     def ahead(self, obs: Array) -> Array:
         """The observation predicted for the moment when the next input arrives."""
         if not self.periods:
             return obs
-        if not self._started:
-            self._queue.inputs[:], self._started = self._scenario.idle_input(obs[: self._scenario.nx]), True
+        if self._held is None:
+            self._queue.inputs[:] = self._held = self._scenario.idle_input(obs[: self._scenario.nx])
         return self._ahead(obs, self._queue.inputs.ravel())[0]
 
     def across(self, law: Callable[[Array], Array], obs: Array) -> Array:
-        """Send the input that `law` gives for the predicted observation."""
-        self.send(u := law(self.ahead(obs)))
+        """The input that `law` gives for the predicted observation. The next call sends it."""
+        if self._coming is not None:
+            self.send(self._coming)
+        u = law(self.ahead(obs))
+        self._coming = np.minimum(np.maximum(u, self._scenario.u_min), self._scenario.u_max)
         return u
 
     def skipped(self, periods: int) -> None:
-        """The last input was sent `periods` late."""
-        if self.periods:
-            self._queue.postpone(periods)
+        """The input that is yet to be sent is `periods` late, and the last one held meanwhile."""
+        if self._held is not None:
+            for _ in range(periods):
+                self.send(self._held)
 
     def send(self, u: Array) -> None:
         if self.periods:
-            scenario, queue = self._scenario, self._queue
+            scenario, queue, self._held = self._scenario, self._queue, u
             queue.advance()
             queue.newest[...] = scenario.limit_input(u, queue.newest) if scenario.rate_limited else u
+
+
+class DelayPredictor:
+    """A mixin for a controller with a `DelayLine`, which must hear of late steps. It foresees none."""
+
+    _delay: DelayLine | None
+    scenario: Scenario
+
+    def skipped(self, periods: int) -> None:
+        """The last input was sent `periods` late."""
+        integer("periods", periods, 0, self.scenario.steps)
+        if self._delay is not None:
+            self._delay.skipped(periods)
+        if callable(tell := getattr(super(), "skipped", None)):  # a wrapper passes it on
+            tell(periods)

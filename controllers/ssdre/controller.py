@@ -13,7 +13,7 @@ import numpy as np
 
 from controllers.base import Controller, Range, Unsupported, computed
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import DelayLine
+from controllers.plant.prediction import DelayLine, DelayPredictor
 from controllers.presets import origin, preset, stated
 from controllers.riccati import RiccatiError
 from controllers.riccati.warm import UNDEFINED, Stepper, tracking_gains
@@ -34,7 +34,7 @@ _SAME_POLE = 1e-3  # a repeated eigenvalue is far less accurate than rounding
 _BARRIER_KEYWORDS = ("barriers", "q_z", "foresight", "p", "q", "alpha", "alpha_d", "beta")
 
 
-class SSDRE(Copyable, Controller):
+class SSDRE(Copyable, DelayPredictor, Controller):
     """u = −(K₁x + K₂v + K₃z) (28), from a Riccati equation (27) that is solved again at every sample.
 
     A keyword left at None takes the value that `design` gives it, or else is derived from the

@@ -164,6 +164,63 @@ def test_a_controller_of_high_gain_survives_random_lateness():
     assert errors[1] < 1e-6
 
 
+class Deadbeat(PD):
+    """Of so high a gain that a lag of two periods makes it oscillate."""
+
+    def act(self, obs):
+        dt = self.scenario.dt
+        return np.array([0.5 * (obs[2] - obs[0]) / dt**2 - obs[1] / dt]).clip(-10, 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", ["", "delay+"])
+def test_behind_a_lag_the_controller_sees_a_plant_without_one(delay):
+    scenario = free_cart().under(f"{delay}unmodelled[lag=4,backlash=0]")
+    model, seen = scenario.as_told(), []
+
+    class Swing(controllers.Controller):
+        def act(self, obs):
+            seen.append(obs)
+            return np.array([5 * np.cos(len(seen) / 3)])
+
+    adapted = Adapted(Swing(model), model)
+    run(scenario, adapted, 100, episode=1, purpose="tuning")
+    lag = envs.suites.numbered_draw(scenario, 0, 1, "tuning").hidden["lag"][0]
+    assert adapted.actuator == pytest.approx({"lag of u0": lag, "backlash of u0": 0}, abs=2e-3)
+    asked = 5 * np.cos((np.arange(1, 100) - model.uncertainty.delay) / 3)
+    assert np.diff(seen, axis=0)[50:, 1] / model.dt == pytest.approx(asked[50:], abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("episode", range(3))
+def test_a_lag_and_a_backlash_leave_only_a_trace_of_the_oscillation(episode):
+    scenario = free_cart(v0=[0.01], random_start=([-0.01, 0], [0, 0])).under("unmodelled[lag=4]")
+    model = scenario.as_told()
+    plain, adapted = (
+        run(scenario, c, episode=episode, purpose="tuning")
+        for c in (Deadbeat(model), Adapted(Deadbeat(model), model))
+    )
+    assert np.ptp(plain[0][-100:, 1]) > 0.05
+    assert np.ptp(adapted[0][-100:, 1]) < 3e-3 and np.abs(np.diff(adapted[1][-100:, 0])).mean() < 0.15
+
+
+def test_friction_is_not_taken_for_a_gust_but_a_sudden_load_is(gusty):
+    def learned(push):
+        true = free_cart(truth=lambda x, u, t: [x[1], u[0] + push(x, t)])
+        env, pushes = envs.make(true), []
+        obs, _ = env.reset(seed=0, options={"x0": true.x0})
+        gusty.reset()
+        for step in range(150):
+            gusty.act(obs)
+            gusty.applied(u := [5 * np.cos(step / 5)])
+            obs = env.step(u)[0]
+            pushes.append(gusty.estimates["push on x1"])
+        return np.array(pushes)
+
+    assert not learned(lambda x, t: -ca.tanh(200 * x[1]))[40:].any()
+    assert learned(lambda x, t: 1.5 * (t > 1.1))[70:] == pytest.approx(1.5, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_what_the_shield_changes_is_not_taken_for_a_push():
     scenario = cart(duration=3.0)

@@ -6,11 +6,11 @@ import itertools
 import numpy as np
 import pytest
 
+import controllers
 import envs
 from controllers import Wrapper
 from controllers.adapt import Adapted
-from controllers.plant.analysis import Plant
-from controllers.plant.prediction import DelayLine
+from controllers.plant.prediction import DelayLine, DelayPredictor
 from controllers.shield import Shielded
 from tests.controllers.conftest import cart
 
@@ -65,19 +65,37 @@ def uneven():
     return np.random.default_rng(0).integers(0, 5, 500).tolist()
 
 
-def test_the_delay_line_follows_a_late_input():
-    env = envs.make(cart(), suite="delay")
-    line, (obs, _) = DelayLine(Plant(env.scenario)), env.reset(seed=0)
-    line.ahead(obs)
-    for u in (1.0, -4.0):
-        line.send(np.array([u]))
-    line.skipped(3)
-    for u in (1.0, 1.0, 1.0, 1.0, -4.0):
-        obs = env.step([u])[0]
-    predicted = line.ahead(obs).copy()
-    for _ in range(line.periods):
-        obs = env.step([0.0])[0]
-    assert line.periods > 1 and predicted == pytest.approx(obs)
+@pytest.mark.parametrize("keywords", [{}, {"du_max": [50]}])
+@pytest.mark.parametrize("text", ["cbf-qp", "ssdre[predict=true]", "lqr"])
+def test_a_delay_is_predicted_rightly_after_late_steps(text, keywords, monkeypatch):
+    """The inputs under way fix the state one delay on, however late the present step turns out."""
+    env = envs.make(cart(**keywords), suite="delay[periods=3]")
+    controller, predicted, states = controllers.make(text, env.scenario), [], []
+    ahead, step, lateness = DelayLine.ahead, env.step, uneven()[:30]
+    monkeypatch.setattr(
+        DelayLine, "ahead", lambda *given: predicted.append(ahead(*given).copy()) or predicted[-1]
+    )
+    monkeypatch.setattr(env, "step", lambda u: states.append(env.state.copy()) or step(u))
+    play(env, controller, lateness)
+    samples = np.cumsum([0, *np.add(lateness, 1)])[:25]
+    assert np.array(predicted[:25]) == pytest.approx(np.array(states)[samples + 3], abs=1e-9)
+
+
+def test_adapt_predicts_lateness_for_a_controller_that_only_keeps_its_queue():
+    class Queued(DelayPredictor, Swing):
+        _delay, scenario = None, cart()
+
+    env, inner = envs.make(cart()), Queued()
+    _, reached = play(env, Adapted(inner, env.scenario), [3] * 20)
+    assert np.array(inner.seen[1:]) == pytest.approx(reached[1:], abs=1e-6)
+
+
+def test_a_late_nmpc_inside_adapt_has_no_steady_error():
+    model = cart(v0=[0.5], gust=[0, 3], duration=6.0).under("gusts")
+    adapted = Adapted(controllers.make("nmpc[rehearsal=false]", model), model)
+    true = cart(v0=[0.5], dynamics=lambda x, u: [x[1], u[0] + 2.5], duration=6.0)
+    sampled, _ = play(envs.make(true), adapted, itertools.repeat(4))
+    assert sampled[-1, 0] == pytest.approx(0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"du_max": [50]}, {"dead_time": 0.03}])

@@ -52,17 +52,19 @@ _ROWS = _GRAM + 3
 # The rows of `state`, each by input.
 LAG, BACKLASH, LAGGED, ACTING, MEAN, _EXPECTED, _COMMAND, _ACTIVITY, _MEASURED, _ERROR = range(10)
 _SAMPLES, _ENERGY, _NOISE = range(10, 13)
-_ODD_MEASURED, _ODD_COMMANDED = range(13, 15)  # the weighted sample that is furthest from its command
+# What is left in the changes of a push that was there from the start, and its sums of products.
+_ONSET, _ONSET_SIZE, _ONSET_MEASURED, _ONSET_COMMANDED = range(13, 17)
 
 
 def allocate(inputs: int) -> tuple[Array, Array]:
-    return np.zeros((inputs, _ROWS, 3, _COUNT)), np.zeros((_ODD_COMMANDED + 1, inputs))
+    return np.zeros((inputs, _ROWS, 3, _COUNT)), np.zeros((_ONSET_COMMANDED + 1, inputs))
 
 
 def rest_at(bank: Array, state: Array, command: Array) -> None:
     bank[:], state[:] = 0.0, 0.0
     bank[:, [_LAGGED, _ACTING, _LAST]] = command[:, None, None, None]
     state[[LAGGED, ACTING, MEAN, _COMMAND, _MEASURED]] = command
+    state[_ONSET] = 1.0
 
 
 @jit("UniTuple(f8, 3)(f8, f8, f8, f8, f8, f8)")
@@ -150,15 +152,17 @@ def _refined(rows: Array, c: int) -> tuple[float, float, float]:
 
 @jit("b1(f8[:, :, ::1], f8[:], f8, f8)")
 def _is_convincing(rows: Array, own: Array, explained: float, backlash: float) -> bool:
-    """The rival is no actuator, with any gain, and forgiven its worst sample: a push may begin at once."""
-    commanded, y, c = rows[_GRAM, 0, 0], own[_ODD_MEASURED], own[_ODD_COMMANDED]
-    left = max(own[_ENERGY] - explained, 1e-12 * commanded)
-    rival = own[_ENERGY] - rows[_WITH_MEASURED, 0, 0] ** 2 / commanded
+    """The rival is no actuator, with any gain and any steady push."""
+    commanded, along, rival = rows[_GRAM, 0, 0], rows[_WITH_MEASURED, 0, 0], own[_ENERGY]
+    left, size = max(rival - explained, 1e-12 * commanded), commanded * (1 + 1e-9)
+    if own[_ONSET_SIZE]:
+        rival -= own[_ONSET_MEASURED] ** 2 / own[_ONSET_SIZE]
+        along -= own[_ONSET_MEASURED] * own[_ONSET_COMMANDED] / own[_ONSET_SIZE]
+        size -= own[_ONSET_COMMANDED] ** 2 / own[_ONSET_SIZE]
+    gain = min(max(along / size, 0.0), _MOST_GAIN)
+    rival -= gain * (2 * along - gain * size)
     if own[LAG] or own[BACKLASH]:
         return rival > _KEEPING_RATIO * left
-    along, size = rows[_WITH_MEASURED, 0, 0] - y * c, commanded - c * c
-    gain = min(max(along / size, 0.0), _MOST_GAIN) if size > 0 else 0.0
-    rival = min(rival, own[_ENERGY] - y * y - gain * (2 * along - gain * size))
     # Feedback makes the commands follow the noise, so no part of that can be trusted to average out.
     if rival - left < own[_NOISE] + _LEAST_EFFECT**2 * commanded or backlash > _BACKLASHES[-1]:
         return False
@@ -202,15 +206,14 @@ def learn(bank: Array, state: Array, changes: Array, errors: Array, periods: flo
             weight = 1 / (own[_ACTIVITY] ** 2 + _LARGE_MOVE**2)
             _add_sample(rows, change, weight, periods)
             own[_SAMPLES] += 1
-            y, c = weight**0.5 * change, weight**0.5 * (rows[_TOTAL, 0, 0] / periods - rows[_LAST, 0, 0])
-            own[_ODD_MEASURED] *= _FORGETTING**0.5
-            own[_ODD_COMMANDED] *= _FORGETTING**0.5
-            if abs(y - c) > abs(own[_ODD_MEASURED] - own[_ODD_COMMANDED]):
-                own[_ODD_MEASURED], own[_ODD_COMMANDED] = y, c
+            commanded = rows[_TOTAL, 0, 0] / periods - rows[_LAST, 0, 0]
+            for k, other in enumerate((own[_ONSET], change, commanded)):
+                own[_ONSET_SIZE + k] = _FORGETTING * own[_ONSET_SIZE + k] + weight * own[_ONSET] * other
             own[_ENERGY] = _FORGETTING * own[_ENERGY] + weight * change**2
             own[_NOISE] = _FORGETTING * own[_NOISE] + weight * (error / 2) ** 2
             _decide(rows, own)
         kept = _MEMORY if math.isfinite(change + error) else 0.0
+        own[_ONSET] *= kept * (own[_ONSET] > 1e-9)
         own[_MEASURED] = measured - kept * change if kept else measured
         own[_ERROR], own[_EXPECTED] = max(errors[i], kept * own[_ERROR]) if kept else errors[i], 0.0
         for v in range(3):
