@@ -103,7 +103,8 @@ def ranking_table(board: Board, ranking: Ranking) -> Table:
     title = f"{one_line(ranking.scenario)}, suite {ranking.suite}: {suite_summary(ranking.suite)}"
     table = _table(board, name, title, {row.controller: cells(row) for row in ranking.rows}, [ranking])
     caveats = [h.CLOSE] * any(row.close_to for row in ranking.rows) + words.caveats(ranking)
-    return replace(table, caveats=caveats, warnings=_warnings(ranking, True), notes=_notes(ranking))
+    notes = _notes(ranking) + words.score_caveats([ranking]) * (ranking.suite != LOG_SUITE)
+    return replace(table, caveats=caveats, warnings=_warnings(ranking, True), notes=notes)
 
 
 def _warnings(ranking: Ranking, common: bool) -> list[str]:

@@ -49,7 +49,6 @@ def test_a_groups_intervals_cover_the_truth_in_nine_trials_of_ten(spreads):
         covered += [
             low <= truth <= high for (low, high), truth in zip(intervals, (middle, mean), strict=True)
         ]
-    print(covered / trials)
     assert (covered / trials >= 0.9).all() and (covered / trials < 0.995).all()
 
 
@@ -61,7 +60,6 @@ def test_equal_groups_are_seldom_called_different_and_unequal_ones_usually(sprea
         for hardness in rng.normal(size=(trials, EPISODES)):
             paired = pair(members(rng, spreads, hardness), members(rng, spreads, hardness, times))
             called[times].append(paired.finding() is not None)
-    print(np.mean(called[1.0]), np.mean(called[2.5]))
     assert np.mean(called[1.0]) <= 0.08 and np.mean(called[2.5]) >= 0.8
 
 

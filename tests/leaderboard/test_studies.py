@@ -101,6 +101,7 @@ def test_a_paper_gets_its_columns_rows_and_mathematics_at_a_columns_width(study,
     assert table[0] == "| # | Controller | $E_{a,b}$ | Safe |"
     low, high = stats.ttest_1samp(1 - np.arange(1, 10), 0).confidence_interval()
     assert table[2].startswith(f"| 2 | sdre | -4.000 ({low:.2f} to {high:.2f}, n = 9) | ✗ 8/10")
+    assert "A smaller run: scored on 10 episodes, not the usual 20." in table
     assert "| -4.500 |" in (tmp_path / "tables/overall.md").read_text("utf-8")
     latex = (tmp_path / "tables/mechanical_delay.tex").read_text("utf-8")
     assert r"$\gamma_1 = 2$ \& co" in latex and "& $E_{a,b}$ &" in latex
