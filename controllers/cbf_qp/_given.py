@@ -11,6 +11,7 @@ import numpy as np
 
 from controllers.base import Controller
 from controllers.plant.analysis import Plant
+from controllers.user_code import describe_error
 from controllers.wrapper import Wrapper
 from envs.copying import Copyable
 from envs.model import equation
@@ -42,8 +43,11 @@ class Nominal(Controller):
         self._nudge, self._function, self._used = plant.obs_nudge(nudge), _copy_of(function), False
         try:
             self.act(np.concatenate([scenario.x0, scenario.v0]))
-        except Exception:  # if it fails on symbols too, that error names the cause
-            traced = trace_vector("nominal", _copy_of(function), plant.x, plant.v, size=scenario.nu)
+        except Exception as on_numbers:
+            try:
+                traced = trace_vector("nominal", _copy_of(function), plant.x, plant.v, size=scenario.nu)
+            except ValueError as on_symbols:
+                raise ValueError(f"{on_symbols} (on numbers: {describe_error(on_numbers)})") from on_numbers
             function = equation("nominal", traced, x=plant.x, v=plant.v)
         self._function, self._as_given, self._used = function, _copy_of(function), False
 

@@ -63,7 +63,7 @@ class Loop(DelayPredictor, Wrapper):
             self.solver_failures += 1
         u = self._middle + self._half * scaled
         if self._remembers:
-            self._sent, self._scaled = u.tolist(), scaled.copy()
+            self._sent, self._scaled = u.tolist(), scaled
         return u
 
     def _begin_period(self, obs: Array) -> Array:
@@ -74,15 +74,15 @@ class Loop(DelayPredictor, Wrapper):
         elif self._delay.periods:
             self._delay.send(np.array(self._sent))
         self._previous[...] = self._scaled
-        return self._delay.ahead(obs)
+        return self._delay.ahead(obs) if self._delay.periods else obs
 
     def applied(self, u: Array) -> None:
-        if self._remembers and self._started:
-            sent = checked_action(u, self.scenario.nu)
-            if sent.tolist() != self._sent:  # a wrapper outside changed it
-                sent = self.scenario.limit_input(sent, self._middle + self._half * self._previous)
-                self._sent, self._scaled = sent.tolist(), (sent - self._middle) / self._half
-        super().applied(u)
+        if self._started and (type(u) is not np.ndarray or u.tolist() != self._sent):  # changed outside
+            before = self._middle + self._half * self._previous
+            sent = self.scenario.limit_input(checked_action(u, self.scenario.nu), before)
+            self._sent, self._scaled = sent.tolist(), (sent - self._middle) / self._half
+        if not self._is_tracker:  # which would not listen
+            super().applied(u)
 
     def bypassed(self, obs: Array) -> None:
         if self._remembers:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers.cbf_qp._filter import Barriers
 from controllers.cbf_qp._kernel import Prediction, Step
@@ -35,7 +36,7 @@ def obstacles(plant: Plant) -> list[int]:
     return found
 
 
-def _seen(plant: Plant) -> Array:
+def _seen(plant: Plant) -> NDArray[np.bool_]:
     return np.array(ca.which_depends(plant.error, plant.x, 1, False))
 
 

@@ -1,5 +1,8 @@
 """The filter behind other controllers and users' functions, and where a plain CBF-QP would stand still."""
 
+import copy
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -101,6 +104,16 @@ def test_its_rate_limit_counts_from_the_input_that_was_really_sent(cart):
     for _ in range(3):
         outer.act(np.array([0.0, 0.0, 2.0]))
     assert outer.proposed == pytest.approx([0.05])
+
+
+def test_a_copy_carries_on_with_the_nominals_state_and_the_inputs_under_way(cart):
+    scenario = cart(dt=0.02, dead_time=0.06)
+    original = CBFQP(scenario, nominal=integrating_closure(), rehearsal=False)
+    states = play(scenario, original).states
+    twins = [copy.deepcopy(original), pickle.loads(pickle.dumps(original))]
+    for obs in states[:20]:
+        expected = original.act(obs).tolist()
+        assert [twin.act(obs).tolist() for twin in twins] == [expected] * 2
 
 
 def test_tuning_searches_the_filter(cart, tmp_path):

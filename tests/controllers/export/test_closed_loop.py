@@ -62,6 +62,14 @@ def test_a_plant_of_one_state(agrees, cart):
     agrees(SDRE(cart(dynamics=lambda x, u: [u[0]], states=["place"], x0=[0]), rehearsal=False), ["single"])
 
 
+def test_an_input_that_is_a_state(agrees, cart):
+    scenario = cart(
+        dynamics=lambda x, u: [x[1], u[0] + u[0] ** 3 / 100],
+        constraints={"power": lambda x, u: 4 - u[0] * x[1]},
+    )
+    agrees(SSDRE(scenario, rehearsal=False))
+
+
 def test_single_precision_in_strange_units(agrees, cart, in_other_units):
     agrees(SSDRE(in_other_units(cart(v0=[0.8]), seed=1)[0], rehearsal=False), ["single"])
     tiny = cart(
