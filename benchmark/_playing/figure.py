@@ -162,7 +162,7 @@ def _draw_panel(
         if signal == "signals":
             values = recording.signals.get(_signal_names(recordings)[column])
         elif (values := getattr(recording, signal)) is not None:
-            values = values[:, column]
+            values = values.reshape(len(values), -1)[:, column]
         if values is None:
             continue
         if signal == "late":  # drawn for as long as the step lasts
