@@ -61,7 +61,9 @@ class Estimator:
         self._nominal, self._low, self._high = unknowns.nominal, unknowns.low, unknowns.high
         self._units = np.concatenate([(self._high - self._low)[:constants] / 2, push])
         self._gusty = np.broadcast_to(scenario.uncertainty.gust, nx) > 0
-        self._any_gust = self._gusty.any()
+        # A filter's corrections and random lateness make jumps of their own.
+        jumpy = scenario.uncertainty.jitter or np.any(scenario.uncertainty.estimate)
+        self._watches_jumps = self._gusty.any() and not jumpy
         self._first = np.diag([*[_FIRST_SPREAD**2] * constants, *first])
         self._drift = np.diag([_CONSTANT_DRIFT] * constants + [pace] * nx) ** 2
 
@@ -132,7 +134,7 @@ class Estimator:
         self._covariance = (P + P.T) / 2
         earlier = self.estimate
         self.estimate = np.minimum(np.maximum(self.estimate + self._units * step, self._low), self._high)
-        if self._any_gust:
+        if self._watches_jumps:
             self._drop_erratic(surprise, S.diagonal(), before[:nx], seen)
             self._unexplained = surprise - H.dot((self.estimate - earlier) / self._units)
         return True

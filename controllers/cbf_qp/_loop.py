@@ -31,7 +31,7 @@ class Loop(DelayPredictor, Wrapper):
         self._filter.use(solver)
         fields = self._filter.fields
         self._obs, self._given, self._previous = fields["obs"], fields["given"], fields["previous"]
-        self._delay: DelayLine = DelayLine(plant)
+        self._delay = DelayLine(plant)
         self._remembers = bool(scenario.rate_limited or "about" in fields or self._delay.periods)
         self._limiter = Limiter(plant, settings["backoff"]) if plant.input_limit_names else None
         Loop.reset(self)

@@ -255,7 +255,7 @@ class DelayLine:
 class DelayPredictor:
     """A mixin for a controller with a `DelayLine`, which must hear of late steps. It foresees none."""
 
-    _delay: DelayLine | None
+    _delay: Any  # a `DelayLine`, or None
     scenario: Scenario
 
     def skipped(self, periods: int) -> None:
