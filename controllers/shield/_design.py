@@ -1,10 +1,8 @@
-"""Which backups a scenario gets, and how much of each margin the shield keeps in hand.
-
-Each backup is checked by simulation, from the start and from around it.
-"""
+"""What the shield derives from a scenario, once. It never changes, so any number of filters may share it."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,38 +11,38 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from controllers.plant.actuator import ActuatorEstimator
 from controllers.plant.analysis import Plant
+from controllers.plant.prediction import with_gain, with_parameters
 from controllers.presets import preset
-from controllers.shield import _policies
-from controllers.shield._lookahead import Backup, Lookahead, Verdict
-from controllers.shield._model import PeriodModel, is_timed
-from controllers.shield._plan import Planner
+from controllers.shield import _backups
+from controllers.shield._backups import MAX_PERIODS, MIN_PERIODS, SPREADS, Policy
+from controllers.shield._certifier import Backup, Certifier, Lookahead, Verdict
+from controllers.shield._model import PeriodModel, is_timed, slew
+from controllers.shield._planner import Budget
+from controllers.shield._rollout import Fields, Situation
+from controllers.shield._terminal import terminal_set
 from envs import Scenario
 from envs.scenarios import NAMES
+from envs.symbolic.native import Layout
 from envs.symbolic.tracing import trace_vector
 from envs.utils import checks
 from envs.utils.types import Array
 
-_PAPER = {name: {"backups": "first", "plan": False, "integrator": "fixed"} for name in NAMES}
+_PAPER = {name: {"plan": False, "firmest": True} for name in NAMES}
 _MAX_LOOKAHEAD = 20_000  # periods
 _GIVEN = "the given backup"
 _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier ones fail
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
-_CREEP_PERIODS = 10  # at rest, the whole look-ahead moves the plant no further than this many periods may
-# Further ahead than this many response times, or a stop, later steps will have answered a disturbance.
-_DOUBTED_RESPONSES = 1
-_SPREADS = (1, 3, 9)  # of the generic points about the start: a gentle manoeuvre, and harder ones
+_WORTHWHILE = 0.002  # of the score, which a further backup must add
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
-# Of what noise can do to a margin. The box around a noisy state smooths its jumps, while a filter's estimate
-# is taken as it comes.
-_NOISE_SHARE, _ESTIMATE_SHARE = 0.1, 1 / 3
-_OUTLIER = 0.1  # of a margin's size: more noise than this says nothing of the other margins
-_MOST_SPREAD = _OUTLIER / 4  # of a state's size, a quarter of which gives a margin its size
-_NEWTON_STEPS = 20
-_ON_THE_BOUNDARY = 1e-4  # of a margin's size
+_OPERATIONS_A_SECOND = 1.2e9  # of the period, for planning: about half of what a desktop's core does
+_SHORTEST_PERIOD = 0.01  # seconds: a plant with less needs hardware of its own anyway
+_SAVINGS = 20_000  # steps' incomes, each of which simulates a response time for each input
+_KEPT = 0.25  # of each margin, from a terminal set on
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
     """The keywords of `Shielded`, with the defaults of the derived design."""
 
@@ -52,168 +50,182 @@ class Settings:
     backup: Callable[..., Any] | None = None
     plan: bool | None = None  # true, unless `backup` is safe alone
     lookahead: int | None = None  # in periods
-    backups: str = "best"
-    integrator: str = "adaptive"
+    firmest: bool = False  # whether that backup is the only one
 
     @classmethod
     def checked(cls, scenario: Scenario, design: str | None = None, **given: Any) -> Settings:
-        stated = {name: value for name, value in given.items() if value is not None}
-        settings = cls(**preset(design, scenario, _PAPER) | stated)
-        settings.backoff = checks.positive("backoff", settings.backoff)
-        checks.choice("backups", settings.backups, ("first", "best"))
-        checks.choice("integrator", settings.integrator, ("fixed", "adaptive"))
-        if settings.plan not in (None, True, False):
-            raise ValueError(f"plan must be true or false, not {settings.plan!r}")
-        if (span := settings.lookahead) is not None:
-            settings.lookahead = round(checks.positive("lookahead", span) / (dt := scenario.dt))
-            if not 2 <= settings.lookahead <= _MAX_LOOKAHEAD:
+        stated = preset(design, scenario, _PAPER) | {k: v for k, v in given.items() if v is not None}
+        stated["backoff"] = checks.positive("backoff", stated.get("backoff", cls.backoff))
+        if stated.get("plan") not in (None, True, False):
+            raise ValueError(f"plan must be true or false, not {stated['plan']!r}")
+        if (span := stated.get("lookahead")) is not None:
+            stated["lookahead"] = round(checks.positive("lookahead", span) / (dt := scenario.dt))
+            if not 2 <= stated["lookahead"] <= _MAX_LOOKAHEAD:
                 raise ValueError(f"lookahead must be 2 to {_MAX_LOOKAHEAD:,} periods of {dt:g}, not {span:g}")
-        return settings
+        return cls(**stated)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Design:
+    """Inputs are scaled to ±1."""
+
+    scenario: Scenario
+    layout: Layout
     ahead: Lookahead
-    backups: list[Backup]
-    hold: Backup  # keeps the input as it is
-    planner: Planner | None
+    backups: tuple[Backup, ...]
+    base: Backup | None  # of plans
+    budget: Budget
+    finest: float  # an integration step, in periods
+    metric: Array  # of a change of the input
+    slew: Array
+    holding: Array  # the input at rest, from the origin of the gains
+    trim: Array  # from the errors in the gains and the parameters to the input that makes up for them at rest
+    actuator: ActuatorEstimator  # each filter takes a copy
     notes: dict[str, str]
 
 
-def design(plant: Plant, settings: Settings) -> Design:
-    """The given backup alone, if it is safe and no plan is asked for; else the derived ones."""
-    given, rejected = [], {}
+def design(scenario: Scenario, settings: Settings) -> Design | None:
+    """None if there is no constraint to keep."""
+    plant = Plant(scenario)
+    if not (plant.limit_names or plant.input_limit_names):
+        return None
+    designer, given, rejected = _Designer(plant, settings), [], {}
     if settings.backup is not None:
         offered = {"t": plant.v[plant.model.clock]} if is_timed(plant) else {}
-        feedback = trace_vector("backup", settings.backup, plant.x, size=plant.scenario.nu, **offered)
-        given = [_policies.Policy(_GIVEN, feedback)]
+        feedback = trace_vector("backup", settings.backup, plant.x, size=scenario.nu, **offered)
+        given = [Policy(_GIVEN, lambda _: feedback)]
     if given and not settings.plan:
-        if alone := _alone(plant, settings, given.pop()):
+        if alone := designer.alone(given.pop()):
             return alone
         rejected = {"rejected": f"{_GIVEN} is not safe from the start, so the shield uses its own"}
-    made = None
-    if settings.backups == "first" and settings.plan is False:
-        made = _alone(plant, settings, next(_policies.candidates(plant)))
-    made = made or _several(plant, settings, given)
-    made.notes |= rejected
+    firmest = settings.firmest and settings.plan is False
+    made = (firmest and designer.alone(next(designer.candidates))) or designer.several(given)
+    made.notes.update(rejected)
     return made
 
 
-def _alone(plant: Plant, settings: Settings, policy: _policies.Policy) -> Design | None:
-    watched = _policies.states_that_matter(plant, policy.feedback)
-    sizes, (backoff, margin_sizes) = _policies.braking_scale(plant), _backoff(plant, settings.backoff)
-    model = PeriodModel(plant, watched, sizes, margin_sizes, backoff, settings.integrator == "adaptive")
-    periods = settings.lookahead or _policies.longest_stop(plant, policy.feedback)
-    ahead = Lookahead(plant, model, periods, backoff, must_rest=True)
-    backup = Backup(policy.name, model.policy(policy.feedback), ahead.nu)
-    # One that stands still at the start may yet be meant to keep moving.
-    tried = [_from(plant, ahead, backup, x, v) for x, v in _trial_points(plant)]
-    if tried[0].least <= 0 and policy.name == _GIVEN:
-        return None
-    ahead.must_rest = all(verdict.ends_well for verdict in tried if verdict.least > 0)
-    return _described(plant, model, ahead, [backup])
+class _Designer:
+    """Each backup is tried by simulation, from the start and from around it."""
+
+    def __init__(self, plant: Plant, settings: Settings) -> None:
+        self._plant, self._settings, self._resources = plant, settings, _backups.resources(plant)
+        self.candidates = _backups.candidates(plant, _backups.settle(plant, self._resources))
+
+    def alone(self, policy: Policy) -> Design | None:
+        (backup,) = self._compiled([policy], _backups.longest_stop(self._plant, policy))
+        tried = self._trials(backup)
+        if not tried[0].safe and policy.name == _GIVEN:
+            return None
+        # One that stands still at the start may yet be meant to keep moving.
+        self._ahead = dataclasses.replace(self._ahead, must_rest=all(v.rests for v in tried if v.safe))
+        return self._design([backup], None)
+
+    def several(self, given: list[Policy]) -> Design:
+        plant, scenario, derived = self._plant, self._plant.scenario, list(self.candidates)
+        span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
+        usual = scenario.steps if self._resources else min(round(span / scenario.dt), scenario.steps)
+        backups = self._compiled(derived + given, int(np.clip(usual, MIN_PERIODS, MAX_PERIODS)))
+        trials = [self._trials(backup) for backup in backups[: len(derived)]]
+        scores = np.array([[verdict.safe_for for verdict in tried] for tried in trials])
+        steerable = np.array([[policy.steerable] for policy in derived])
+        chosen, base = (
+            [0] if self._settings.firmest else _covering(scores),
+            _covering((scores + 1) * steerable)[0],
+        )
+        for k in {*chosen, base}:
+            backups[k] = self._with_terminal_set(backups[k], derived[k], trials[k])
+        endless = not any(verdict.rests for verdict in self._trials(backups[base]))
+        plan = None if self._settings.plan is False else backups[base]._replace(planned=True)
+        return self._design(backups[len(derived) :] + [backups[k] for k in chosen], plan, endless)
+
+    def _with_terminal_set(self, backup: Backup, policy: Policy, trials: list[Verdict]) -> Backup:
+        """If the loop can be linear, and the set holds in each of the whole `trials`."""
+        plant = self._plant
+        if not policy.steerable or is_timed(plant) or plant.scenario.rate_limited or plant.input_limit_names:
+            return backup
+        terminal = terminal_set(plant, _backups.closed_loop(plant, policy), self._ahead.periods)
+        for whole, cut in zip(trials, self._trials(ended := backup._replace(terminal=terminal)), strict=True):
+            if cut.safe and (whole.margins[len(cut.margins) - 1 :] < _KEPT * cut.margins[-1]).any():
+                return backup
+        return ended
+
+    def _compiled(self, policies: list[Policy], usual: int) -> list[Backup]:
+        plant, settings, periods = self._plant, self._settings, self._settings.lookahead or usual
+        watched = _backups.states_that_matter(plant, policies)
+        self._model = model = PeriodModel(plant, watched, self._resources, periods, settings.backoff)
+        starts = {name: where.start for name, where in model.layout.slices.items()}
+        starts["on_input"] = starts["margins"] + len(plant.limit_names)
+        response = math.ceil(max(plant.timing.response_time, plant.stopping.longest) / plant.scenario.dt)
+        at = Fields(*(starts[name] for name in Fields._fields))
+        self._ahead = Lookahead(model.step, at, model.operations, periods, response, settings.backoff)
+        offsets = np.zeros((1, plant.scenario.nu))
+        return [Backup(each.name, model.policy(each.feedback), each.reaction, offsets) for each in policies]
+
+    def _trials(self, backup: Backup) -> list[Verdict]:
+        plant, scenario, layout = self._plant, self._plant.scenario, self._model.layout
+        nominal = [scenario.parameters[name].nominal for name in scenario.uncertainty.parameters]
+        points, verdicts = [(scenario.x0, scenario.v0)], []
+        for k, (x, v, _) in enumerate(zip(*plant.generic_points, strict=True)):
+            points.append((scenario.x0 + SPREADS[k % len(SPREADS)] * (x - scenario.x0), v))
+        for x, v in points:
+            record, time = np.zeros(layout.size), v[-1] * is_timed(plant)
+            values = {"x": x, "time": time, "until": scenario.duration, "parameters": nominal}
+            for name, value in (dict.fromkeys(("gain", "held", "longest"), 1) | values).items():
+                record[layout.slices[name]] = value
+            idle = np.nan_to_num((scenario.idle_input(x) - plant.middle_input) / plant.scales.input)
+            now = Situation(
+                record, np.zeros((0, layout.size)), np.array([idle, idle]), np.array([[0.0, 1.0]])
+            )
+            verdicts.append(Certifier(self._ahead, now).certify(None, backup))
+        return verdicts
+
+    def _design(self, backups: list[Backup], base: Backup | None, endless: bool = False) -> Design:
+        plant, scenario, model, ahead = self._plant, self._plant.scenario, self._model, self._ahead
+        ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
+        kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
+        notes = {
+            "backups": "; ".join(backup.name for backup in backups),
+            "look-ahead": f"{ahead.periods} periods ({ahead.periods * scenario.dt:.3g}), in which {ending}",
+            "prediction": f"{model.substeps} or more {kind} step(s) a period",
+            "backoff": f"{ahead.backoff:.3g} of each constraint's typical size",
+        }
+        if base:
+            notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
+        if self._resources:
+            notes["kept until the episode ends"] = ", ".join(plant.limit_names[i] for i in self._resources)
+        income = ahead.response * model.substeps * ahead.operations * scenario.nu
+        step = _OPERATIONS_A_SECOND * max(scenario.period_seconds, _SHORTEST_PERIOD)
+        return Design(
+            scenario, model.layout, ahead, tuple(backups), base,
+            Budget(int(step), income, _SAVINGS * income, endless), model.finest,
+            np.ascontiguousarray(plant.timing.input_metric), slew(plant),
+            (plant.equilibria.rest[1] - scenario.stress.gain_origin) / plant.scales.input, _trim(plant),
+            ActuatorEstimator(plant), notes,
+        )  # fmt: skip
 
 
-def _several(plant: Plant, settings: Settings, given: list[_policies.Policy]) -> Design:
-    scenario, (backoff, margin_sizes) = plant.scenario, _backoff(plant, settings.backoff)
-    policies = list(_policies.candidates(plant))
-    # Any state may matter through a feedback, but not one that feeds nothing, such as a rotor's angle.
-    rates = ca.jacobian_sparsity(plant.model.dynamics(plant.x, plant.u, plant.v), plant.x)
-    watched = sorted({*rates.get_col(), *_policies.states_that_matter(plant, plant.u)})
-    span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
-    usual = min(round(span / scenario.dt), scenario.steps, _policies.MAX_PERIODS)
-    periods = settings.lookahead or max(usual, _policies.MIN_PERIODS)
-    sizes = plant.scales.state * _CREEP_PERIODS / periods
-    model = PeriodModel(plant, watched, sizes, margin_sizes, backoff, settings.integrator == "adaptive")
-    ahead = Lookahead(plant, model, periods, backoff, must_rest=False)
-    doubted = max(_DOUBTED_RESPONSES * plant.timing.response_time, plant.stopping.longest) / scenario.dt
-    ahead.doubted = min(ahead.doubted, math.ceil(doubted))
-    backups = [Backup(policy.name, model.policy(policy.feedback), ahead.nu) for policy in policies]
-    points = _trial_points(plant)
-    scores = {b: sum(_from(plant, ahead, b, x, v).safe_for for x, v in points) for b in backups}
-    chosen = [Backup(own.name, model.policy(own.feedback), ahead.nu) for own in given]
-    chosen += backups[:1] if settings.backups == "first" else _ranked(scores)[:_MOST_BACKUPS]
-    made = _described(plant, model, ahead, chosen)
-    if settings.plan is not False:
-        steerable = {b: scores[b] for b, policy in zip(backups, policies, strict=True) if policy.steerable}
-        base = _ranked(steerable)[0]
-        made.planner = Planner(ahead, "an optimised plan", base.policy, plant.scales.state)
-        made.notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
-    return made
+def _covering(scores: Array) -> list[int]:
+    """The backups that add most to how long one of them stays safe. Each has a score for each trial."""
+    chosen, covered = [], np.zeros(scores.shape[1])
+    while len(chosen) < _MOST_BACKUPS:
+        gains = np.maximum(scores - covered, 0).sum(axis=1)
+        if chosen and gains.max() <= _WORTHWHILE * covered.sum():
+            break
+        chosen.append(int(np.argmax((gains >= _AS_GOOD * gains.max()) & scores.any(axis=1))))
+        covered = np.maximum(covered, scores[chosen[-1]])
+    return chosen
 
 
-def _ranked(scores: dict[Backup, int]) -> list[Backup]:
-    left, ranked = dict(scores), []
-    while left:
-        ranked.append(next(backup for backup in left if left[backup] >= _AS_GOOD * max(left.values())))
-        del left[ranked[-1]]
-    return ranked
-
-
-def _trial_points(plant: Plant) -> list[tuple[Array, Array]]:
-    scenario = plant.scenario
-    points = [(scenario.x0, scenario.v0)]
-    for k, (x, v, _) in enumerate(zip(*plant.generic_points, strict=True)):
-        points.append((scenario.x0 + _SPREADS[k % len(_SPREADS)] * (x - scenario.x0), v))
-    return points
-
-
-def _from(plant: Plant, ahead: Lookahead, backup: Backup, x: Array, v: Array) -> Verdict:
-    idle = np.nan_to_num((plant.scenario.idle_input(x) - plant.middle_input) / plant.scales.input)
-    ahead.state[0], ahead.time[:] = x, v[-1]
-    ahead.acting[:] = ahead.queue.inputs[:] = idle
-    return ahead.judge(ahead.at_once, backup, floor=0.0)
-
-
-def _described(plant: Plant, model: PeriodModel, ahead: Lookahead, backups: list[Backup]) -> Design:
-    kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
-    steps = f"{model.steps} or more {kind}" if model.adaptive else f"{model.steps} {kind}"
-    kept = ahead.backoff * model.margin_sizes
-    amount = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (kept.min(), kept.max())))
-    ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
-    notes = {
-        "backups": "; ".join(backup.name for backup in backups),
-        "look-ahead": f"{ahead.periods} periods ({ahead.periods * plant.scenario.dt:.3g}), in which {ending}",
-        "prediction": f"{steps} step(s) a period, each with {model.points} check(s) of the margins",
-        "backoff": f"{amount} of each constraint's typical size",
-    }
-    return Design(ahead, backups, Backup("hold the input", model.policy(plant.u), ahead.nu), None, notes)
-
-
-def _backoff(plant: Plant, least: float) -> tuple[float, Array]:
-    """`(common, sizes)`: the shield divides each margin by its entry of `sizes`, and keeps `common` of all.
-
-    Noise moves the margins from one step to the next, so more than `least` is kept in hand.
-    """
-    allowance = plant.noise_allowance(plant.x)
-    if plant.input_limit_names:
-        allowance = ca.vertcat(allowance, plant.input_noise_allowance(plant.x, plant.u, plant.v))
-    at_start = plant.evaluate(allowance, plant.scenario.x0)
-    noise = np.nan_to_num(at_start, posinf=0.0).ravel()
-    if np.any(plant.scenario.uncertainty.estimate):
-        share, noise = _ESTIMATE_SHARE, _noise_at_the_boundaries(plant, noise)
-    else:
-        # A margin such as 1 − x² may be flat at the start.
-        share, noise = _NOISE_SHARE, np.maximum(noise, min(noise.max(), _OUTLIER))
-    common = least + share * min(float(noise.max()), _OUTLIER)
-    return common, (least + share * noise) / common
-
-
-def _noise_at_the_boundaries(plant: Plant, otherwise: Array) -> Array:
-    """At a point where each margin is zero, since a squared distance is far steeper from afar."""
-    scenario, size, found = plant.scenario, plant.scales.state, otherwise.copy()
-    # An error in a speed is soon one in a position, so no state counts as much better known than the worst.
-    error = scenario.uncertainty.estimate
-    error = np.maximum(error, size * min(np.max(error / size), _MOST_SPREAD))
-    for i, limit in enumerate(ca.vertsplit(plant.limits(plant.x))):
-        linearised = ca.Function("linearised", [plant.x, plant.v], [limit, ca.gradient(limit, plant.x)])
-        x = scenario.x0 + size * np.cos(np.arange(scenario.nx)) / 100  # off any ridge
-        for _ in range(_NEWTON_STEPS):
-            value, slope = (part.full().ravel() for part in linearised(x, scenario.v0))
-            if not 0 < (steepness := np.sum((slope * size) ** 2)) < np.inf:
-                break
-            if abs(value[0]) < _ON_THE_BOUNDARY:
-                found[i] = np.sum(np.abs(slope) * error)
-                break
-            x = x - value * slope * size**2 / steepness
-    return found
+def _trim(plant: Plant) -> Array:
+    scenario, (x, u), nu = plant.scenario, plant.equilibria.rest, plant.scenario.nu
+    nominal = [1.0] * nu + [scenario.parameters[name].nominal for name in scenario.uncertainty.parameters]
+    constants = ca.SX.sym("constants", len(nominal))
+    rate = with_parameters(
+        plant, constants[nu:, 0], ca.SX(x), with_gain(plant, constants[:nu], u), scenario.v0
+    )
+    slopes = np.nan_to_num(ca.Function("slopes", [constants], [ca.jacobian(rate, constants)])(nominal).full())
+    sizes = plant.scales.state[:, None]
+    return np.asarray(
+        -np.linalg.pinv(plant.equilibria.linearisation[1] * plant.scales.input / sizes, 1e-6)
+        @ (slopes / sizes)
+    )

@@ -1,8 +1,7 @@
-"""The safety filter: an input passes if the plant could still carry on safely after it."""
+"""The safety filter: the monitor looks back, the search looks ahead, and the fallback decides."""
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from typing import Any
@@ -10,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from controllers._jit import jit
-from controllers.plant.analysis import Plant
-from controllers.plant.prediction import RecentLateness
-from controllers.shield._choice import Chooser
-from controllers.shield._design import Settings, design
-from controllers.shield._estimators import estimator_for
+from controllers.shield._certifier import Certifier
+from controllers.shield._design import Design, Settings, design
+from controllers.shield._fallback import Fallback, State
+from controllers.shield._monitor import Monitor
+from controllers.shield._rollout import Situation
+from controllers.shield._search import Search
+from controllers.shield._timeline import Timeline
 from controllers.wrapper import checked_action
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
-
-_LATEST = 100  # periods: no later step is allowed for, since simulating it would make the next one later yet
 
 
 @jit("void(f8[::1], f8[:, ::1], f8[::1])")
@@ -35,23 +34,32 @@ def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> None:
 class SafetyFilter(Copyable):
     """In each period call `observe`, then `filter`, and then `send` if another input is sent.
 
-    If it was sent late, call `skipped` before the next `observe`.
+    If it was sent late, call `skipped` before the next `observe`. `another()` gives a filter for another copy
+    of the plant, and compiles nothing.
     """
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        plant = Plant(scenario)
-        self._scenario, self._middle, self._half = scenario, plant.middle_input, plant.scales.input
+        self._start(scenario, made := design(scenario, settings))
+        if made and "rejected" in made.notes:
+            warnings.warn(f"on {scenario.name}, {made.notes['rejected']}", RuntimeWarning, stacklevel=3)
+
+    def another(self) -> SafetyFilter:
+        twin = object.__new__(SafetyFilter)
+        twin._start(self._scenario, self.design)
+        return twin
+
+    def _start(self, scenario: Scenario, made: Design | None) -> None:
+        self._scenario, self.design, self._half = scenario, made, scenario.scales.input
+        self._middle = (scenario.u_min + scenario.u_max) / 2
         self._ranges = np.column_stack([scenario.u_min, scenario.u_max, self._middle, self._half]).copy()
         self._wanted = np.zeros(scenario.nu)  # the input to be judged, scaled to ±1
-        self._chooser: Chooser | None = None
-        self._v = scenario.v0  # the reference in the period before
-        self._notes = {"backups": "none: there is no constraint to keep"}
-        if plant.limit_names or plant.input_limit_names:
-            made = design(plant, settings)
-            self._ahead, self._chooser, self._notes = made.ahead, Chooser(made), made.notes
-            if "rejected" in made.notes:
-                warnings.warn(f"on {scenario.name}, {made.notes['rejected']}", RuntimeWarning, stacklevel=3)
-            self._estimator = estimator_for(plant, made.ahead)
+        if made:
+            self.monitor, self.timeline = Monitor(made), Timeline(scenario)
+            self._certifier = Certifier(made.ahead, self._situation())
+            self._search, self._fallback = (
+                Search(made, self._certifier),
+                Fallback(made.backups[0], made.ahead.response),
+            )
         self.reset()
 
     def reset(self) -> None:
@@ -60,68 +68,61 @@ class SafetyFilter(Copyable):
         self.change: float | None = None
         self.failed = False
         self.held_change: float | None = None  # that of the input before, which holds while this one is late
-        self._recent, self._expected = RecentLateness(), (0, 0)
-        self._unseen: Array | None = None  # the scaled inputs that acted in the skipped periods
-        if self._chooser is not None:
-            self._chooser.reset()
+        self.state, self.cover = State.PASSING, math.nan
+        if self.design:
+            self._search.reset()
+            self._fallback.reset()
+
+    @property
+    def left_the_model(self) -> bool:
+        return bool(self.design and self.sent and self.monitor.left_the_model)
 
     def describe(self) -> dict[str, str]:
-        scenario, twin = self._scenario, copy.deepcopy(self)
-        twin.reset()
+        scenario, twin = self._scenario, self.another()
         twin.observe(np.concatenate([scenario.x0, scenario.v0]))
         twin.filter(scenario.idle_input(scenario.x0))
+        notes = self.design.notes if self.design else {"backups": "none: there is no constraint to keep"}
         verdict = "NO SAFE BACKUP was found; pass one as backup=" if twin.failed else "a safe backup exists"
-        return self._notes | {"at the start": verdict}
+        return notes | {"at the start": verdict}
 
     def observe(self, obs: Array) -> None:
         if not math.isfinite(sum(obs.tolist())):
             raise ValueError(f"the shield needs a finite observation, not {obs.tolist()}")
-        x, first = obs[: self._scenario.nx], not self.sent
-        if first:
-            self.sent = self._scenario.idle_input(x).tobytes()
+        if first := not self.sent:
+            self.sent = self._scenario.idle_input(obs[: self._scenario.nx]).tobytes()
         self.held_change = self.change
         self._previous, self.change, self.failed = self.sent, None, False
-        if self._chooser is None:
+        if not self.design:
             return
-        ahead = self._ahead
+        obs, sent, timeline = obs.astype(np.float64), np.frombuffer(self.sent), self.timeline
         if first:
-            ahead.begin((np.frombuffer(self.sent) - self._middle) / self._half)
-        ahead.queue.advance()
-        ahead.acting[...], ahead.time[0] = ahead.oldest, obs[-1]  # the clock, if there is one
-        if first or self._estimator is None:
-            ahead.believed[...] = x
-        elif self._unseen is None:
-            self._estimator.update(ahead, self._v, self._middle + self._half * ahead.acting, x)
+            timeline.begin(idle := (sent - self._middle) / self._half)
+            self.monitor.begin(obs, idle)
         else:
-            inputs = self._middle + self._half * np.vstack([self._unseen, ahead.acting])
-            self._estimator.update_across(ahead, self._v, inputs, x)
-        if self._estimator is not None:
-            self._v = obs[len(x) :].copy()
-        if self._recent.met:
-            self._allow_for_lateness()
-        self._recent.steps.append(0)
+            self.monitor.update(obs, sent, *timeline.past)
+        self.failed = not timeline.advance()
+        self.monitor.prepare(timeline.held, self._scenario.steps - timeline.periods + 1)
+        self._certifier.face(self._situation())
+
+    def _situation(self) -> Situation:
+        return Situation(
+            self.monitor.record, self.monitor.doubts, self.timeline.queue.inputs, self.timeline.timings
+        )
 
     def skipped(self, periods: int) -> None:
-        if self.sent and self._chooser is not None:
-            self._recent.skipped(periods)
-            self._unseen = self._ahead.queue.postpone(periods)[1 : periods + 1]
-            self._chooser.skipped(periods)
-
-    def _allow_for_lateness(self) -> None:
-        """The step fails if the last input was sent at a time for which it had not been checked."""
-        steps, (least, most) = self._recent.steps, self._expected
-        self.failed, self._unseen = not least <= steps[-1] <= most, None
-        self._expected = min(*steps, _LATEST), min(max(steps), _LATEST)
-        self._ahead.expect(*self._expected)
+        if self.sent and self.design:
+            self.timeline.skipped(periods)
 
     def filter(self, proposed: Array) -> Array:
         u = self._limited(proposed)
-        if self._chooser is not None:
-            chosen = self._chooser.choose(self._wanted)
-            self._ahead.queue.newest[...], self.failed = chosen.u, self.failed or not chosen.safe
+        if self.design:
+            asked, found = self._search.nearest(self._wanted, self._fallback.committed)
+            chosen = self._fallback.choose(asked, found, self._certifier.rows)
+            self.timeline.queue.newest[...], self.failed = chosen.u, self.failed or not chosen.safe
+            self.state, self.cover = self._fallback.state, chosen.cover
             if chosen.u is not self._wanted:
                 proposed, u = u, self._middle + self._half * chosen.u
-                self.change = math.dist(u.tolist(), proposed.tolist())
+                self.change = math.dist(u.tolist(), proposed.tolist()) or None
         self.sent = u.tobytes()
         return u
 
@@ -129,8 +130,8 @@ class SafetyFilter(Copyable):
         if not self.sent or (type(u) is np.ndarray and u.tobytes() == self.sent):
             return
         self.sent = self._limited(checked_action(u, self._scenario.nu)).tobytes()
-        if self._chooser is not None:
-            self._ahead.queue.newest[...] = self._wanted
+        if self.design:
+            self.timeline.queue.newest[...] = self._wanted
 
     def _limited(self, u: Array) -> Array:
         """What the actuator makes of `u`. This sets `_wanted`."""

@@ -1,356 +1,259 @@
-"""Compiled look-ahead: the inputs under way, one period of a candidate input, then a backup.
+"""The compiled loops around the kernels `step` and `policy` of `_model`.
 
-A record is [x, u, offset, asked, time, gain, estimate, pushes, …, held, motion, margins], as in `_model`.
-The kernel `policy` writes the backup's input to `u`, and the kernel `step` moves the record on by one period.
-A `belief` is the record at the start, with a second row of how far each entry may be off.
-The candidate acts for `held` periods, which count as one here.
+A *course* has one record for each period: row 0 after the candidate input, and the others under a backup.
+Loops are written out, since Numba takes far longer to compile operations on whole arrays.
 """
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
+import numba
 import numpy as np
 
 from controllers._jit import jit, run_kernel
+from controllers.shield._model import LOST
+from controllers.shield._terminal import NO_TERMINAL, Terminal, contains
 from envs.utils.types import Array
 
-EXTRA_PERIODS = 2  # a disturbed plant may need longer to stop
-_AT_REST = 1e-5  # the motion per period, as a share of each state's typical size
-_STEADY = 1e-9  # of an input's half range
-_SATURATED = 0.8  # likewise: what is left beyond this may be too little to answer a disturbance
-_DIFFERENCE = 1e-4
-_STATE_DIFFERENCE = 1e-6
-
-#: The layers of `work`, each with a row of margins for every period.
-NOMINAL, TIGHT, _SPARE, _EARLY, _WORST_TIMING, _ALLOWANCE, _MIRRORED = LAYERS = range(7)
-
-#: What every simulation of one judgement shares: step, policy, record, nx, inputs and offsets.
-Course = tuple[int, int, Array, int, Array, Array]
-_ROLL = "i8, i8, f8[::1], i8, f8[:, ::1], f8[:, ::1]"
-_COURSE = f"Tuple(({_ROLL}))"  # Python passes them singly, so that a step builds no tuple
+_SATURATED = 0.8  # of an input's half range: what is left may be too little to answer a disturbance
+# Doubts seldom all reach their bounds at once. They are taken to lie in a ball of this radius too, as in
+# Ben-Tal and Nemirovski's robust counterpart: that is 2.6 standard deviations if they are uniform.
+_RADIUS = 1.5
+_SETTLING = 3  # periods
+_TERMINAL_EVERY = 4  # rows
+_DIFFERENCE = 1e-4  # of an input's half range
 
 
-@jit("void(f8[::1], f8[::1])")
+class Fields(NamedTuple):
+    """Where fields of the record begin. The margins end it, and from `on_input` they hold the input."""
+
+    u: int
+    gain: int
+    offset: int
+    held: int
+    span: int
+    longest: int
+    asked: int
+    steps: int
+    rests: int
+    margins: int
+    on_input: int
+
+
+class Loop(NamedTuple):
+    """The plant under a backup. The kernels are given by their addresses."""
+
+    step: int
+    policy: int
+    offsets: Array  # to the policy's input, for each row; the last one holds
+    at: Fields
+    terminal: Terminal
+
+
+class Situation(NamedTuple):
+    """What is known at a sample."""
+
+    record: Array
+    doubts: Array  # each row is a way in which the record may be off
+    inputs: Array  # those that were sent, oldest first, and then the candidate
+    timings: Array  # each row is a way in which they may act: for how many periods each does
+
+
+class Horizon(NamedTuple):
+    """In rows of a course."""
+
+    most: int
+    least: int  # no rest counts before this
+    reaction: int  # after which later steps will have answered a disturbance
+    followed: int  # the least for which what it did by then is followed
+
+
+_I, _F, _VECTOR, _MATRIX = numba.int64, numba.float64, numba.float64[::1], numba.float64[:, ::1]
+_AT, _HORIZON = (numba.typeof(kind(*[0] * len(kind._fields))) for kind in (Fields, Horizon))
+_LOOP = numba.types.NamedTuple((_I, _I, _MATRIX, _AT, numba.typeof(NO_TERMINAL)), Loop)
+_NOW = numba.types.NamedTuple((_VECTOR, _MATRIX, _MATRIX, _MATRIX), Situation)
+
+
+@jit((_VECTOR, _VECTOR))
 def _copy(source: Array, target: Array) -> None:
-    for i in range(min(len(source), len(target))):
+    for i in range(len(source)):
         target[i] = source[i]
 
 
-@jit("i8(f8[:, ::1])")
-def _last_change(offsets: Array) -> int:
-    for k in range(len(offsets) - 1, 0, -1):
-        for i in range(offsets.shape[1]):
-            if abs(offsets[k - 1, i] - offsets[-1, i]) > _STEADY:
-                return k
-    return 0
-
-
-@jit("void(i8, f8[::1], i8)")
-def _hold(step: int, record: Array, limits: int) -> None:
-    """After the candidate's first period: the others, and the least margins of them all."""
-    margins = record[len(record) - limits :]
-    for _ in range(1, int(record[-limits - 2])):
-        least = margins.copy()
-        run_kernel(step, record)
-        for i in range(limits):
-            margins[i] = min(margins[i], least[i])
-
-
-@jit(f"UniTuple(i8, 2)({_COURSE}, i8, f8, f8[:, ::1], f8[:, ::1])")
-def _roll(course: Course, periods: int, floor: float, margins: Array, trace: Array) -> tuple[int, int]:
-    """From the record, apply `inputs` and then the policy. A NaN in the last input means the policy at once.
-
-    Stores the margins from the last input on, for `periods` periods or, if that is 0, until rest or a margin
-    below `floor`. Returns how many, negated if rest was not reached, and how many of them passed until an
-    input was last saturated. `inputs` is left holding the input that was used, and `trace` the record
-    before each period. `offsets` and `trace` may have no rows.
-    """
-    step, policy, record, nx, inputs, offsets = course
-    count, nu = inputs.shape
-    limits = margins.shape[1]
-    motion = len(record) - limits - 1
-    settled, saturated = _last_change(offsets), 0
-    for k in range(1 - count, periods or len(margins) - EXTRA_PERIODS):
-        if k >= 0 and len(offsets):
-            for i in range(nu):
-                record[nx + nu + i] = offsets[k, i]
-        if k >= 0 and len(trace):
-            _copy(record, trace[k])
-        if k > 0:
-            run_kernel(policy, record)
-        elif np.isnan(inputs[count - 1 + k, 0]):
-            held, record[motion - 1] = record[motion - 1], 1.0  # the whole of its change comes at once
-            run_kernel(policy, record)
-            record[motion - 1] = held
-        else:
-            for i in range(nu):
-                record[nx + i] = inputs[count - 1 + k, i]
-        run_kernel(step, record)
-        if k < 0:
-            continue
-        if k == 0:
-            _hold(step, record, limits)
-            for i in range(nu):
-                inputs[count - 1, i] = record[nx + i]
-        for i in range(nu):
-            if abs(record[nx + i]) > _SATURATED:
-                saturated = k + 1
-        lost = False
-        for i in range(limits):
-            margins[k, i] = record[motion + 1 + i]
-            lost |= margins[k, i] < floor
-        if len(trace):
-            _copy(record, trace[k + 1])
-        if lost:
-            return -1 - k, saturated
-        if k > settled and not periods and record[motion] <= _AT_REST:
-            return k + 1, saturated
-    return periods or EXTRA_PERIODS - len(margins), saturated
-
-
-@jit(f"void({_COURSE}, f8[::1], i8, i8, f8[:, ::1])")
-def _roll_early(course: Course, start: Array, early: int, periods: int, margins: Array) -> None:
-    """Under a random delay: input number `early` overtakes the older ones, and the newer ones are late.
-
-    If that is the candidate, the first row of margins covers all the periods in which it acts.
-    """
-    step, policy, record, nx, inputs, offsets = course
-    last, limits = len(inputs) - 1, margins.shape[1]
-    least = np.full(limits, np.inf)
-    _copy(start, record)
-    for k in range(last):
-        _copy(inputs[max(k, early)], record[nx:])
-        run_kernel(step, record)
-        for i in range(limits if early == last else 0):
-            least[i] = min(least[i], record[len(record) - limits + i])
-    _roll((step, policy, record, nx, inputs[last:], offsets), periods, -np.inf, margins, inputs[:0])
-    for i in range(limits):
-        margins[0, i] = min(margins[0, i], least[i])
-
-
-@jit(f"Tuple((i8, f8, f8, i8))({_ROLL}, f8[:, ::1], f8, i8, b1, i8, f8, b1, f8[:, :, ::1], f8[:, ::1])")
-def assess(
-    step: int,
-    policy: int,
-    record: Array,
-    nx: int,
-    inputs: Array,
-    offsets: Array,
-    belief: Array,
-    floor: float,
-    doubted: int,
-    jitter: bool,
-    on_state: int,
-    reserve: float,
-    afresh: bool,
-    work: Array,
-    trace: Array,
-) -> tuple[int, float, float, int]:
-    """Roll out, and tighten the margins of the first `doubted` periods by all that the doubts can change.
-
-    Later steps cannot answer a disturbance with a saturated input, so the doubts last as long as one does.
-    The share `reserve` of each present margin is set aside as well.
-    The margins after the first `on_state` hold the input. Those lose more at one end of a doubt than they
-    gain at the other, so both are tried. A backup keeps them by feedback, so there the changes do not add up.
-    Unless `afresh`, the allowance for the doubts in `belief` is that of the call before. Returns the periods
-    as `_roll` does, the least tightened margin in the first period and after it, and how many periods pass
-    before one is not positive.
-    """
-    course = (step, policy, record, nx, inputs, offsets)
-    nominal, tight, disturbed = work[NOMINAL], work[TIGHT], work[_SPARE]
-    timed, allowance = work[_WORST_TIMING], work[_ALLOWANCE]
-    _copy(belief[0], record)
-    result, saturated = _roll(course, 0, floor, nominal, trace)
-    periods, limits = abs(result), nominal.shape[1]
-    if doubted:
-        doubted = min(max(doubted, saturated if afresh else int(allowance[-1, 0]) + 1), periods)
-    for k in range(periods):
-        for i in range(limits):
-            tight[k, i] = nominal[k, i]
-    for early in range(1, len(inputs) if jitter and doubted else 0):
-        _roll_early(course, belief[0], early, doubted, work[_EARLY])
-        for k in range(doubted):
-            for i in range(limits):
-                tight[k, i] = min(tight[k, i], work[_EARLY, k, i])
-    for k in range(doubted):
-        _copy(tight[k], timed[k])
-    if reserve:
-        _copy(belief[0], record)
-        _copy(inputs[0], record[nx:])
-        run_kernel(step, record)
-        for i in range(limits):
-            kept = reserve * max(record[len(record) - limits + i], 0.0)
-            for k in range(doubted or periods):
-                tight[k, i] -= kept
-    last, pushes = doubted + EXTRA_PERIODS, nx + 5 * inputs.shape[1] + 1
-    for source in range(belief.shape[1] if doubted and afresh else 0):
-        if belief[1, source] == 0.0:
-            continue
-        _copy(belief[0], record)
-        record[source] += belief[1, source]
-        _roll(course, last, -np.inf, disturbed, trace[:0])
-        mirrored = on_state < limits and source < pushes
-        if mirrored:
-            _copy(belief[0], record)
-            record[source] -= belief[1, source]
-            _roll(course, doubted, -np.inf, work[_MIRRORED], trace[:0])
-        for k in range(doubted):
-            for i in range(on_state, limits):
-                least = min(disturbed[k, i], work[_MIRRORED, k, i] if mirrored else np.inf)
-                if k:
-                    tight[k, i] = min(tight[k, i], least)
-                else:
-                    tight[k, i] -= abs(nominal[k, i] - least)
-            for i in range(on_state):
-                change = abs(disturbed[k, i] - nominal[k, i])
-                if k == periods - 1:
-                    change = max(change, abs(disturbed[k + EXTRA_PERIODS, i] - nominal[k, i]))
-                elif source >= pushes:
-                    # A period's least margin may lie at its start, before a push has had time to act.
-                    change = max(change, abs(disturbed[k + 1, i] - nominal[k + 1, i]))
-                if mirrored:
-                    change = max(change, nominal[k, i] - work[_MIRRORED, k, i])
-                tight[k, i] -= change
-    for k in range(doubted):
-        for i in range(limits):
-            if afresh:
-                allowance[k, i] = timed[k, i] - tight[k, i]
-            else:
-                tight[k, i] = timed[k, i] - allowance[min(k, int(allowance[-1, 0])), i]
-    if afresh:
-        allowance[-1, 0] = max(doubted - 1, 0)  # its last row that is in use
-    first = later = np.inf
-    safe_for = len(nominal) - EXTRA_PERIODS
-    for k in range(periods):
-        for i in range(limits):
-            if k:
-                later = min(later, tight[k, i])
-            else:
-                first = min(first, tight[k, i])
-            if tight[k, i] <= 0:
-                safe_for = min(safe_for, k)
-    return result, first, later, safe_for
-
-
-@jit(f"i8({_ROLL}, f8[::1], f8[:, :, ::1], i8, i8, f8, f8, f8[:, ::1], f8[::1])")
-def linearise(
-    step: int,
-    policy: int,
-    record: Array,
-    nx: int,
-    inputs: Array,
-    offsets: Array,
-    start: Array,
-    work: Array,
-    periods: int,
-    early: int,
-    first_goal: float,
-    later_goal: float,
-    rows: Array,
-    lower: Array,
-) -> int:
-    """After `assess`: the conditions rows·u ≥ lower that put the tightened margins at their goals.
-
-    Returns their number. Those that hold for every input within ±1 are left out. In the first `early`
-    periods, a margin has the slope of an input that acts at once, if that is the worst timing for it.
-    """
-    course = (step, policy, record, nx, inputs, offsets)
-    nu, last, limits = inputs.shape[1], len(inputs) - 1, work.shape[2]
-    for j in range(nu):
-        given = inputs[last, j]
-        inputs[last, j] += _DIFFERENCE
-        _copy(start, record)
-        _roll(course, periods, -np.inf, work[_SPARE], inputs[:0])
-        for k in range(periods):
-            for i in range(limits):
-                rows[k * limits + i, j] = (work[_SPARE, k, i] - work[NOMINAL, k, i]) / _DIFFERENCE
-        if early:
-            _roll_early(course, start, last, early, work[_SPARE])
-        for k in range(early):
-            for i in range(limits):
-                if work[_EARLY, k, i] <= work[_WORST_TIMING, k, i]:
-                    rows[k * limits + i, j] = (work[_SPARE, k, i] - work[_EARLY, k, i]) / _DIFFERENCE
-        inputs[last, j] = given
-    count = 0
-    for k in range(periods):
-        for i in range(limits):
-            bound, reach = (later_goal if k else first_goal) - work[TIGHT, k, i], 0.0
-            for j in range(nu):
-                bound += rows[k * limits + i, j] * inputs[last, j]
-                reach += abs(rows[k * limits + i, j])
-            if -reach < bound and 1e-12 < reach < np.inf:
-                for j in range(nu):
-                    rows[count, j] = rows[k * limits + i, j] / reach
-                lower[count] = min(bound / reach, 1.0)
-                count += 1
-    return count
-
-
-@jit("void(i8, f8[::1], i8, f8[:, ::1], i8, f8[:, ::1])")
-def retrace(policy: int, record: Array, nx: int, trace: Array, periods: int, offsets: Array) -> None:
-    """The offsets with which `policy` repeats the inputs of `trace`, and then holds the last offset."""
-    nu = offsets.shape[1]
-    for k in range(periods):
-        _copy(trace[k], record)
-        run_kernel(policy, record)
-        for i in range(nu):
-            trace[k, nx + nu + i] = offsets[k, i] = trace[k + 1, nx + i] - record[nx + 2 * nu + i]
-    for k in range(periods, len(offsets)):
-        _copy(offsets[periods - 1], offsets[k])
-
-
-@jit("void(i8, i8, f8[::1], i8, f8[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[:, ::1], f8[:, ::1])")
-def sensitivities(
-    step: int,
-    policy: int,
-    record: Array,
-    nx: int,
-    sizes: Array,
-    trace: Array,
-    margins: Array,
-    blocks: Array,
-    watched: Array,
-    rows: Array,
-) -> None:
-    """After `retrace`: the slopes of some margins in the first input and in the offsets of each later block.
-
-    `blocks[k]` is the block of period k, and margin i of period k goes to row `watched[k, i]` unless that is
-    negative. `sizes` are those of the entries that one period hands to the next, which begin the record.
-    """
-    carried, limits = len(sizes), margins.shape[1]
-    nu, first_margin = rows.shape[1] // (blocks[-1] + 1), len(record) - limits
-    slopes = np.empty((carried + nu, carried + limits))
-    so_far, moved = np.zeros((carried, rows.shape[1])), np.zeros((carried, rows.shape[1]))
-    for k in range(len(blocks)):
-        for j in range(carried + nu):
-            _copy(trace[k], record)
-            if j < carried:
-                change = _STATE_DIFFERENCE * sizes[j]
-                record[j] += change
-            else:
-                # Away from the nearer limit, since an input that is on its limit can only leave it.
-                change = -_DIFFERENCE if trace[k + 1, nx + j - carried] > 0 else _DIFFERENCE
-                record[nx + nu + j - carried] += change
-            if k:
-                run_kernel(policy, record)
-            else:
-                for i in range(nu):
-                    record[nx + i] = trace[1, nx + i] + change * (i == j - carried)
+@jit((_I, _AT, _VECTOR, _MATRIX, _VECTOR))
+def _apply(step: int, at: Fields, record: Array, inputs: Array, spans: Array) -> float:
+    """Hold each input for its span. Returns the least margin."""
+    least = np.inf
+    for k in range(len(inputs)):
+        for i in range(inputs.shape[1]):
+            record[at.u + i] = inputs[k, i]
+        if spans[k] > 0:
+            record[at.span] = spans[k]
             run_kernel(step, record)
-            if not k:
-                _hold(step, record, limits)
-            for i in range(carried):
-                slopes[j, i] = (record[i] - trace[k + 1, i]) / change
+            for i in range(at.margins, len(record)):
+                least = min(least, record[i])
+    return least
+
+
+@jit((_LOOP, _NOW, _I, _VECTOR))
+def _begin(loop: Loop, now: Situation, timing: int, record: Array) -> float:
+    """Add the present to `record`, and apply the inputs. Returns the least margin before the candidate.
+
+    A NaN for a candidate is replaced by the backup's own input.
+    """
+    at, spans = loop.at, now.timings[timing]
+    for i in range(len(record)):
+        record[i] += now.record[i]
+    pending = _apply(loop.step, at, record, now.inputs[:-1], spans)
+    if np.isnan(now.inputs[-1, 0]):
+        _copy(loop.offsets[0], record[at.offset :])
+        run_kernel(loop.policy, record)
+        _copy(record[at.u : at.u + now.inputs.shape[1]], now.inputs[-1])
+    _apply(loop.step, at, record, now.inputs[-1:], spans[-1:])
+    record[at.span], record[at.longest] = record[at.held], 1.0
+    return pending
+
+
+@jit((_LOOP, _MATRIX, _I, _I, _F))
+def _roll(loop: Loop, course: Array, k: int, least: int, floor: float) -> int:
+    """Fill the rows from `k` on, until a margin is below `floor` or, after `least`, the plant rests."""
+    step, policy, offsets, at, (travel, losses) = loop
+    record = course[k - 1].copy()
+    while k < len(course) and not (k > least and record[at.rests]):
+        for i in range(at.margins, len(record)):
+            if record[i] < floor:
+                return k
+        for i in range(offsets.shape[1]):
+            record[at.offset + i] = offsets[min(k, len(offsets) - 1), i]
+        run_kernel(policy, record)
+        run_kernel(step, record)
+        if len(travel) and k >= least and not k % _TERMINAL_EVERY and contains(travel, losses, record):
+            record[at.rests] = 1.0
+        for i in range(len(record)):
+            course[k, i] = record[i]
+        k += 1
+    return k
+
+
+@jit((_LOOP, _NOW, _I, _I, _MATRIX))
+def _lower(loop: Loop, now: Situation, timing: int, rows: int, margins: Array) -> None:
+    """Lower the first `rows` of `margins` to what this timing leaves."""
+    course = np.zeros((rows, len(now.record)))
+    _begin(loop, now, timing, course[0])
+    _roll(loop, course, 1, rows, -np.inf)
+    for k in range(rows):
+        for i in range(margins.shape[1]):
+            margins[k, i] = min(margins[k, i], course[k, loop.at.margins + i])
+
+
+@jit((_LOOP, _NOW, _MATRIX, _I, _MATRIX))
+def _allow(loop: Loop, now: Situation, course: Array, pushed: int, allowance: Array) -> None:
+    """What the doubts can do to each margin together, if they last `pushed` rows."""
+    at, (rows, size) = loop.at, course.shape
+    other, squares = np.empty((rows, size)), np.zeros(allowance.shape)
+    for doubt in range(len(now.doubts)):
+        _copy(now.doubts[doubt], other[0])
+        _begin(loop, now, 0, other[0])
+        _roll(loop, other[:pushed], 1, rows, -np.inf)
+        _copy(now.record[at.gain : at.offset], other[pushed - 1][at.gain :])
+        _roll(loop, other, pushed, rows, -np.inf)
+        for k in range(rows):
+            # A backup keeps the constraints on the input by its own feedback.
+            for i in range(at.margins, at.on_input if k else size):
+                change = abs(other[k, i] - course[k, i])
+                allowance[k, i - at.margins] += change
+                squares[k, i - at.margins] += change * change
+    for k in range(rows):
+        for i in range(allowance.shape[1]):
+            allowance[k, i] = min(allowance[k, i], _RADIUS * math.sqrt(squares[k, i]))
+
+
+@jit((_LOOP, _NOW, _HORIZON))
+def simulate(loop: Loop, now: Situation, horizon: Horizon) -> tuple[Array, Array, Array, int, float]:
+    """The course, its margins under the worst timing, and their allowance for the doubts.
+
+    Then the rows in which timings and doubts count, and the least margin before the candidate acts.
+    """
+    at, course = loop.at, np.empty((horizon.most, len(now.record)))
+    course[0] = 0.0
+    pending = _begin(loop, now, 0, course[0])
+    rows = _roll(loop, course, 1, max(horizon.least, len(loop.offsets)), LOST)
+    pushed = doubted = 0
+    if len(now.doubts) or len(now.timings) > 1:
+        pushed = horizon.reaction
+        for k in range(1, rows):
+            for i in range(now.inputs.shape[1]):
+                if abs(course[k, at.u + i]) > _SATURATED:
+                    pushed = max(pushed, k + _SETTLING)
+        rows = _roll(loop, course, rows, pushed + _SETTLING, LOST)
+        doubted = min(max(pushed + _SETTLING, horizon.followed), rows)
+    margins = course[:rows, at.margins :].copy()
+    allowance = np.zeros(margins.shape)
+    if doubted:
+        for timing in range(1, len(now.timings)):
+            _lower(loop, now, timing, doubted, margins)
+        _allow(loop, now, course[:doubted], min(pushed, doubted), allowance)
+    return course[:rows], margins, allowance, doubted, pending
+
+
+@jit((_LOOP, _NOW, _MATRIX, _MATRIX, _I, numba.int64[::1]))
+def differentiate(
+    loop: Loop, now: Situation, course: Array, margins: Array, doubted: int, edges: Array
+) -> Array:
+    """By row, margin and variable: the slopes in the candidate, and in the offsets between later `edges`.
+
+    The last edge is the number of rows. With more than one, the loop needs an offset for each row.
+    """
+    at, nu, rows, limits = loop.at, now.inputs.shape[1], edges[-1], margins.shape[1]
+    blocks = max(len(edges) - 1, 1)
+    slopes, other = np.zeros((rows, limits, blocks * nu)), np.empty((rows, len(now.record)))
+    for j in range(nu):
+        given, moved = now.inputs[-1, j], np.full((rows, limits), np.inf)
+        now.inputs[-1, j] += _DIFFERENCE
+        for timing in range(len(now.timings)):
+            _lower(loop, now, timing, min(doubted, rows) if timing else rows, moved)
+        now.inputs[-1, j] = given
+        for k in range(rows):
             for i in range(limits):
-                slopes[j, carried + i] = (record[first_margin + i] - margins[k, i]) / change
-        column = blocks[k] * nu
-        for i in range(carried + limits):
-            if i >= carried and watched[k, i - carried] < 0:
-                continue
-            total = moved[i] if i < carried else rows[watched[k, i - carried]]
-            for c in range(column + nu):
-                total[c] = slopes[carried + c - column, i] if c >= column else 0.0
-            for j in range(carried):
-                if slopes[j, i] != 0.0:
-                    for c in range(column + nu):
-                        total[c] += slopes[j, i] * so_far[j, c]
-        so_far, moved = moved, so_far
+                slopes[k, i, j] = (moved[k, i] - margins[k, i]) / _DIFFERENCE
+        for block in range(1, blocks):
+            first, end, total, offsets = edges[block], edges[block + 1], 0.0, loop.offsets.copy()
+            for k in range(first, end):
+                total += course[k, at.u + j]
+            # Away from the nearer limit, since an input that is on its limit can only leave it.
+            change = -_DIFFERENCE if total > 0 else _DIFFERENCE
+            for k in range(first, end):
+                offsets[k, j] += change
+            _copy(course[first - 1], other[first - 1])
+            _roll(Loop(loop.step, loop.policy, offsets, at, loop.terminal), other, first, rows, -np.inf)
+            for k in range(first, rows):
+                for i in range(at.margins, at.margins + limits):
+                    slopes[k, i - at.margins, block * nu + j] = (other[k, i] - course[k, i]) / change
+    return slopes
+
+
+@jit((_LOOP, _MATRIX))
+def retrace(loop: Loop, course: Array) -> None:
+    """Write the offsets with which the policy repeats the inputs of `course`."""
+    record = np.empty(course.shape[1])
+    for k in range(1, len(course)):
+        _copy(course[k - 1], record)
+        run_kernel(loop.policy, record)
+        for i in range(loop.offsets.shape[1]):
+            loop.offsets[k, i] = course[k, loop.at.u + i] - record[loop.at.asked + i]
+
+
+@jit((_I, _AT, _NOW))
+def predict(step: int, at: Fields, now: Situation) -> Array:
+    """Move the record on under the first timing. Returns what each doubt would have added to it."""
+    effects, start = now.doubts.copy(), now.record.copy()
+    _apply(step, at, now.record, now.inputs, now.timings[0])
+    for k in range(len(effects)):
+        for i in range(len(start)):
+            effects[k, i] += start[i]
+        _apply(step, at, effects[k], now.inputs, now.timings[0])
+        for i in range(len(start)):
+            effects[k, i] -= now.record[i]
+    return effects

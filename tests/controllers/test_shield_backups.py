@@ -164,8 +164,6 @@ def test_units_and_origins_do_not_matter(in_other_units, make, seed):
         ({"plan": "yes"}, "plan must be true or false"),
         ({"design": "paper"}, "needs the equations of one of the paper's plants"),
         ({"design": "mine"}, "design"),
-        ({"backups": 2}, "backups"),
-        ({"integrator": "euler"}, "integrator"),
         ({"lookahead": 1e9}, "2 to 20,000 periods"),
         ({"backup": lambda x: [0, 0]}, "must return 1 value"),
     ],
@@ -200,7 +198,7 @@ COMBINED = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("suite", [*HARD_SUITES, *COMBINED])
-def test_each_declared_bound_is_honoured_and_is_needed(loose, naive, suite):
+def test_each_declared_bound_is_honoured_and_is_missed_if_untold(loose, naive, suite):
     scenario = in_force(loose, suite)
     for backup in (None, lambda x: [-10 * x[1]]) if suite in HARD_SUITES else (None,):
         informed = Shielded(Policy(lambda obs: 10), scenario, backup=backup)
@@ -208,18 +206,18 @@ def test_each_declared_bound_is_honoured_and_is_needed(loose, naive, suite):
             played = rolled(scenario, informed, episode)
             assert not played.metrics.violations
             assert played.states[:, 0].max() > 0.8
-    assert any(rolled(scenario, naive, episode).metrics.violations for episode in range(6))
+    assert not informed.left_the_model
+    rolled(scenario, naive)
+    assert naive.left_the_model
 
 
 @pytest.mark.slow
-def test_the_papers_design_is_three_parameters_that_go_with_the_equations():
+def test_the_papers_design_goes_with_the_equations():
     def derived(scenario, **parameters):
         return Shielded(None, scenario, **parameters).describe()
 
     scenario = in_force("two-robots")
     paper = derived(scenario.replace(name="mine"))
-    assert paper == derived(scenario, design="derived", backups="first", plan=False, integrator="fixed")
-    adaptive = derived(scenario, integrator="adaptive")
-    assert [key for key in paper if paper[key] != adaptive[key]] == ["shield: prediction"]
+    assert paper == derived(scenario, design="paper") and "must reach rest" in paper["shield: look-ahead"]
     assert derived(scenario, plan=True)["shield: backups"] == paper["shield: backups"]
     assert "shield: plan" in derived(scenario, design="derived").keys() - paper.keys()

@@ -66,13 +66,12 @@ def test_a_bad_observation_is_refused(rushing, obs, message):
 
 @pytest.mark.slow
 def test_the_wrapper_knows_only_what_controllers_are_told(rushing):
-    def violates(suite):
+    def inputs(suite):
         env = ShieldWrapper(envs.make(rushing, suite=suite))
-        env.reset(seed=0)
-        return any(env.step([10.0])[4]["cost"] for _ in range(25))
+        env.reset(seed=0, options={"x0": [0.9, 0.0]})
+        return [env.step([10.0])[4]["intervention"] for _ in range(12)]
 
-    assert violates("delay[told=false]")
-    assert not violates("delay")
+    assert inputs("delay[told=false]") != inputs("delay")
 
 
 def test_reset_and_step_give_the_same_keys():

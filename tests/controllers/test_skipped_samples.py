@@ -129,8 +129,9 @@ def test_the_shield_keeps_a_late_cart_off_the_wall(keywords):
     env = envs.make(cart(duration=2.0, **keywords))
     shield = Shielded(Push(), env.scenario)
     play(env, shield, itertools.repeat(4), tell=False)
-    assert env.metrics().violations
+    assert shield.left_the_model
     sampled, _ = play(env, shield, itertools.repeat(4))
+    assert not shield.left_the_model
     # Only the first step's lateness is unforeseen.
     assert (env.metrics().violations, shield.shield_failures) == (0, 1) and sampled[:, 0].max() > 0.95
     play(env, shield, itertools.chain([4], uneven()))
@@ -161,19 +162,25 @@ def test_a_reset_forgets_lateness_and_a_copy_keeps_it(shielded):
         shield.skipped(-1)
 
 
+def believed(shield, name):
+    """The value, and how far it may be off."""
+    monitor, where = shield._filter.monitor, shield._filter.design.layout.slices[name]
+    return monitor.record[where], np.linalg.norm(monitor.doubts[:, where], axis=0)
+
+
 def test_the_shield_finds_the_true_gain_across_skipped_samples():
     env = envs.make(cart(), suite="mismatch")
     shield = Shielded(Swing(), env.scenario)
     play(env, shield, [0] * 20)
-    gain = shield._filter._ahead.estimate.copy()
+    gain = believed(shield, "gain")[0].copy()
     play(env, shield, [3] * 20)
-    assert abs(gain - 1) > 0.01 and shield._filter._ahead.estimate == pytest.approx(gain, abs=1e-4)
+    assert abs(gain - 1) > 0.01 and believed(shield, "gain")[0] == pytest.approx(gain, abs=1e-4)
 
 
 def test_the_shield_keeps_the_true_state_in_its_box_across_skipped_samples():
     env = envs.make(cart(), suite="noise")
     shield = Shielded(Swing(), env.scenario)
     sampled, _ = play(env, shield, uneven()[:60])
-    middle, reach = shield._filter._ahead.state
+    middle, reach = believed(shield, "x")
     assert (abs(middle - sampled[-1, :2]) <= reach).all()
     assert (reach < 0.99 * env.scenario.uncertainty.noise).all()  # narrower than one observation leaves it

@@ -154,7 +154,7 @@ def test_adapt_takes_no_change_of_its_input_for_a_push(late, wrappers):
 def test_the_shield_knows_the_inputs_under_way_and_keeps_its_columns(late, wrapper):
     outer = stack(late, Push(), Shielded, wrapper)
     sent, shielded = drive(late, outer), outer.controller
-    np.testing.assert_allclose(10 * shielded._filter._ahead.inputs[:, 0], sent[-3:], atol=1e-9)
+    np.testing.assert_allclose(10 * shielded._filter.timeline.queue.inputs[1:, 0], sent[-3:], atol=1e-9)
     assert outer.columns() == shielded.columns()
     assert outer.interventions == outer.columns()["shield_interventions"] > 0
     assert outer.describe().items() >= shielded.describe().items()

@@ -1,0 +1,152 @@
+"""An optimised backup, as in a predictive safety filter: offsets to a policy, by sequential QP.
+
+A step takes only the iterations that its budget allows. The plan is kept, so the next step goes on from it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.shield import _rollout
+from controllers.shield._certifier import Backup, Certifier, Verdict
+from controllers.shield._program import Goal
+from envs.utils.types import Array
+
+_ITERATIONS, _URGENT_ITERATIONS = 5, 60
+_FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
+_URGENT_STEPS = 16  # in a row: after these, a search for safety is paid from savings like any other
+_PROGRAM = 300_000  # operations that take as long as a quadratic program
+_STEP_SIZES = (0.5, 0.2, 0.05)
+_ERRATIC = 0.3  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
+_PROGRESS = 0.95
+_BLOCKS = np.append(0, (2.5 ** np.arange(12)).astype(int))  # their edges, from now onwards
+_BLOCKS_BACK = 3 * 4 ** np.arange(7)  # and from the first shortfall backwards
+_TAIL = 20  # rows
+_SNAP = 2e-3  # an input this near to the wanted one is tried as that
+_STEADY = 1e-9  # of an input's half range
+_PUSH = 0.3  # likewise
+
+
+class Budget(NamedTuple):
+    """In operations."""
+
+    step: int  # no further iteration begins that is likely to take a step beyond this
+    income: int  # of each step, for plans that only lessen an intervention
+    savings: int  # the most that can be put by for those
+    endless: bool  # plans never rest, so the one in use runs out unless it is kept up at each step
+
+
+class Planner:
+    def __init__(self, certifier: Certifier, base: Backup, budget: Budget) -> None:
+        self._certifier, self._base, self._budget = certifier, base, budget
+        self.reset()
+
+    def reset(self) -> None:
+        self._saved, self._urgent, self._seeds, self._roughness = self._budget.savings, 0, 0, 0.0
+        self._wanted: list[float] = []
+
+    def begin_step(self, wanted: Array) -> None:
+        last, self._wanted, budget = self._wanted, wanted.tolist(), self._budget
+        self._until = self._certifier.work + budget.step * (1 if last else _FIRST_STEP)
+        self._saved = min(self._saved + budget.income, budget.savings)
+        self._roughness += (min(math.dist(last or self._wanted, self._wanted), 1) - self._roughness) / _TAIL
+
+    def improved(self, goal: Goal, best: Verdict) -> Verdict:
+        """`best`, or a plan that ranks above it."""
+        certifier, began = self._certifier, self._certifier.work
+        self._urgent = 0 if best.safe else self._urgent + 1
+        upkeep = best.safe and best.backup.planned and self._budget.endless
+        free = upkeep or 0 < self._urgent <= _URGENT_STEPS
+        if not free and (self._saved <= 0 or (best.suffices and self._roughness > _ERRATIC)):
+            return best
+        current, optional = best, _ITERATIONS
+        for _ in range(_URGENT_ITERATIONS):
+            before, optional = certifier.work, optional - best.safe
+            trials = list(self._trials(goal, current))
+            earlier, best = best, min([best, *trials], key=goal.rank)
+            if (following := _following(goal, current, trials)) is None:
+                if best.safe and current is earlier:
+                    break
+                following = best if best.safe else self._seed(best)
+            current, done = following, best.suffices and best.u is goal.wanted
+            if done or not optional or 2 * certifier.work - before > self._until:
+                break
+        self._urgent *= not best.safe
+        self._saved -= 0 if free else certifier.work - began
+        return best
+
+    def _seed(self, best: Verdict) -> Verdict:
+        """A fresh start. Head on to an obstacle no slope says which way to go, so a push has to."""
+        nu = len(best.u)
+        pushes = _PUSH * np.vstack([np.eye(nu), -np.eye(nu), np.zeros(nu)])
+        offsets = np.zeros((best.safe_for + 2, nu))
+        offsets[:-1], self._seeds = pushes[self._seeds % len(pushes)], self._seeds + 1
+        return self._certifier.certify(None, self._base._replace(offsets=offsets))
+
+    def _trials(self, goal: Goal, current: Verdict) -> Iterator[Verdict]:
+        """One iteration: a full step, the same with a correction for its curvature, and shorter ones."""
+        certifier, at = self._certifier, self._certifier.ahead.at
+        if not current.backup.planned:
+            current = certifier.certify(current.u, self._plan(self._offsets(current)))
+        offsets, edges = self._offsets(current), self._edges(current)
+        slopes = certifier.slopes(current._replace(backup=self._base._replace(offsets=offsets)), edges)
+        lengths = np.diff(edges)
+        # The variables are each block's mean input, as if feedback did not answer.
+        sums = np.add.reduceat(current.course[: edges[-1], at.u : at.u + len(current.u)], edges[:-1])
+        means = sums / lengths[:, None]
+        certifier.work += 2 * _PROGRAM
+        inputs = target = goal.solve(current.needs, slopes, means, lengths)
+        if current.suffices and goal.distance(target[0]) >= _PROGRESS * goal.distance(current.u):
+            return
+        trial = current
+        for size in (1.0, None, *_STEP_SIZES):
+            inputs = (
+                means + size * (target - means) if size else goal.solve(trial.needs, slopes, inputs, lengths)
+            )
+            moved = offsets.copy()
+            moved[: edges[-1]] += np.repeat(inputs - means, lengths, axis=0)
+            if edges[-1] == certifier.rows:  # what follows the look-ahead had best go on as it ends
+                moved[-1] = moved[-2]
+            yield (trial := certifier.certify(goal.snapped(inputs[0], _SNAP), self._plan(moved)))
+            if _is_progress(goal, current, trial):
+                return
+
+    def _offsets(self, verdict: Verdict) -> Array:
+        """One for each row and one for after, with which the base policy takes the verdict's course."""
+        known, rows = verdict.backup.offsets, len(verdict.course)
+        offsets = known[np.minimum(np.arange(self._certifier.rows + 1), len(known) - 1)]
+        _rollout.retrace(self._certifier.loop(self._base._replace(offsets=offsets)), verdict.course)
+        if not verdict.backup.planned and not verdict.lost:
+            offsets[rows:] = offsets[rows - 1]
+        return np.asarray(offsets)
+
+    def _plan(self, offsets: Array) -> Backup:
+        changing = np.flatnonzero(np.abs(offsets - offsets[-1]).max(axis=1) > _STEADY)
+        return self._base._replace(offsets=offsets[: changing.max(initial=0) + 2])
+
+    def _edges(self, verdict: Verdict) -> NDArray[np.int64]:
+        """Blocks are short where control matters most: now, and just before the first shortfall."""
+        short, most = verdict.binding, self._certifier.rows
+        if not self._budget.endless:  # leave time to come to rest
+            most = max(most // 2, short[0] + 1)
+        # Well past the last shortfall, since mending that may cause the next.
+        end = min(2 * short[-1] + _TAIL, len(verdict.course), most)
+        edges = np.concatenate([_BLOCKS, short[0] + 1 - _BLOCKS_BACK, [end]])
+        return np.unique(edges.clip(0, end))
+
+
+def _is_progress(goal: Goal, current: Verdict, trial: Verdict) -> bool:
+    *grade, cost = goal.rank(current)
+    return goal.rank(trial) < (*grade, _PROGRESS * cost)
+
+
+def _following(goal: Goal, current: Verdict, trials: list[Verdict]) -> Verdict | None:
+    """Where to go on from. It is quicker to mend a full step than to creep along the boundary."""
+    if current.suffices and len(trials) > 2:
+        return min(trials[:2], key=goal.rank)
+    return trials[-1] if trials and _is_progress(goal, current, trials[-1]) else None
