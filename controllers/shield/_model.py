@@ -150,6 +150,9 @@ class PeriodModel:
             states = [end]
         else:
             states, error = explicit_step(rate, start, dt * stride, CHECKS)
+        if plant.model.timed_dynamics:  # those estimates are blind to what depends on the time alone
+            a, b, c, d, e = (rate(ca.vertcat(start[:-1], start[-1] + dt * stride * k / 4)) for k in range(5))
+            error += dt * stride * (a + e - 4 * (b + d) + 6 * c) / 12
         values, end = [margins(state) for state in (start, *states)], states[-1]
         moved = (end - start)[:-1]
         coarseness = _unseen(values) + ca.sumsqr(moved * ca.sparsify(ca.DM(2 / self._zones / len(states))))
