@@ -20,7 +20,7 @@ def main() -> None:
     page = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     notebook = nbformat.v4.new_notebook()
     notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    for place, part in enumerate(re.split(r"^```(?:python)?\n", page, flags=re.MULTILINE)):
+    for place, part in enumerate(re.split(r"^```python\n(.*?)^```\n", page, flags=re.MULTILINE | re.DOTALL)):
         if place % 2:
             notebook.cells.append(nbformat.v4.new_code_cell(part.rstrip(), id=f"cell-{place}"))
         elif text := re.sub(PICTURE, "", part).replace("](", "](../docs/").strip():

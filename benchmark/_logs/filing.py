@@ -92,7 +92,7 @@ def score(
             row = shared | log.scores | {"controller": label, "episode": episode, "draw": draw}
             store.add(Outcome(entered(row, versions, log.readings)))
             own.add((label, episode))
-            figure = store.folder / f"figures/log_{slug(shared['scenario'])}_{slug(label)}_{episode}.{format}"
+            figure = store.folder / f"figures/log_{slug(source.name)}_{slug(label)}_{episode}.{format}"
             recordings = [log.recording, *beside[log.start]]
             write_atomically(figure, file_content(recordings, f"{task.name}, {file.name}", format))
             say(f"{file}: {log.recording.verdict}")

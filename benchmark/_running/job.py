@@ -154,7 +154,8 @@ def _completed(
     outcomes: Iterator[Outcome | None], plan: Plan, earlier: resuming.Earlier, folder: Path | None
 ) -> Iterator[Outcome | None]:
     """With what no worker knows."""
-    scenarios, controllers = ({one.name: one for one in some} for some in (plan.scenarios, plan.controllers))
+    scenarios = {source.name: source for source in plan.scenarios}
+    controllers = {source.name: source for source in plan.controllers}
     for outcome in outcomes:
         if outcome is not None:
             scenario, controller, *rest = (outcome.row[name] for name in results.KEY)

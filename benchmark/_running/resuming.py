@@ -59,7 +59,7 @@ class Earlier:
             if name not in versions and version != columns.METRIC_FAILED
         }
         values = {name: float(earlier[name]) for name in kept}
-        return row | values | {columns.METRICS: columns.metrics_cell(kept | versions)}
+        return row | values | {columns.METRICS: columns.metrics_cell({**kept, **versions})}
 
 
 def out_of_date(plan: Plan, frame: pd.DataFrame, folder: Path) -> Iterator[str]:
