@@ -25,9 +25,10 @@ def vectors(
     """
     arrays, mapping = _load(path), dict(mapping)
     names, signals_of_both = list(arrays), [signal for signals in whole.values() for signal in signals]
-    for name in names:
-        if arrays[name].ndim == 2 and any(column.startswith(f"{name}[") for column in mapping.values()):
-            arrays |= {f"{name}[{k}]": row for k, row in enumerate(_by_signal(arrays[name])[:_MAX_SIGNALS])}
+    for matrix in names:
+        if arrays[matrix].ndim == 2 and any(column.startswith(f"{matrix}[") for column in mapping.values()):
+            rows = _by_signal(arrays[matrix])[:_MAX_SIGNALS]
+            arrays |= {f"{matrix}[{k}]": row for k, row in enumerate(rows)}
     for key, signals in whole.items():
         name = find_heading(path, names, mapping.get(key, key))
         if name is None and key in mapping and find_heading(path, list(arrays), mapping[key]) is None:

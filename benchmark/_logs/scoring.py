@@ -71,7 +71,7 @@ def score_log(
     verdict += ", with warnings" * bool(found)
     readings = {}
     if own and not metrics.diverged:
-        logged = np.isin(measured.time, [*log.time[: sampling.count], measured.time[-1]])
+        logged = np.isin(measured.time, np.append(log.time[: sampling.count], measured.time[-1]))
         samples = _recording(log, scenario, measured, np.flatnonzero(logged), name, verdict)
         readings = {column: read(function, samples.frame()) for column, function in own.items()}
     drawn = _recording(log, scenario, measured, _peaks(log, measured), name, verdict)

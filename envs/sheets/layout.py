@@ -93,7 +93,9 @@ def _is_remark(line: str) -> bool:
 def _is_words(line: str, separator: str) -> bool:
     cells = [cell for cell in _cells(line, separator) if not numbers.is_blank(cell)]
     values = any(numbers.is_number(cell) or _SPREADSHEET_ERROR.match(cell) for cell in cells)
-    return _is_remark(line) or (bool(cells) and not values and not stamps.is_stamp(cells[0]))
+    # A stamp alone is a title, but with a cell after it, a row that lacks its values.
+    dated = separator in line and separator != " " and any(map(stamps.is_stamp, cells[:1]))
+    return _is_remark(line) or (bool(cells) and not values and not dated)
 
 
 def _lines_above_the_numbers(text: str, separator: str) -> list[str]:
@@ -173,7 +175,9 @@ def _told_apart(header: list[str], groups: list[list[str]]) -> list[str]:
         [cells for cells in groups if len(cells) > 2 and not cells[0] and cells[1] != "ID"]
     ):
         # A group's name may stand over its first column alone.
-        spread = list(itertools.accumulate(cells + [""] * len(names), lambda left, cell: cell or left))
+        spread = cells + [""] * len(names)
+        for k in range(1, len(spread)):
+            spread[k] = spread[k] or spread[k - 1]
         for name in [name for name, count in collections.Counter(names).items() if name and count > 1]:
             places = [k for k, other in enumerate(names) if other == name]
             if len({spread[k] for k in places}) > 1:

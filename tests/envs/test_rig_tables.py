@@ -60,6 +60,7 @@ def targets(tmp_path):
             {},
             "time was converted from ms to s; x was converted from mm to m",
         ),
+        ("2024-03-05 10:00:00\n0,0\n4,2\n", {}, ""),
         ("t_ms,x_mm\n0,0\n4000,2000\n", {}, "from mm"),
         ("t,x_cm\n0,0\n4,2\n", {}, "_cm may be no unit"),
         ("0,0\n4000,200\n", {"time": "column 0 [ms]", "columns": ["column 1 [cm]"]}, ""),
@@ -88,6 +89,7 @@ def test_a_table_gives_its_ramp_and_says_what_was_done(targets, text, options, t
         ("t,x\n05/03/2024 23:59:58,0\n06/03/2024 00:00:02,2\n", "line 3.*any order"),
         ("t,x\n09:58,0\n10:02,2\n", "hours and minutes, or"),
         ("t,x\n2024-03-05 10:00:00,0\n4,2\n", "line 3.*not written like the first"),
+        ("t,x\n10:00:00,\n10:00:01,1\n10:00:04,2\n", "line 2"),
         ("t,x\nlost,0,1\n1,1\n4,2\n", "line 2"),
     ],
 )
