@@ -4,10 +4,14 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: bench test quick compiled lint compat
+.PHONY: bench docs test quick compiled lint compat
 
 bench: .venv/.base
 	$(BIN)/python -m benchmark all
+
+docs: .venv/.docs
+	$(BIN)/python -m mkdocs build
+	@echo Open build/manual/index.html
 
 test: lint compiled
 	$(PYTEST)
@@ -36,6 +40,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
+	touch $@ .venv/.base
+
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]" "$(TORCH)"
-	touch $@ .venv/.base
+	touch $@ .venv/.base .venv/.docs

@@ -17,5 +17,8 @@ def play(
     episode: int = 0,
     purpose: str = "evaluation",
 ) -> Played:
-    """The bare samples of what `benchmark.play` shows, for programs written before there was one."""
+    """The bare samples of what `benchmark.play` shows, for programs written before there was one.
+
+    The result has `metrics`, `states`, `inputs`, `step_seconds`, `solver_failures` and `lateness`.
+    """
     return Rollout(scenario, seed, episode, purpose).run(controller)

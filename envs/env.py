@@ -31,14 +31,15 @@ def make_spaces(scenario: Scenario) -> tuple[Any, Any]:
 class TrackingEnv(gymnasium.Env[Array, Array]):
     """Follow a reference without breaking a constraint.
 
-    Observation: `[x, v]`, the plant's state and the reference's, float64.
-    Action: `u` in physical units, clipped to the limits and rate limits, and held for one period.
-    Reward: −∫‖e‖dt over the period, so the return is −J_e.
-    Info: `cost` is 1.0 if the period had a violation, and `margin` is its smallest constraint value.
-    Start: the first published one in the `paper` suite, else a random one. `options` takes `x0` and `v0`,
-        or `episode` for the harness's episode of that number under the last seed given.
-    End: the last step is truncated. Leaving the workspace terminates, and so does a violation with
-        `terminate_on_violation`; that step's reward carries a penalty above the cost of carrying on.
+    - Observation: `[x, v]`, the plant's state and the reference's, float64.
+    - Action: `u` in physical units, clipped to the limits and rate limits, and held for one period.
+    - Reward: −∫‖e‖dt over the period, so the return is −J_e.
+    - Info: `cost` is 1.0 if the period had a violation, and `margin` is its smallest constraint value.
+    - Start: the first published one in the `paper` suite, else a random one. `options` takes `x0` and `v0`,
+      or `episode` for the harness's episode of that number under the last seed given.
+    - End: the last step is truncated. Leaving the workspace terminates, and so does a violation with
+      `terminate_on_violation`; that step's reward carries a penalty above the cost of carrying on.
+      A further step raises `ResetNeeded`.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 100}  # noqa: RUF012

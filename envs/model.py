@@ -111,7 +111,11 @@ class Model(ReadOnly):
     The constraints that hold the input are apart, in `input_margins(x, u, v)`. `output(x, v)` and
     `reference_output(v)` are the two sides of the error, and `workspace(x)` is positive inside the region
     that an episode may not leave. `dynamics`, `output` and the margins read only the time from `v`, at index
-    `clock`. Where they do not use it, `v` may be left out.
+    `clock`. Where they do not use it, `v` may be left out. `input_constraint_names` names the input margins,
+    and `angles` holds the outputs whose error wraps.
+
+    Each gives NumPy arrays for numbers, and expressions for CasADi symbols. Any argument may be a batch of
+    numbers, `(..., size)`, and batches broadcast as in NumPy.
 
     Parameters have their nominal values. Each `varied_` equation takes last `p`, other values of those that
     `varied` names.

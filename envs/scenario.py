@@ -49,7 +49,17 @@ class Scenario(ReadOnly):
     """Make `output(x)` follow the reference while every constraint stays positive.
 
     The functions are called on CasADi symbols, when the scenario is made. docs/own-scenario.md describes each
-    keyword. A scenario is read-only: use `replace` to get a variant.
+    keyword. A scenario is read-only: use `replace` to get a variant. Its attributes are:
+
+    - `nx`, `nv`, `nu`, `ny`, `observation_size`: the lengths of `x`, `v`, `u`, `y` and an observation.
+    - `suite`, `dt`, `steps`, `uncertainty`: as the suite puts them in force.
+    - `name`, `duration`, `time_unit`, `v0`, `u_min`, `u_max`, `du_max`, `x_min`, `x_max`, `tolerance`, `R`,
+      `idle_input(x)`, `gust`, `truth`, `model_error`, `dead_time`: as given, or derived.
+    - `starts`, `x0`: the published starts, and the first of them.
+    - `parameters[name]`: with `.nominal`, `.low` and `.high`.
+    - `constraint_names`, `state_labels`, `input_labels`, `output_labels`: a label has `.name` and `.unit`.
+    - `scales.state`, `scales.input`, `scales.output`, `scales.margin`: the typical sizes of docs/defaults.md.
+    - `model`: the equations.
     """
 
     suite: str

@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import signal
 import tempfile
 from pathlib import Path
@@ -35,3 +36,19 @@ def doc_blocks(repo):
         return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
     return blocks
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        if os.environ.get("SAFETRACK_REQUIRE_BROWSER") == "1":
+            pytest.fail("SAFETRACK_REQUIRE_BROWSER is set, and there is no chromium on PATH")
+        pytest.skip("there is no chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    # Otherwise Chromium itself goes online, whatever the page does.
+    off = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags = ["--no-first-run", *(f"--disable-{feature}" for feature in off)]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=flags)

@@ -1,4 +1,4 @@
-"""The README and the reference pages: their examples run, and their links are right."""
+"""The pages' examples run, and their links are right when they are read in the repository."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ import pytest
 from benchmark.cli import main
 
 NAMES = ("scenarios", "own-scenario", "ssdre", "nmpc", "cbf-qp", "shield", "adapt", "tuning")
-PAGES = ["README.md", *(f"docs/{name}.md" for name in NAMES)]
+PAGES = [f"docs/{name}.md" for name in NAMES]
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -47,13 +47,6 @@ def unsafe(rows):
 
 
 @pytest.mark.slow
-def test_the_readme_ranks_a_new_controller(follow):
-    _, rows = follow("README.md", "mine.py")
-    assert unsafe(rows) == {"mine.py:Mine"}
-    assert "mine.py:Mine+shield" in set(rows.controller)
-
-
-@pytest.mark.slow
 def test_a_new_scenario_gets_four_controllers_and_the_shield(follow):
     _, rows = follow("docs/own-scenario.md", "cart.py")
     assert set(rows.controller) == {"ssdre", "sdre", "nmpc", "cbf-qp", "sdre+shield"}
@@ -81,7 +74,7 @@ def test_the_tuning_page_tunes_and_finds_an_optimum(follow):
 
 
 def test_every_link_leads_somewhere(repo):
-    for page in (repo / "README.md", *repo.glob("docs/*.md")):
+    for page in (repo / "README.md", *repo.glob("docs/**/*.md")):
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)

@@ -208,6 +208,17 @@ def test_no_public_name_has_gone(tmp_path, monkeypatch):
     assert envs.suites.spelled(SUITE_TEXTS.split())
 
 
+def test_the_reference_has_every_public_name_and_command(repo):
+    """A name that is missing goes in docs/reference/."""
+    pages = "".join(page.read_text("utf-8") for page in repo.glob("docs/reference/*.md"))
+    shown = set()
+    for name, options in re.findall(r"^::: (\S+)\n((?: .*\n)*)", pages, re.MULTILINE):
+        members = "".join(re.findall(r"members: \[(.*)\]", options)).split(", ")
+        shown |= {name, *(f"{name}.{member}" for member in members)}
+    assert set(re.sub(r"\(.*?\)", "", NAMES, flags=re.DOTALL).split()) - shown == set()
+    assert set(COMMANDS) - set(re.findall(r"^## (\w+)$", pages, re.MULTILINE)) == set()
+
+
 def test_the_list_notices_a_lost_name_and_a_moved_or_lost_argument():
     wrong = "envs.made envs.lookup(values grid) envs.lookup(grid values * kind)"
     assert len(list(faults(f"envs.lookup(grid values) {wrong}"))) == 3

@@ -32,7 +32,7 @@ _PROGRESS_LINES = 10
 
 @dataclass(frozen=True)
 class Finding:
-    """The worst episode of a search, in the words of its case file."""
+    """A search's worst episode. `found`, `outcome`, `min_margin` and `episodes` are as in its case file."""
 
     found: bool
     outcome: str

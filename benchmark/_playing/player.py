@@ -28,13 +28,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Episode:
-    """What one controller did in one episode, measured on the true trajectory."""
+    """What one controller did in one episode, measured on the true trajectory.
+
+    `name`, `warnings` and `solver_failures` are as in its row, and `controller` is as the episode left it.
+    `scenario` is under the episode's suite. If it `failed`, an exception ended it, and the rest covers the
+    time until then.
+    """
 
     name: str
     scenario: Scenario
-    controller: Any  # as the episode left it
+    controller: Any
     warnings: tuple[str, ...]
-    failed: bool  # an exception ended it, so the rest covers the time until then
+    failed: bool
     title: str
     _played: Played
     _draw: suites.Draw
@@ -42,7 +47,10 @@ class Episode:
 
     @property
     def metrics(self) -> Metrics:
-        """`J_e`, `violations` and the rest."""
+        """`J_e`, `J`, `effort`, `settle_time`, `violations`, `violation_time`, `min_margin` and `diverged`.
+
+        docs/metrics.md defines them.
+        """
         return self._played.metrics
 
     @property
@@ -61,6 +69,7 @@ class Episode:
 
     @property
     def verdict(self) -> str:
+        """The outcome in a few words, as in the figure's legend."""
         metrics, steps = self.metrics, len(self._played.inputs)
         if self.failed or metrics.diverged:
             # The J_e of a shortened episode would look better than that of a whole one.
@@ -103,11 +112,12 @@ def play(
 ) -> Episode:
     """Run in this process the episode that `run` gives this suite, number and seed.
 
-    scenario: a name, a `path/file.py:name` text or a `Scenario`, whose own suite is the default.
-    controller: a text such as `"ssdre[q_z=1e4]"`, a class, a function that builds one from a scenario, or
-        a controller that is already built.
-    name: the controller's, in figures and in the rows of `replay`.
-    replay: under `realtime`, a results folder or rows of `run`. The steps are late as in this episode's row.
+    - `scenario`: a name, a `path/file.py:name` text or a `Scenario`, whose own suite is the default.
+    - `controller`: a text such as `"ssdre[q_z=1e4]"`, a class, a function that builds one from a scenario, or
+      a controller that is already built.
+    - `name`: the controller's, in figures and in the rows of `replay`.
+    - `replay`: under `realtime`, a results folder or rows of `run`. The steps are late as in this episode's
+      row.
 
     The controller's exception passes through, as does a truth's `PlantError`. Its attribute `episode` holds
     what happened until then.

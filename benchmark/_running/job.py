@@ -212,17 +212,17 @@ def run(
 ) -> pd.DataFrame:
     """Run every controller on every scenario, and return one row per episode.
 
-    scenarios: names, `path/file.py:name` texts or `Scenario` objects; by default the paper's five.
-    controllers: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to functions
-        that build a controller from a scenario; by default all built-in ones.
-    suite: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, `"real"`, or several. `episodes`
-        applies to every suite but `paper`. Braces in a controller's or suite's text, as in
-        `"delay[periods={2|4|8}]"`, run every combination.
-    metrics: functions from an episode's `frame` to a number, or `path/file.py:name` texts, or a dict of
-        them by name. Each becomes a column.
-    out: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
-    jobs, timeout, scheduler: worker processes, seconds per episode, and a Dask scheduler's address.
-    trajectories: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.
+    - `scenarios`: names, `path/file.py:name` texts or `Scenario` objects; by default the paper's five.
+    - `controllers`: texts such as `"ssdre[q_z=1e4]"`, classes, or a dict from names to classes or to
+      functions that build a controller from a scenario; by default all built-in ones.
+    - `suite`: a text such as `"noise+delay[periods=4]"`, `"all"`, `"hard"`, `"real"`, or several. `episodes`
+      applies to every suite but `paper`. Braces in a controller's or suite's text, as in
+      `"delay[periods={2|4|8}]"`, run every combination.
+    - `metrics`: functions from an episode's `frame` to a number, or `path/file.py:name` texts, or a dict of
+      them by name. Each becomes a column.
+    - `out`: the results folder, from which a later call resumes unless it is `fresh`. None keeps nothing.
+    - `jobs`, `timeout`, `scheduler`: worker processes, seconds per episode, and a Dask scheduler's address.
+    - `trajectories`: which to keep in `out`: those from the `"published"` starts, `"all"` or `"none"`.
 
     A controller that fails gives a row that says so. A mistake in the call raises a ValueError.
     """

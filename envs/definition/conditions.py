@@ -12,7 +12,10 @@ from envs.utils.types import Array
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What a controller may know of the disturbances in force: their bounds, never the draws."""
+    """What a controller may know of the disturbances in force: their bounds, never the draws.
+
+    docs/scenarios.md lists them.
+    """
 
     delay: int = 0  # periods until an input arrives
     noise: float | Array = 0.0  # the largest error in an observed state: one number, or one per state

@@ -21,7 +21,14 @@ _TINY = 0.05  # of the room or the drift: a range of 1 that is below this is in 
 
 
 class Outputs:
-    """What the outputs span over the reference's `targets` and their values at the starts."""
+    """What the outputs span over the reference's `targets` and their values at the starts.
+
+    One that spans less than a tenth of its value gets that tenth, but no more than about the room for it.
+    The span stands if the value is an offset: if the span is between a ten-thousandth and a thirtieth of
+    it, or the dynamics do not read the output's states. What time alone does to an output counts as a move
+    of its reference. If all outputs are to stay at zero, the range is 1, unless their bounds or their first
+    speeds show that 1 is in the wrong unit.
+    """
 
     def __init__(
         self, targets: Array, at_starts: Array, angles: Sequence[int], unanchored: Mask, duration: float

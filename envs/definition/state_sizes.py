@@ -18,8 +18,15 @@ _POINTS = 4
 class Walk:
     """Walk back from the outputs: a state is as large as it must be to move the one before it at `pace`.
 
-    The slopes at the start decide wherever they tell the truth. `reach` and `room` are the widths that each
-    state can span, by the inputs alone and within its constraints too.
+    `reach` and `room` are the widths that each state can span, by the inputs alone and within its constraints
+    too. The slopes at the start decide, except where:
+
+    - a move of that size does far more or less than the slope says. The size is then the least move that
+      really does it, or that does half of what any move can;
+    - the state has no effect at the start, or far less than later. Points around the start decide;
+    - it acts only weakly, as through a light damper. Its stronger effect on a neighbouring state decides;
+    - the plant's own forces are far more than the pace needs. The size is what it takes to balance them;
+    - it moves no output. The size is how far it goes at the pace, at most to its nearest constraint.
     """
 
     def __init__(self, probe: Probe, output: Array, pace: float, reach: Array, room: Array) -> None:

@@ -3,7 +3,8 @@
 The kinematic single-track model, the sizes, the mass and the steering rate are those of CommonRoad's
 vehicle 2, a BMW 320i (Althoff, Koschi and Manzinger, IEEE Intelligent Vehicles Symposium 2017). The position
 is that of the centre of gravity. The steering input is the tangent of the wheels' angle, in which the model
-is affine. The junction, the other limits, the ranges and the disturbances are ours.
+is affine, so the rate limit holds for that tangent and not, as in the source, for the angle. The junction,
+the other limits, the ranges and the disturbances are ours.
 """
 
 from __future__ import annotations

@@ -2,7 +2,8 @@
 
 The model, its values and their ranges, the room, the figure and the box of starts are those of
 safe-control-gym (github.com/utiasDSL/safe-control-gym, quadrotor.py, cf2x.urdf and
-quadrotor_3D_tracking.yaml). The obstacles and the disturbances are ours.
+quadrotor_3D_tracking.yaml). Its limits on the body rates are left out. The obstacles and the disturbances
+are ours.
 """
 
 from __future__ import annotations

@@ -1,36 +1,12 @@
 import csv
-import os
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import leaderboard
 from leaderboard import site
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Some starts have no stored")]
-
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-# Otherwise Chromium itself goes online, whatever the page does.
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if path is None:
-        if os.environ.get("SAFETRACK_REQUIRE_BROWSER") == "1":
-            pytest.fail("SAFETRACK_REQUIRE_BROWSER is set, and there is no chromium on PATH")
-        pytest.skip("skipped the browser test of the leaderboard page: there is no chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
 
 
 @pytest.fixture(scope="module")

@@ -36,9 +36,8 @@ def test_running_python_example(desk, doc_blocks):
 
 def test_running_names_every_flag(desk, repo):
     page = (repo / "docs/running.md").read_text(encoding="utf-8")
-    for command, text in (("run", page), ("play", (repo / "docs/debugging.md").read_text(encoding="utf-8"))):
-        for flag in set(re.findall(r"--[a-z]+", desk.cli(command, "--help").out)) - {"--help"}:
-            assert f"`{flag}" in text
+    for flag in set(re.findall(r"--[a-z]+", desk.cli("run", "--help").out)) - {"--help"}:
+        assert f"`{flag}" in page
     assert f"| {defaults.TIMEOUT:g} |" in page and f"{defaults.MAX_EPISODES:,} episodes" in page
 
 

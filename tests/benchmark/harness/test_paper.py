@@ -32,8 +32,10 @@ def test_the_page_holds_what_the_command_measures(desk, repo, doc_blocks):
     out = desk.folder / "results/paper"
     measured = table((out / "comparison.md").read_text(encoding="utf-8"), 7)
     documented = table((repo / PAGE).read_text(encoding="utf-8"), 7)
-    assert len(measured) > 30
-    for ours, written in zip(measured, documented, strict=True):
+    safety = [row for row in measured if row[2] == "safety"]
+    assert f"In all {len(safety)} runs" in (repo / PAGE).read_text(encoding="utf-8")
+    assert all(row[3] == row[4] == ("unsafe" if row[1] == "sdre" else "safe") for row in safety)
+    for ours, written in zip([row for row in measured if row not in safety], documented, strict=True):
         assert ours[:4] + ours[6:] == written[:4] + written[6:]
         assert ours[4] in answer.out
         numbers = [list(map(float, re.findall(r"[\d.]+", row[4]))) for row in (ours, written)]
