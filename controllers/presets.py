@@ -12,7 +12,7 @@ from envs.scenarios import NAMES, published_name
 from envs.utils import checks
 
 DESIGNS = ("paper", "derived")
-_SWITCHES = ("rehearsal", "dips")
+_SWITCHES = ("rehearsal", "dips", "implicit", "relax", "converge")
 
 
 def preset(design: str | None, scenario: Scenario, paper: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,13 @@ import casadi as ca
 import numpy as np
 
 import controllers
+from controllers.nmpc.problem import wrapped
+from controllers.nmpc.relaxation import Relaxation
+from controllers.nmpc.settings import stiffens
 from controllers.plant.analysis import Plant
-from controllers.plant.prediction import joint_rate, runge_kutta
+from controllers.plant.prediction import Rate, Stepping, joint_rate, runge_kutta
 from envs import Scenario
+from envs.symbolic.slopes import guarded
 from envs.utils.types import Array, Expression
 
 _POINTS = 4  # per period, for Simpson's rule and for the constraints
@@ -35,15 +40,18 @@ _IPOPT = {
 class Follower(controllers.Controller):
     """Applies planned inputs, with feedback against the rounding that an unstable plant would amplify."""
 
-    def __init__(self, states: Array, inputs: Array, gains: Array) -> None:
-        self._plan = list(zip(states, inputs, gains, strict=True))
+    def __init__(
+        self, states: Array, inputs: Array, gains: Array, command: Callable[[Array], Array] = np.asarray
+    ) -> None:
+        """`command` gives the input to send, if the plan's are in other terms."""
+        self._plan, self._command = list(zip(states, inputs, gains, strict=True)), command
 
     def reset(self, seed: int | None = None) -> None:
         self._remaining = iter(self._plan)
 
     def act(self, obs: Array) -> Array:
         x, u, gain = next(self._remaining)
-        return u - gain @ (obs[: len(x)] - x)
+        return self._command(u - gain @ (obs[: len(x)] - x))
 
 
 @dataclass(frozen=True)
@@ -93,9 +101,25 @@ def _targets(plant: Plant, points: list[Expression]) -> ca.Function:
     return ca.Function("targets", [plant.v], [ca.vertcat(*targets)])
 
 
+def _along(plant: Plant, value: Expression, points: list[Expression]) -> Expression:
+    """A column for each point."""
+    value = guarded(value)
+    return ca.horzcat(*(ca.substitute(value, plant.obs, point) for point in points))
+
+
+def _period(plant: Plant, rate: Rate, start: Expression) -> list[Expression]:
+    """An even number of evenly spaced points, of which the last is a period after `start`."""
+    dt = plant.scenario.dt
+    explicit = Stepping(plant.timing.substeps(3 * dt))
+    if Stepping.over(plant, dt).implicit or stiffens(plant, dt, explicit):
+        return Stepping(_POINTS, implicit=True).states(rate, start, dt)
+    return runge_kutta(rate, start, dt, explicit.substeps, _POINTS)
+
+
 def _mean_error(plant: Plant, points: list[Expression], targets: Expression) -> Expression:
     """The mean of ‖e‖ over evenly spaced points, by Simpson's rule, in units of the outputs' range."""
-    errors = ca.horzcat(*(plant.model.output(*plant.scenario.split(point)) for point in points)) - targets
+    outputs = _along(plant, plant.model.output(plant.x, plant.v), points)
+    errors = wrapped(plant, outputs - targets)
     for angle in plant.model.angles:
         errors[angle, :] = ca.remainder(errors[angle, :], 2 * np.pi)
     norms = ca.sqrt(ca.sum1(errors**2) / np.sum(plant.scales.output**2) + _SMOOTHING**2)
@@ -111,17 +135,18 @@ class Optimiser:
         plant, nx, steps = self._plant, scenario.nx, scenario.steps
         x, u = ca.SX.sym("x", nx), ca.SX.sym("u", scenario.nu)
         start = ca.vertcat(x * plant.scales.state + plant.nudge, plant.v)
-        acting = plant.middle_input + plant.scales.input * u
-        rate = joint_rate(plant, acting)
-        points = runge_kutta(rate, start, scenario.dt, plant.timing.substeps(3 * scenario.dt), _POINTS)
+        self._relaxation = relaxation = Relaxation(plant)
+        acting = plant.middle_input + plant.scales.input * relaxation.inputs(u)
+        dynamics = ca.Function("dynamics", [plant.x, u, plant.v], [relaxation.rate(plant, u)])
+        points = _period(plant, joint_rate(plant, u, dynamics), start)
         targets = ca.SX.sym("targets", scenario.ny, len(points) + 1)
         cost = _mean_error(plant, [start, *points], targets) + _EFFORT * ca.sumsqr(u)
         end = points[-1][:nx] / plant.scales.state
-        margins = ca.vertcat(*(plant.limits(*scenario.split(point)) for point in points))
-        for at, clock in map(scenario.split, [start, *points]):  # a new input can break these at once
-            margins = ca.vertcat(
-                margins, plant.model.input_margins(at, acting, clock) / plant.scales.input_margin
-            )
+        held = plant.model.input_margins(plant.x, acting, plant.v) / plant.scales.input_margin
+        # A new input can break those that hold it at once.
+        margins = ca.veccat(
+            _along(plant, plant.limits(plant.x), points), _along(plant, held, [start, *points])
+        )
         period = ca.Function("period", [x, u, plant.v, ca.vec(targets)], [end, cost, margins])
         self._slopes = ca.Function("slopes", [x, u, plant.v], [ca.jacobian(end, ca.vertcat(x, u))])
         reference = ca.Function("reference", [plant.v], [points[-1][nx:]])
@@ -145,9 +170,8 @@ class Optimiser:
     def solve(self, states: Array, inputs: Array, backoff: float, deadline: float) -> Solved:
         """From a guess with one more row of `states` than of `inputs`, until `time.monotonic()` is late."""
         plant, scenario = self._plant, self._scenario
-        scaled = (
-            np.vstack([scenario.idle_input(states[0]), inputs]) - plant.middle_input
-        ) / plant.scales.input
+        inputs = np.vstack([scenario.idle_input(states[0]), inputs])
+        scaled = self._relaxation.levels((inputs - plant.middle_input) / plant.scales.input)
         states = states / plant.scales.state
         bound = np.tile(np.repeat([1, np.inf], [scenario.nu, scenario.nx]), scenario.steps)
         self._watch.restart(deadline)
@@ -166,17 +190,20 @@ class Optimiser:
         return Solved(followers, report["success"], status.replace("_", " ").lower())
 
     def _follower(self, x0: Array, plan: Array) -> Follower | None:
-        plant, scales = self._plant, self._plant.scales
+        scales = self._plant.scales
         inputs, states = np.split(plan.reshape(self._scenario.steps, -1), [self._scenario.nu], axis=1)
         states = np.vstack([x0, states[:-1]])
         try:
             with np.errstate(all="ignore"):
-                gains = self._feedback(states, inputs) * scales.input[:, None] / scales.state
+                gains = self._feedback(states, inputs) / scales.state
         except np.linalg.LinAlgError:
             return None
         if not (np.isfinite(gains).all() and np.isfinite(plan).all()):
             return None
-        return Follower(states * scales.state, plant.middle_input + scales.input * inputs, gains)
+        return Follower(states * scales.state, inputs, gains, self._command)
+
+    def _command(self, levels: Array) -> Array:
+        return self._plant.middle_input + self._plant.scales.input * self._relaxation.inputs(levels)
 
     def _feedback(self, states: Array, inputs: Array) -> Array:
         """Time-varying LQR gains along the plan."""

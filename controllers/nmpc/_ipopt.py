@@ -43,7 +43,7 @@ class Ipopt:
         schedule = ca.SX.sym("schedule", SCHEDULE_COLUMNS, horizon)
         given, self._first_schedule = ca.veccat(problem.start, schedule), problem.schedule
         obs = simulated = problem.start
-        cost, gaps, margins, path, clearance = SLACK_PRICE * ca.sum1(slack + slack**2 / 2), [], [], [], np.inf
+        cost, gaps, margins, path, clearances = SLACK_PRICE * ca.sum1(slack + slack**2 / 2), [], [], [], []
         for k in range(horizon):
             last = k == horizon - 1
             row = ca.vertcat(schedule[0, k], last, schedule[2:, k])
@@ -54,8 +54,8 @@ class Ipopt:
             obs = ca.vertcat(states[:, k] * scale, end[nx:])
             simulated, *_, least = stage(simulated, plan[:, k], row)
             path.append(simulated[:nx] / scale)
-            clearance = ca.fmin(clearance, least)
-        self._simulate = ca.Function("simulate", [given, ca.vec(plan)], [ca.vertcat(*path), clearance])
+            clearances.append(least)
+        self._simulate = ca.Function("simulate", [given, ca.vec(plan)], [ca.vcat(path), ca.vcat(clearances)])
         constraints = ca.vertcat(*gaps, *margins)
         nlp = {
             "x": ca.veccat(plan, slack, states),
@@ -93,4 +93,8 @@ class Ipopt:
             return None
         self._multipliers = {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         inputs[:] = plan.reshape(inputs.shape).clip(-1, 1)
-        return float(self._simulate(given, plan)[1])
+        self._clearances = self._simulate(given, plan)[1].full().ravel()
+        return float(self._clearances.min())
+
+    def clearances(self) -> Array:
+        return self._clearances

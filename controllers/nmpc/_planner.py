@@ -28,6 +28,9 @@ class Solver(Protocol):
     def solve(self, start: Array, inputs: Array, budget: Budget, /) -> float | None:
         """Improve `inputs` in place, within ±1. Returns their clearance, or None if the solver broke down."""
 
+    def clearances(self) -> Array:
+        """That of each stage of the last plan."""
+
 
 def _solver(name: str, problem: Problem) -> Solver:
     # Imported here, because the first import compiles.
@@ -54,8 +57,10 @@ class Planner(Controller):
         super().__init__(plant.scenario)
         self._solver = _solver(settings.solver, problem)
         self._timetable = problem.timetable
-        self._budget = Budget(settings.sqp_iterations or 0, settings.qp_iterations or 0)
-        self._late_budget = Budget(self._budget.sqp or _LATE_BUDGET.sqp, self._budget.qp or _LATE_BUDGET.qp)
+        sqp, qp = settings.sqp_iterations or 0, settings.qp_iterations or 0
+        self._budget = Budget(sqp, qp, settings.converge)
+        self._late_budget = Budget(sqp or _LATE_BUDGET.sqp, qp or _LATE_BUDGET.qp)
+        self._relaxation = problem.relaxation
         self._shift = shift_matrix(problem.lengths, problem.lengths, plant.scenario.dt)
         self._first_plan = np.tile(problem.rest_input, (len(problem.lengths), 1))
         self._middle, self._half, self._limited = plant.middle_input, plant.scales.input, problem.limited
@@ -67,7 +72,7 @@ class Planner(Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._plan, self._pace, self._lateness, self._skipped = self._first_plan, PROMPT, Lateness(), 0
-        self._begun = False
+        self._begun, self._periods = False, 0
         self._solver.reset()
         self._delay.reset()
 
@@ -91,8 +96,9 @@ class Planner(Controller):
         self._begin_at(ahead, actuator)
         budget = self._budget if pace == PROMPT else self._late_budget
         clearance = self._solver.solve(self._start, self._plan, budget)
+        safe = clearance is not None and (clearance > 0 or self._is_safe_to_the_end())
         u, kept = self._command(ahead, actuator)
-        self.solver_failures += clearance is None or not clearance > 0 or not kept
+        self.solver_failures += not (safe and kept)
         self._sent = self._asked = u
         return u.copy()
 
@@ -105,6 +111,7 @@ class Planner(Controller):
                 if len(self._limited):
                     self._actuator = scenario.limit_input(command, self._actuator)
         self._pace = pace = self._lateness.record(skipped)
+        self._periods += 1 + skipped
         if pace == PROMPT and before == PROMPT and not skipped:
             self._plan = self._shift.dot(self._plan)
             return
@@ -113,16 +120,24 @@ class Planner(Controller):
         self._plan = shift_matrix(old[:, 0], new[:, 0], elapsed) @ self._plan
         self._solver.retime(new, elapsed)
 
+    def _is_safe_to_the_end(self) -> bool:
+        """Whether the plan breaks a constraint only after the episode, as any must whose fuel runs out."""
+        scenario, pace = self.scenario, self._pace
+        left = (scenario.steps - self._periods - self._delay.periods - pace.late) * scenario.dt
+        lengths = self._timetable.schedule(pace.hold, pace.spread)[:, 0]
+        within = lengths.cumsum() - lengths < left
+        return bool(within.any() and (self._solver.clearances()[within] > 0).all())
+
     def _begin_at(self, ahead: Array, actuator: Array) -> None:
         if len(self._limited):
-            nx, previous = self.scenario.nx, (actuator - self._middle) / self._half
+            nx, previous = self.scenario.nx, self._relaxation.levels((actuator - self._middle) / self._half)
             np.concatenate([ahead[:nx], previous[self._limited], ahead[nx:]], out=self._start)
         else:
             self._start[...] = ahead
 
     def _command(self, ahead: Array, actuator: Array) -> tuple[Array, bool]:
         """The plan's first input as a command, and whether it keeps the constraints on the input."""
-        u = self._middle + self._half * self._plan[0]
+        u = self._middle + self._half * self._relaxation.inputs(self._plan[0])
         if len(self._limited) and self._pace == PROMPT:  # a command that holds is ramped up to
             u = self.scenario.limit_input(u, actuator)
         if self._limiter is None:

@@ -8,10 +8,10 @@ from typing import Any
 from controllers.base import Range
 from controllers.nmpc._planner import Planner
 from controllers.nmpc.problem import Problem
-from controllers.nmpc.settings import MAX_PERIODS, PAPER, Settings, candidates, time_scale
+from controllers.nmpc.settings import MAX_PERIODS, PAPER, Settings, candidates, remedies, time_scale
 from controllers.plant.analysis import Plant
 from controllers.presets import origin, preset, stated, worked_out
-from controllers.rehearsal import rehearse
+from controllers.rehearsal import STEPS, Choice, rehearse
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils import checks
@@ -26,6 +26,7 @@ _CONSTRAINT_OVERHEAD = 1500
 # A candidate's rehearsal says too little unless it has this share of the episode, or this many steps.
 _LEAST_SHARE = 0.5
 _ENOUGH_STEPS = 300
+_CLEAR_GAIN = 0.9  # of J_e: worth a step that is several times as long
 _SOLVER_WORDS = {
     "riccati": "SQP by multiple shooting, with a Riccati recursion",
     "ipopt": "IPOPT, to convergence",
@@ -45,6 +46,11 @@ def _affordable_steps(scenario: Scenario, found: list[dict[str, Any]]) -> int:
     return int(work / (stage * horizon))
 
 
+def _is_clear_gain(choice: Choice) -> bool:
+    before, after = choice.outcomes[0], choice.outcomes[choice.index]
+    return after.unsafe < before.unsafe or after.J_e < _CLEAR_GAIN * before.J_e
+
+
 def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, str]:
     """The problem for the `given` keywords of `NMPC`, and where its other settings came from."""
 
@@ -61,6 +67,14 @@ def design(plant: Plant, given: Mapping[str, Any]) -> tuple[Problem, str]:
     steps, least = _affordable_steps(scenario, found), min(_LEAST_SHARE * scenario.steps, _ENOUGH_STEPS)
     if values["rehearsal"] and len(found) > 1 and steps >= len(found) * least:
         choice = rehearse("nmpc", scenario, found, planner, {}, most_steps=steps)
+        unsafe = choice.outcomes[choice.index].unsafe > 0
+        # Under disturbances, what a remedy gains in so few episodes is mostly chance.
+        if not scenario.uncertainty.random and (
+            changes := remedies(found[0], choice.settings, values, unsafe)
+        ):
+            tried, each = [choice.settings, *changes], min(steps, STEPS) // len(found)
+            remedied = rehearse("nmpc", scenario, tried, planner, {}, most_steps=each * len(tried))
+            choice = remedied if _is_clear_gain(remedied) else choice
     chosen = choice.settings if choice else found[0]
     solver = "ipopt" if solver == "ipopt" else "riccati"
     return Problem(plant, Settings(**chosen, solver=solver)), origin(fixed, choice)
@@ -73,8 +87,8 @@ class NMPC(Copyable, Planner):
     """Plans `horizon` inputs that span the time `lookahead`, under the state, input and rate constraints.
 
     docs/nmpc.md states the problem and the defaults. A step counts in `solver_failures` when the
-    solver breaks down, which gives the previous plan's input, or when no safe plan is found, which
-    gives that of the least unsafe plan.
+    solver breaks down, which gives the previous plan's input, or when no plan is found that is safe
+    to the episode's end, which gives that of the least unsafe plan.
     """
 
     def __init__(
@@ -99,6 +113,9 @@ class NMPC(Copyable, Planner):
         qp_iterations: int | None = None,
         rehearsal: bool | None = None,
         design: str | None = None,
+        implicit: bool | None = None,
+        relax: bool | None = None,
+        converge: bool | None = None,
     ) -> None:
         problem, source = _design(Plant(scenario), stated(locals()))
         super().__init__(problem)
@@ -135,12 +152,14 @@ def _describe(problem: Problem) -> dict[str, str]:
     error = "the error's norm, as in J_e" if settings.cost == "norm" else "the squared error"
     implicit, substeps = stepping.implicit, stepping.substeps
     steps = f"{max(substeps, settings.checks)} implicit" if implicit else f"{substeps} Runge–Kutta"
-    return {
+    flat = [problem.plant.scenario.input_labels[i].name for i in problem.relaxation.courses]
+    relaxed = {"relaxed": f"{', '.join(flat)}: no slope in places, so planned by effect"} if flat else {}
+    return relaxed | {
         "lookahead": f"{lengths.sum():.3g}",
         "horizon": f"{len(lengths)} stages, from {lengths[0]:.3g} to {lengths[-1]:.3g} long",
         "integration": f"{steps} steps a stage",
         "cost": f"{error}, plus {settings.effort:g} times the squared input",
         "backoff": f"{settings.backoff:g} of each constraint's typical size",
         "reserve": f"up to {settings.reserve:g} more, far ahead" if settings.reserve else "none",
-        "solver": _SOLVER_WORDS[settings.solver],
+        "solver": _SOLVER_WORDS[settings.solver] + ", iterated in every step" * settings.converge,
     }

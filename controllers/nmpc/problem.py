@@ -8,10 +8,12 @@ import casadi as ca
 import numpy as np
 
 from controllers.nmpc._timetable import Timetable
+from controllers.nmpc.relaxation import Relaxation
 from controllers.nmpc.settings import Settings, stepping
 from controllers.plant import input_limits
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import joint_rate
+from envs.symbolic.graphs import turn_of
 from envs.symbolic.native import subroutine
 from envs.symbolic.slopes import guarded
 from envs.utils.types import Array, Expression
@@ -41,12 +43,26 @@ def _interpolate(points: list[Expression], share: Expression) -> Expression:
     return sum(points[i] * math.prod((share * last - j) / (i - j) for j in nodes if j != i) for i in nodes)
 
 
+def wrapped(plant: Plant, errors: Expression) -> Expression:
+    """Columns of errors, taken the short way round for each output that wraps, as its target does.
+
+    Where the two jump an instant apart, the error is a whole turn, and its slope points away from the target.
+    """
+    scenario, errors = plant.scenario, ca.SX(errors)
+    for k, output in enumerate(ca.vertsplit(plant.model.output(plant.x, plant.v))):
+        if k not in plant.model.angles and (turn := turn_of(output)):
+            targets = plant.model.reference_output.at_each(scenario.reference_path)[:, k]
+            if np.abs(np.diff(targets)).max(initial=0.0) > turn / 2:
+                errors[k, :] -= turn * ca.floor(errors[k, :] / turn + 0.5)
+    return errors
+
+
 class Problem:
     """One stage as expressions of its `start`, its input `u`, and `stage`, its row of `schedule`.
 
     `start` and `end` are [state; v]. The state is x, followed by the previous input if its rate is limited.
-    Inputs are scaled to ±1. Each term of the cost is weight·ρ(residual), where ρ is the squared norm or
-    a smoothed norm. The margins must stay non-negative; `clearance` is the least true margin.
+    Inputs are the `relaxation`'s levels, within ±1. Each term of the cost is weight·ρ(residual), where ρ is
+    the squared or a smoothed norm. The margins must stay non-negative; `clearance` is the least true margin.
     """
 
     def __init__(self, plant: Plant, settings: Settings) -> None:
@@ -56,7 +72,10 @@ class Problem:
         self.timetable = Timetable(plant, settings, self.stepping)
         self.schedule = self.timetable.schedule()
         self.lengths = lengths = self.schedule[:, 0].copy()
-        self.rest_input = (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
+        self.relaxation = relaxation = Relaxation(plant, settings.relax)
+        self.rest_input = relaxation.levels(
+            (plant.equilibria.rest[1] - plant.middle_input) / plant.scales.input
+        )
         self.u, self.stage = ca.SX.sym("u", scenario.nu), ca.SX.sym("stage", SCHEDULE_COLUMNS)
         h, self._last, spacing, reserve = ca.vertsplit(self.stage)
 
@@ -68,8 +87,8 @@ class Problem:
         self.start = ca.vertcat(self.state, plant.v)
 
         # An implicit step differentiates the dynamics, which needs them written out.
-        dynamics = subroutine(guarded(plant.rate), plant.x, plant.u, plant.v, inline=self.stepping.implicit)
-        rate = joint_rate(plant, plant.middle_input + plant.scales.input * self.u, dynamics)
+        relaxed, inline = relaxation.rate(plant, self.u), self.stepping.implicit
+        rate = joint_rate(plant, self.u, subroutine(relaxed, plant.x, self.u, plant.v, inline=inline))
         points = self.stepping.states(rate, plant.obs + plant.obs_nudge(settings.nudge), h, settings.checks)
         states = [scenario.split(point) for point in points]
         self.end = ca.vertcat(states[-1][0], held, states[-1][1])
@@ -87,7 +106,7 @@ class Problem:
             return ca.horzcat(*(ca.substitute(value, plant.obs, point) for point in points))
 
         total = lengths.sum() + settings.terminal
-        units, error = self._error_units(), guarded(plant.error)
+        units, error = self._error_units(), wrapped(plant, guarded(plant.error))
         self._terms = [(h / len(points) / total, units @ one) for one in ca.horzsplit(along(error))]
         self._terms.append((self._last * settings.terminal / total, units @ ahead(error)))
         self._effort_weight = settings.effort * h / total
@@ -104,7 +123,9 @@ class Problem:
         if plant.input_limit_names:
             # A new input can break these at once, so they hold at the stage's start too.
             start = plant.obs + plant.obs_nudge(settings.nudge)
-            margins, allowance = map(guarded, input_limits.along(plant, [start, *points], self.u))
+            sent = ca.SX.sym("sent", scenario.nu) if relaxation.courses else self.u
+            found = [guarded(part) for part in input_limits.along(plant, [start, *points], sent)]
+            margins, allowance = ca.substitute(found, [sent], [relaxation.inputs(self.u)])
             if settings.dips:
                 allowance[:, 1:] += _dips(margins, rounding)
             self.path_margins = ca.vertcat(self.path_margins, ca.vec(margins - allowance - settings.backoff))

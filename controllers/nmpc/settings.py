@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from controllers.nmpc.relaxation import flat_inputs
 from controllers.plant.analysis import Plant
 from controllers.plant.prediction import Stepping
 from envs.scenarios import NAMES
+from envs.symbolic.slopes import jacobian
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -26,7 +28,10 @@ _DEFAULTS = {
     "reserve": 0.0,
     "checks": 3,
     "dips": True,
-    "substep": 1.5,  # time constants of the fastest mode; RK4 is stable up to 2.8
+    "substep": 1.5,  # time constants of the fastest mode
+    "implicit": False,
+    "relax": True,
+    "converge": False,
     "nudge": 1e-11,  # so that a state's typical size cannot move the plan, however wrong it is
 }
 # A norm is far steeper than a square at small errors, so it bears more weight on the input.
@@ -59,6 +64,9 @@ _MAX_CHECKS = 100
 _MAX_ITERATIONS = 10_000
 _MOST_SUBSTEPS = 8  # a longer lookahead that needs more takes too long to compile, and is not tried
 _MAX_SUBSTEPS = 32
+_WIDE_BACKOFFS = (_CAUTIOUS_BACKOFF, 3 * _CAUTIOUS_BACKOFF, 10 * _CAUTIOUS_BACKOFF)
+_STABLE_STEP = 2.8  # of RK4, in time constants
+_OFTEN = 0.25  # of the generic points
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,9 @@ class Settings:
     dips: bool  # whether they also allow for the dip between those points
     substep: float
     nudge: float
+    implicit: bool
+    relax: bool
+    converge: bool
     sqp_iterations: int | None = None
     qp_iterations: int | None = None
     solver: str = "riccati"
@@ -88,6 +99,7 @@ class Budget(NamedTuple):
 
     sqp: int
     qp: int
+    converge: bool = False  # whether to iterate as in the first step
 
 
 def stage_lengths(dt: float, horizon: int, lookahead: float) -> Array:
@@ -118,6 +130,10 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
         changes = _cautions(plant, found[0]["effort"]) + changes
     else:
         changes.append({"backoff": _CAUTIOUS_BACKOFF})
+    if stiffens(plant, _longest_stage(plant, found[0]), stepping(plant, found[0])):
+        changes.insert(0, {"implicit": True})
+    if flat_inputs(plant):
+        changes.append({"relax": False})
     for change in changes:
         values = _checked(first | change | dict(given), scenario.dt)
         names = ("lookahead", "horizon") if "lookahead" in change else change
@@ -126,6 +142,27 @@ def candidates(plant: Plant, given: Mapping[str, Any]) -> list[dict[str, Any]]:
         if values != found[0] and candidate not in found and not costly:
             found.append(candidate)
     return found
+
+
+def remedies(
+    derived: Mapping[str, Any], chosen: Mapping[str, Any], given: Mapping[str, Any], unsafe: bool
+) -> list[dict[str, Any]]:
+    """Changes to the `chosen` keywords that cost time or tracking, and so must show a clear gain."""
+    # Another lookahead may have won only because its plans converge sooner.
+    changes = [{"converge": True}, {name: derived[name] for name in ("lookahead", "horizon")}]
+    if unsafe:
+        changes.append({"horizon": max(chosen["horizon"], _HORIZONS[-1])})
+        changes += [{"backoff": backoff} for backoff in _WIDE_BACKOFFS]
+    return [one for one in changes if one.keys().isdisjoint(given) and not one.items() <= chosen.items()]
+
+
+def stiffens(plant: Plant, span: float, steps: Stepping) -> bool:
+    """Whether steps that suit the plant at rest often blow up when it moves, as on a slow car's tyres."""
+    if steps.implicit:
+        return False
+    slopes = plant.sample(jacobian(plant.rate, plant.x)).reshape(-1, plant.scenario.nx, plant.scenario.nx)
+    decays = -np.linalg.eigvals(np.nan_to_num(slopes, posinf=0.0, neginf=0.0)).real.min(axis=1)
+    return bool(np.quantile(decays, 1 - _OFTEN) * span / steps.substeps > _STABLE_STEP)
 
 
 def _cautions(plant: Plant, effort: float) -> list[dict[str, float]]:
@@ -146,7 +183,7 @@ def _checked(values: dict[str, Any], dt: float) -> dict[str, Any]:
         checked[name] = checks.positive(name, values[name])
     for name in ("lookahead", "terminal", "lead", "backoff", "reserve", "nudge"):
         checked[name] = checks.positive(name, values[name], or_zero=True)
-    checked["dips"] = bool(values["dips"])
+    checked |= {name: bool(values[name]) for name in ("dips", "implicit", "relax", "converge")}
     checked["checks"] = checks.integer("checks", values["checks"], 3, _MAX_CHECKS)
     for name in ("sqp_iterations", "qp_iterations"):
         if name in values:
@@ -167,8 +204,11 @@ def _horizon(dt: float, lookahead: float) -> int:
     return next(fine, _HORIZONS[-1])
 
 
+def _longest_stage(plant: Plant, values: Mapping[str, Any]) -> float:
+    return float(stage_lengths(plant.scenario.dt, values["horizon"], values["lookahead"])[-1])
+
+
 def stepping(plant: Plant, values: Mapping[str, Any]) -> Stepping:
     """How every stage is integrated, which the longest decides."""
-    longest = stage_lengths(plant.scenario.dt, values["horizon"], values["lookahead"])[-1]
-    steps = Stepping.over(plant, longest / values["substep"])
-    return Stepping(min(steps.substeps, _MAX_SUBSTEPS), steps.implicit)
+    steps = Stepping.over(plant, _longest_stage(plant, values) / values["substep"])
+    return Stepping(min(steps.substeps, _MAX_SUBSTEPS), steps.implicit or values["implicit"])

@@ -155,15 +155,16 @@ def _line_search(
 @entry
 def improve(
     search: Search, values: int, slopes: int, obs: Vector, inputs: Vectors,
-    shift: bool, first: bool, most_sqp: int, most_qp: int,
+    shift: bool, converge: bool, most_sqp: int, most_qp: int,
 ) -> tuple[bool, float]:  # fmt: skip
     """Better `inputs`, in place, by the two kernels. Returns whether the solver held up, and the clearance.
 
-    With `shift`, the states start as the last plan's a period later. A limit of 0 is none.
+    With `shift`, the states start as the last plan's a period later. With `converge`, it iterates as the
+    first step must. A limit of 0 is none.
     """
     stages, program, status, plan = search.stages, search.program, search.status, search.plan
     _begin(search, obs, inputs, shift)
-    work, tolerance = (_FIRST_WORK, _FIRST_CONVERGED) if first else (_WARM_WORK, _CONVERGED)
+    work, tolerance = (_FIRST_WORK, _FIRST_CONVERGED) if converge else (_WARM_WORK, _CONVERGED)
     cost, clearance = evaluate(values, stages, program, obs, plan)
     most_sqp, qp_left = most_sqp or _FIRST_WORK, most_qp or _FIRST_WORK + _UNSAFE_WORK
     status[LINEARISATIONS] = status[FACTORISATIONS] = 0
@@ -189,7 +190,7 @@ def improve(
             status[_DAMPING] = max(_DAMPING_FACTOR * status[_DAMPING], _FIRST_DAMPING)
             continue
         status[_DAMPING] = max(status[_DAMPING] / _DAMPING_FACTOR, _LEAST_DAMPING)
-        if clearance > 0 and abs(merit - (before if first else expected)) <= tolerance * scale:
+        if clearance > 0 and abs(merit - (before if converge else expected)) <= tolerance * scale:
             break
     for k in range(len(plan)):
         for i in range(inputs.shape[1]):

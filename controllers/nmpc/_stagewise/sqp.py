@@ -18,6 +18,10 @@ from envs.symbolic.native import Layout
 from envs.utils.types import Array
 
 _BOUND_PRICE = 1e4 * SLACK_PRICE  # an input limit never gives way to a state constraint
+_CONVERGING_ITERATIONS = 8
+# A first plan is stuck if its inputs hardly change, although this share of the outputs' range is missed.
+_UNMOVED, _MISSED = 1e-3, 0.02
+_PUSH = 0.8  # of the inputs' half range
 # Numba would take longer to work out the types of the arguments than to convert them.
 _improve = improve.get_overload(improve.signatures[0]) if hasattr(improve, "signatures") else improve
 
@@ -58,6 +62,8 @@ class StagewiseSQP:
             status=np.zeros(STATUS_SIZE),
         )
         self._schedule, self._first_schedule = layout.view(records, "schedule"), problem.schedule
+        self._costs, self._clearances = (layout.view(records, name)[:, 0] for name in ("cost", "clearance"))
+        self._worth_moving = _MISSED if problem.settings.cost == "norm" else _MISSED**2
         self._dt, self._nx = problem.plant.scenario.dt, nx
         self.reset()
 
@@ -71,6 +77,9 @@ class StagewiseSQP:
         move_on(stages, program, schedule, elapsed, self._dt, plan, program.multipliers.copy())
         self._schedule[:], self._moved = schedule, True
 
+    def clearances(self) -> Array:
+        return self._clearances
+
     def _forget(self) -> None:
         """All that a solve leaves behind, since one that broke down leaves NaN where zeros are expected."""
         search, self._cold = self._search, True
@@ -80,12 +89,48 @@ class StagewiseSQP:
         program.work[:, 1:] = 0.0
 
     def solve(self, obs: Array, inputs: Array, budget: Budget) -> float | None:
+        if not self._first or budget.sqp or budget.qp:
+            return self._iterate(obs, inputs, budget)
+        resting = inputs.copy()
+        clearance = self._iterate(obs, inputs, budget)
+        if np.abs(inputs - resting).max() < _UNMOVED and self._costs.sum() > self._worth_moving:
+            return self._shaken(obs, inputs, resting)
+        return clearance
+
+    def _shaken(self, obs: Array, inputs: Array, resting: Array) -> float | None:
+        """The best first plan from several guesses, for a plant that has no slope until it moves."""
+
+        def attempt(push: Array) -> float | None:
+            self.reset()
+            inputs[:] = (resting + push).clip(-1, 1)
+            if push.any():
+                self._simulate(obs, inputs)
+            return self._iterate(obs, inputs, Budget(0, 0))
+
+        def merit(push: Array) -> tuple[bool, float]:
+            clearance = attempt(push)
+            return (True, np.inf) if clearance is None else (not clearance > 0, self._costs.sum())
+
+        same, alternate = np.ones(inputs.shape[1]), (-1.0) ** np.arange(inputs.shape[1])
+        return attempt(min(_PUSH * np.array([0 * same, same, -same, alternate, -alternate]), key=merit))
+
+    def _simulate(self, obs: Array, inputs: Array) -> None:
+        """Begin the next solve from the states to which `inputs` lead."""
+        stages, _, plan = self._search[:3]
+        for record, stage, u in zip(stages.records, plan, inputs, strict=True):
+            stage[: self._nx], record[: len(obs) + len(u)] = obs[: self._nx], np.r_[obs, u]
+            self._values.bind(record)()
+            obs = record[stages.end : stages.end + len(obs)]
+        self._cold, self._moved = False, True
+
+    def _iterate(self, obs: Array, inputs: Array, budget: Budget) -> float | None:
         if self._cold:  # the first plan stands still, where a simulation might fall over
             self._search.plan[:, : self._nx] = obs[: self._nx]
-        shift, first = not (self._cold or self._moved), self._first
+        shift, converge = not (self._cold or self._moved), self._first or budget.converge
+        most = budget.sqp or (_CONVERGING_ITERATIONS if budget.converge and not self._first else 0)
         self._first = self._cold = self._moved = False
         kernels = self._values.address, self._slopes.address
-        held_up, clearance = _improve(self._search, *kernels, obs, inputs, shift, first, *budget)
+        held_up, clearance = _improve(self._search, *kernels, obs, inputs, shift, converge, most, budget.qp)
         if held_up:
             return clearance
         self._forget()
