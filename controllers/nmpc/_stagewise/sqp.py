@@ -23,7 +23,7 @@ _CONVERGING_ITERATIONS = 8
 _UNMOVED, _MISSED = 1e-3, 0.02
 _PUSH = 0.8  # of the inputs' half range
 # Numba would take longer to work out the types of the arguments than to convert them.
-_improve = improve.get_overload(improve.signatures[0]) if hasattr(improve, "signatures") else improve
+_improve = improve.get_overload(improve.signatures[0])
 
 
 class StagewiseSQP:
