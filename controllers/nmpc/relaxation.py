@@ -27,7 +27,7 @@ class _Course(NamedTuple):
 
     low: Array
     high: Array
-    jumps: Array
+    jumps: np.ndarray
     levels: Array
 
     def table(self) -> Piecewise:

@@ -64,7 +64,7 @@ def blocks_for(
         block_rows.append(row)
         beside.append(table[row])
         count += len(keys)
-    tables = (starts, *map(np.concatenate, (block_rows, beside, places)))
+    tables = (starts, np.concatenate(block_rows), np.vstack(beside), np.vstack(places))
     return Blocks(rows_of(horizon, count, LANES), *(np.array(table, dtype=np.uint32) for table in tables))
 
 
