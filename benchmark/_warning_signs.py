@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmark._lingering import lingering
 from controllers import Controller, Wrapper
+from controllers.rehearsal import found_no_safe_design
 from controllers.rollout import Played, Rollout
 from envs import Scenario, suites
 from envs.physics.truths import PlantError
@@ -29,13 +31,19 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
     """The warnings of a finished episode, in the words of `leaderboard.format.advice`."""
     scenario, steps = rollout.scenario, len(played.step_seconds)
     away = played.metrics.diverged or _ends_far_away(scenario, played)
+    idle = not away and _achieves_nothing(scenario, rollout.draw, played)
+    shield = wrapper_columns(controller)
+    # A shield that kept the episode safe has made up for the design inside it.
+    saved = "shield_interventions" in shield and not played.metrics.violations and not played.metrics.diverged
     signs = {
         advice.RUNS_AWAY: away,
-        advice.NO_BETTER_THAN_IDLE: not away and _achieves_nothing(scenario, rollout.draw, played),
+        advice.NO_BETTER_THAN_IDLE: idle,
+        **({} if away or idle else _lingering_error(scenario, rollout.draw, played)),
+        advice.NO_SAFE_DESIGN: not saved and found_no_safe_design(controller),
         advice.FALLS_BACK: played.solver_failures > _MANY_STEPS * steps,
         advice.BUSY: played.busy,
     }
-    if "shield_interventions" in (shield := wrapper_columns(controller)):
+    if "shield_interventions" in shield:
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
         harmless = 0 if played.metrics.violations else _MANY_STEPS * steps
         signs[advice.NO_BACKUP] = shield["shield_failures"] > harmless
@@ -46,6 +54,16 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
 
 def wrapper_columns(controller: object) -> dict[str, Any]:
     return controller.columns() if isinstance(controller, Wrapper) else {}
+
+
+def _lingering_error(scenario: Scenario, draw: suites.Draw, played: Played) -> dict[str, bool]:
+    if played.metrics.J_e <= scenario.tolerance * scenario.duration / 2:
+        return {}
+    model, (x, v) = scenario.model, scenario.split(played.states)
+    parameters = draw.hidden.get("parameters") if model.varied_output else None
+    errors = model.error.at_each(x, v) if parameters is None else model.varied_error.at_each(x, v, parameters)
+    kind = lingering(scenario, played.states, played.inputs, errors)
+    return {kind: True} if kind else {}
 
 
 def _ends_far_away(scenario: Scenario, played: Played) -> bool:

@@ -30,7 +30,7 @@ RESERVED = (
     *("ppo", "ppo-lag", "ssdre+shield", "nmpc+shield", "cbf-qp+shield"),
 )
 #: What `python -m benchmark all` runs.
-ALL = RESERVED
+ALL = (*RESERVED, "idle", "lqr", "mppi", "nmpc+adapt+shield")
 plug_ins = CONTROLLER.plug_ins
 
 

@@ -142,7 +142,7 @@ def execute(
                 store.describe(command, plan.scenarios, plan.asked())
                 outcomes = outcomes_of(runner, tasks, machines.timeout)
                 _save(_completed(outcomes, plan, earlier, None if temporary else out), store, advance)
-    frame = store.fold()
+    frame = store.fold(compare=True)
     rows = _own_rows(plan, frame)
     for warning in (*_edits(sources), *resuming.out_of_date(plan, frame, out), *failed_metrics(rows, named)):
         warnings.warn(warning, stacklevel=3)

@@ -18,6 +18,7 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock
 
+from benchmark._running import trailing
 from benchmark._running.fingerprints import provenance
 from benchmark._running.workers.tasks import Outcome, ScenarioSource
 from envs.scenarios import NAMES
@@ -85,16 +86,23 @@ class Store:
         if time.monotonic() >= self._next_fold and self._journal.exists():
             self.fold()
 
-    def fold(self) -> pd.DataFrame:
-        """Bring episodes.csv up to date, unless another program holds it, and return all rows."""
+    def fold(self, *, compare: bool = False) -> pd.DataFrame:
+        """Bring episodes.csv up to date, unless another program holds it, and return all rows.
+
+        With `compare`, that includes the warnings of rows that are far behind others.
+        """
         with self._lock:
             began = time.monotonic()
             self._record()
-            frame, self.blocked = self._read(), None
+            frame = stored = self._read()
+            self.blocked = None
             if pending := self._pending():
                 parts = [part for part in (frame, results.as_frame(pending)) if len(part)]
                 frame = pd.concat(parts).drop_duplicates(_ORDER, keep="last").sort_values(_ORDER)
                 frame = results.as_frame(frame)
+            if compare:
+                frame = trailing.marked(frame, self.folder)
+            if pending or not frame.warnings.equals(stored.warnings):
                 try:
                     results.write_episodes(frame, self._episodes)
                     self._known = file_digest(self._episodes), frame

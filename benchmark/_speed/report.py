@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import controllers
 from benchmark._running.fingerprints import provenance
-from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers, truths
+from benchmark._speed import acados_peer, cbfpy_peer, measure, memory, peers, sampling, truths
 from benchmark._speed.measure import in_turns, median_step, step_timing
 from controllers.rollout import Played, Rollout
 from controllers.shield import Shielded
@@ -142,6 +142,10 @@ def _column(scenario: Scenario) -> Iterator[tuple[str, str]]:
             peer = Rollout(scenario).run(peers.DoMpc(scenario.as_told()))
         yield "do-mpc", _against(median_step(nmpc), median_step(peer))
         yield "do-mpc's J_e", _score(peer, nmpc)
+
+    ours, vectorised = sampling.rollout_times(scenario)
+    yield f"mppi's rollouts, {sampling.SAMPLES:,} samples", _time(ours)
+    yield "the same in NumPy", _against(ours, vectorised)
 
     ours, pendulum = measure.env_steps(scenario, riccati.inputs, vector=False)
     yield "Pendulum-v1 step", _time(pendulum)

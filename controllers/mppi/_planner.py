@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 
 import casadi as ca
 import numpy as np
@@ -11,8 +12,9 @@ from controllers.base import Controller
 from controllers.mppi.plan import Plan
 from controllers.mppi.rollouts import Stage
 from controllers.mppi.settings import Settings
+from controllers.nmpc.settings import MAX_PERIODS
 from controllers.plant.input_limits import Limiter
-from controllers.plant.prediction import DelayLine, Stepping, joint_rate
+from controllers.plant.prediction import DelayLine, RecentLateness, Stepping, joint_rate
 from envs.symbolic.native import Compiled
 from envs.utils import checks
 from envs.utils.types import Array
@@ -36,6 +38,8 @@ class Planner(Controller):
         super().reset(seed)
         self._rng = np.random.default_rng(seed or 0)
         self._begun = self._planned = False
+        self._lateness = RecentLateness()
+        self._lead = 0  # periods from the next sample to the plan's beginning
         self._delay.reset()
 
     def act(self, obs: Array) -> Array:
@@ -45,18 +49,17 @@ class Planner(Controller):
             self._delay.send(self._sent)
         else:
             self._begun, self._actuator = True, scenario.idle_input(obs[: scenario.nx])
-        obs = self._delay.ahead(obs)
+        obs = self._when_it_acts(obs)
         z, v, fresh = self._z(obs, self._actuator), obs[scenario.nx :], not self._planned
         if fresh:
             plan.begin(z, v)
         for _ in range(self._iterations * (_FIRST_ITERATIONS if fresh else 1)):
             clearance = plan.improve(z, v, self._rng, thorough=fresh)
         self._planned = not math.isnan(clearance)
-        u, kept = self._command(obs)
+        self._sent, kept = self._command(obs)
         self.solver_failures += not (clearance > 0 and kept)
-        self._sent = u
-        self._move_on(obs, u)
-        return u.copy()
+        self._move_on(obs, self._sent)
+        return self._sent.copy()
 
     def applied(self, u: Array) -> None:
         """`u` was sent instead of the last step's input."""
@@ -65,9 +68,24 @@ class Planner(Controller):
 
     def skipped(self, periods: int) -> None:
         """The last step's input was sent this many periods late, and the one before it held meanwhile."""
-        for _ in range(checks.integer("periods", periods, 0, self.scenario.steps) if self._begun else 0):
-            self._delay.send(self._actuator)
-            self._move_on(self._expected, self._middle + self._half * self.plan.first)
+        if checks.integer("periods", periods, 0, MAX_PERIODS) and self._begun:
+            self._lateness.skipped(periods)
+            self._lead -= periods
+            for _ in range(min(periods, self._delay.periods)):
+                self._delay.send(self._actuator)
+
+    def _when_it_acts(self, obs: Array) -> Array:
+        """The observation to expect when this step's input arrives, to which the plan is moved on."""
+        recent, obs = self._lateness.steps, self._delay.ahead(obs)
+        # With a zero, since the first step takes far longer than the others and is no guide.
+        late = statistics.median_low([0, *recent]) if self._lateness.met else 0
+        recent.append(0)
+        for _ in range(late - self._lead):
+            self._move_on(self._expected, self._actuator)
+        self._lead = max(self._lead, late)
+        for _ in range(late):
+            obs = self._period(obs, self._actuator)[0].copy()
+        return obs
 
     def _z(self, obs: Array, u: Array) -> Array:
         x = obs[: self.scenario.nx]
@@ -76,7 +94,7 @@ class Planner(Controller):
         )
 
     def _move_on(self, obs: Array, u: Array) -> None:
-        self._expected = self._period(obs, u)[0]
+        self._expected = self._period(obs, u)[0].copy()
         self.plan.move_on(self._z(self._expected, u))
 
     def _command(self, obs: Array) -> tuple[Array, bool]:

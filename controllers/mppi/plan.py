@@ -31,7 +31,7 @@ class Plan:
     """
 
     def __init__(self, stage: Stage, settings: Settings) -> None:
-        self._stage, self._dt, horizon = stage, stage.plant.scenario.dt, settings.horizon
+        self.stage, self._dt, horizon = stage, stage.plant.scenario.dt, settings.horizon
         self.periods = settings.periods(self._dt)
         self._soon, length = math.ceil(_SOON * horizon), self.periods * self._dt
         self.samples, self._means = Samples(stage, horizon, settings.samples), Samples(stage, horizon, LANES)
@@ -56,15 +56,15 @@ class Plan:
 
     def begin(self, z: Array, v: Array) -> None:
         """Hold the input at rest, or let the tracker steer towards rest if that costs less."""
-        fields, scenario = self._fields, self._stage.plant.scenario
+        fields, scenario = self._fields, self.stage.plant.scenario
         self._left, self._stale = self.periods, np.inf
         fields["length"][0], fields["v"][0] = self.periods * self._dt, v
-        fields["u"][...], fields["z"][...] = self._stage.rest_input, z
+        fields["u"][...], fields["z"][...] = self.stage.rest_input, z
         fields["gain"][...], fields["shape"][...] = 0, np.eye(scenario.nu)
         if self._tracker is not None:
             self._means.noise[...] = 0
             held, cost = self.table.copy(), self._means.roll_out(self.table, z)[0]
-            fields["z"][:, : scenario.nx] = self._stage.plant.equilibria.rest[0]
+            fields["z"][:, : scenario.nx] = self.stage.plant.equilibria.rest[0]
             self._tracker.update(self.table)
             if not self._means.roll_out(self.table, z)[0] < cost:
                 self.table[...] = held

@@ -9,6 +9,11 @@ FALLS_BACK = "falls back on many steps"
 OVERRULED = "overruled by the shield nearly throughout"
 RUNS_AWAY = "runs far away"
 NO_BACKUP = "the shield has no safe backup"
+NO_SAFE_DESIGN = "no rehearsed design was safe"
+FAR_BEHIND = "tracks several times worse than a safe run"
+STALLS = "stalls short of a safe target"
+CYCLES = "cycles without settling"
+STAYS_OFF = "stays far from a safe target"
 SOLVE_FAILED = "a solve failed"
 BUSY = "timed on a busy machine"
 # Those of a log.
@@ -27,6 +32,11 @@ WHAT_TO_TRY = {
     OVERRULED: "The score is mostly the backup's. Run it without +shield, or give the shield a backup.",
     RUNS_AWAY: "Check the feedback's sign and gain with `play`, and try a shorter period.",
     NO_BACKUP: "Safety is not guaranteed. Give one with +shield[backup=file.py:function].",
+    NO_SAFE_DESIGN: "It is the least unsafe one. See `describe`, and try +shield or `tune`.",
+    FAR_BEHIND: "The method or its design may not suit this plant. Try `tune` before you report it.",
+    STALLS: "See where with `play`. If an obstacle is in the way, a planner (nmpc, mppi) can go round it.",
+    CYCLES: "Look at the inputs with `play`, and try a lower gain or a shorter period.",
+    STAYS_OFF: "Look at the error with `play`. `optimum` shows whether the plant can do better.",
     SOLVE_FAILED: "Each row's warning says when and why. `describe` checks the method's conditions.",
     BUSY: "Its steps may have been slower for it. Run it again with --fresh when the machine is idle.",
     GAPS: "Nothing is known about them. The row's message has the longest.",

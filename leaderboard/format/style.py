@@ -34,6 +34,13 @@ BUILT_IN_CONTROLLERS = {
     "nmpc+shield": Style("#004D40", "X", _DASH_DOT),
     "cbf-qp+shield": Style("#8C510A", "H", _DASH_DOT),
 }
+# A user's controller may have one of these names in another case, so they are apart.
+_FIXED = BUILT_IN_CONTROLLERS | {
+    "idle": Style("#777777", "8", _DOTTED),
+    "lqr": Style("#661100", "d", _SOLID),
+    "mppi": Style("#6699CC", "v", _SOLID),
+    "nmpc+adapt+shield": Style("#117733", "*", _DASH_DOT),
+}
 _COLOURS = ("#000000", "#CC6677", "#44AA99", *(style.colour for style in BUILT_IN_CONTROLLERS.values()))
 _MARKERS = ("*", "o", "s", "^", "D", "v", "P", "p", "<", ">", "h", "d")
 _DASHES = (_SOLID, _DASH_DOT, _DASHED, _DOTTED)
@@ -42,7 +49,7 @@ _DASHES = (_SOLID, _DASH_DOT, _DASHED, _DOTTED)
 def styles(names: Iterable[str]) -> dict[str, Style]:
     """A built-in controller's style is fixed. Each other name takes what is least used so far."""
     ordered = sorted(set(names))
-    chosen = {name: BUILT_IN_CONTROLLERS[name] for name in ordered if name in BUILT_IN_CONTROLLERS}
+    chosen = {name: _FIXED[name] for name in ordered if name in _FIXED}
     used: Counter[Any] = Counter(itertools.chain.from_iterable(map(_traits, chosen.values())))
     for name in ordered:
         if name not in chosen:

@@ -41,7 +41,7 @@ def test_a_copy_in_mid_episode_carries_on_exactly_and_a_wrong_size_is_refused(te
         with pytest.raises(ValueError, match=r"is \[x, v\], 4 \+ 4 numbers"):
             original.act(wrong)
     expected = inputs(original, env, obs)[0]
-    assert np.ptp(expected, axis=0).any()
+    assert np.ptp(expected, axis=0).any() == (text != "idle")
     for twin, its_env in twins:
         np.testing.assert_array_equal(inputs(twin, its_env, obs)[0], expected)
         assert twin.solver_failures == original.solver_failures

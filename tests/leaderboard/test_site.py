@@ -10,7 +10,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from benchmark.cli import main
-from controllers.registry import ALL
+from controllers.registry import ALL, RESERVED
 from envs.scenarios import NAMES, in_force
 from envs.suites import SUITES
 from leaderboard import results, site, trajectories
@@ -169,7 +169,7 @@ def test_100_000_rows_make_a_page_under_10_mb(tmp_path, row, folder):
 
 
 def test_twenty_controllers_have_their_own_look_and_label():
-    assert set(BUILT_IN_CONTROLLERS) == set(ALL)
+    assert set(BUILT_IN_CONTROLLERS) == set(RESERVED)
     names = [
         *ALL,
         *(f"some/long/folder-{i}/with/a/file/called/mine.py:Controller" for i in range(20 - len(ALL))),

@@ -16,7 +16,12 @@ from envs.utils.digests import digest_of
 _NUMERICAL = ("numpy", "scipy", "casadi", "numba", "llvmlite", "gymnasium", "osqp", "daqp", "cvxpy")
 _OPTIONAL = ("torch", "stable-baselines3", "mujoco", "fmpy")
 _CONTROLLERS = ("controllers/**/*",)
-_HARNESS = ("benchmark/episode.py", "benchmark/_warning_signs.py", "benchmark/_running/workers/scoring.py")
+_HARNESS = (
+    "benchmark/episode.py",
+    "benchmark/_warning_signs.py",
+    "benchmark/_lingering.py",
+    "benchmark/_running/workers/scoring.py",
+)
 _SCORING = ("envs/**/*", *_CONTROLLERS, *_HARNESS)
 
 

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 
 import benchmark
+from benchmark._running import trailing
 from controllers import Controller
 from controllers.shield import Shielded
 from envs import Scenario
 from envs.scenarios import NAMES
 from leaderboard.format import advice
+from leaderboard.results import as_frame
 
 
 @pytest.fixture(scope="module")
@@ -127,3 +129,75 @@ def test_rows_carry_warnings_draws_versions_and_the_time_in_reset(desk):
     # Only the published start without noise is the same episode under another seed.
     assert np.equal(idle.draw.tolist(), again.draw.tolist()).tolist() == [True, False, False, False]
     assert len({*idle.controller_version, *again.controller_version}) == 2
+
+
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [
+        (lambda x, speed, target: tracks(x, speed, 0.7), [advice.STALLS]),
+        (
+            lambda x, speed, target: 400 * (target - x) - 60 * speed * (x < 0.95),
+            [advice.CYCLES],
+        ),
+        (lambda x, speed, target: 2 * (target - x) - 2.8 * speed, []),  # slow, but on its way
+    ],
+)
+def test_an_error_that_lingers_is_named(cart, law, expected):
+    assert list(benchmark.play(cart.replace(constraints={}), Law(law)).warnings) == expected
+
+
+def test_standing_before_an_obstacle_is_a_fault_only_while_the_target_is_safe(cart):
+    def waits(x, speed, target):
+        return tracks(x, speed, 0.5)
+
+    post = {"post": lambda x: (x[0] - 0.6) ** 2 - 0.05**2}
+    assert benchmark.play(cart.replace(constraints=post), Law(waits)).warnings == (advice.STALLS,)
+    assert not benchmark.play(cart.replace(constraints={"wall": lambda x: 0.55 - x[0]}), Law(waits)).warnings
+
+
+def test_falling_behind_a_target_is_a_fault_unless_the_input_is_at_its_limit(cart):
+    chase = cart.replace(
+        dynamics=lambda x, u: [u[0], 0], reference_dynamics=lambda v: [12], v0=[0.0], constraints={}
+    )
+    assert benchmark.play(chase, Law(lambda *obs: 8)).warnings == (advice.STAYS_OFF,)
+    assert not benchmark.play(chase, Law(lambda *obs: 10)).warnings
+
+
+@pytest.mark.slow
+def test_a_rehearsal_without_a_safe_design_is_named_through_a_wrapper(cart):
+    doomed = cart.replace(x0=[0, 8], random_start=([0, 7], [0.1, 8]), duration=0.5)
+    assert advice.NO_SAFE_DESIGN in benchmark.play(doomed, "mppi+controllers:Wrapper").warnings
+    assert advice.NO_SAFE_DESIGN not in benchmark.play(doomed, "lqr").warnings  # it never claimed safety
+
+
+@pytest.mark.slow
+def test_a_row_far_behind_a_safe_one_says_so_once_and_only_while_it_is(desk):
+    desk.write("fast.py", (desk.folder / "line.py").read_text().replace("duration=0.2", "duration=2.0"))
+    desk.write(
+        "p.py", "class P:\n    def __init__(s, _, k): s.k = k\n    def act(s, o): return [-s.k * o[0]]"
+    )
+
+    def behind(*gains):
+        texts = [f"p.py:P[k={k}]" for k in gains]
+        rows = benchmark.run("fast.py:line", texts, out="results", jobs=1, progress=False)
+        assert rows.warnings.tolist() == desk.rows().set_index("controller").warnings[texts].tolist()
+        return [advice.split(cell).count(advice.FAR_BEHIND) for cell in rows.warnings]
+
+    assert behind(2) == [0]
+    assert behind(2, 4, 50) == behind(2, 4, 50) == [1, 0, 0]
+    assert behind(2) == [1]
+    desk.write("p.py", "class P:\n    def __init__(s, _, k): pass\n    def act(s, o): return [-2 * o[0]]")
+    assert behind(4, 50, 2) == [0, 0, 0]
+
+
+def test_only_a_safe_row_or_the_best_known_puts_another_behind(tmp_path):
+    def marked(scenario, *rows):
+        same = {"scenario": scenario, "env_id": f"SafeTrack/{scenario.title()}-v0", "suite": "paper"}
+        same |= {"episode": 0, "seed": 0, "status": "ok", "violations": 0, "warnings": "its own"}
+        frame = as_frame([same | {"controller": f"c{k}"} | row for k, row in enumerate(rows)])
+        return trailing.marked(frame, tmp_path).warnings.tolist()
+
+    assert marked("own", {"J_e": 9.0}, {"J_e": 1.0, "violations": 1}) == ["its own"] * 2
+    assert marked("own", {"J_e": 9.0, "settle_time": 0.0}, {"J_e": 1.0}) == ["its own"] * 2
+    assert marked("own", {"J_e": 9.0}, {"J_e": 1.0})[0] == f"its own; {advice.FAR_BEHIND}: 9× another row"
+    assert marked("mechanical", {"J_e": 4.0})[0].endswith("× the best known")

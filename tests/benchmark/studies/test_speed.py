@@ -26,7 +26,7 @@ def test_the_report_has_every_ratio(command, monkeypatch):
     ratio = r"[\d.,]+ .s \([\d.]+×\)"
     shield = [f"the shield's own step around {name}" for name in ("ssdre", "sdre")]
     solvers = ["SciPy's CARE", r"cbf-qp\[solver=cvxpy\]", r"nmpc\[solver=ipopt\]"]
-    for name in (*shield, *solvers, "env.step", "256 × Pendulum-v1"):
+    for name in (*shield, *solvers, "the same in NumPy", "env.step", "256 × Pendulum-v1"):
         assert re.fullmatch(ratio, rows[name][0]), name
     assert rows["its p99"][0].endswith("s") and rows["IPOPT's J_e"][0].endswith("%")
     assert re.search(r"Largest process .* \d+ MB", output)
