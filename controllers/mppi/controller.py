@@ -15,8 +15,9 @@ from controllers.rehearsal import rehearse
 from envs import Scenario
 from envs.copying import Copyable
 
-# The rehearsal's limit, in operations on one sample: about ten seconds.
-_REHEARSAL_WORK = 1e11
+# The rehearsal's limits. Its steps take ten times as long as SSDRE's, and far longer on a large plant.
+_STEPS_EACH = 1300
+_REHEARSAL_WORK = 1e11  # operations on one sample: about ten seconds
 _ENOUGH_STEPS = 100  # for a candidate; fewer say too little
 
 
@@ -59,7 +60,7 @@ class MPPI(Copyable, Planner):
         found = candidates(plant, given)
         stage, first = parts(found[0])
         work = stage.run.step.n_instructions() * first.horizon * first.samples * first.iterations
-        steps = int(_REHEARSAL_WORK / work)
+        steps = min(int(_REHEARSAL_WORK / work), _STEPS_EACH * len(found))
         if rehearsed and len(found) > 1 and steps >= len(found) * min(_ENOUGH_STEPS, scenario.steps):
             choice = rehearse("mppi", scenario, found, lambda v: Planner(*parts(v)), {}, most_steps=steps)
         stage, settings = parts(choice.settings if choice else found[0])
