@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
+import casadi as ca
 import numpy as np
 
 from controllers.base import Controller
@@ -12,6 +13,7 @@ from controllers.nmpc.problem import Problem
 from controllers.nmpc.settings import MAX_PERIODS, Budget
 from controllers.plant.input_limits import Limiter
 from controllers.plant.prediction import DelayLine
+from envs.symbolic.native import Compiled
 from envs.utils import checks
 from envs.utils.types import Array
 
@@ -67,6 +69,11 @@ class Planner(Controller):
         self._start = np.zeros(problem.start.numel())
         self._delay, self._holding = DelayLine(plant), Holding(plant)
         self._limiter = Limiter(plant, settings.backoff) if plant.input_limit_names else None
+        # The plan's model has values beyond a root's edge, but a step that starts there is a failure.
+        values = ca.vertcat(plant.rate, plant.error, plant.limits(plant.x))
+        self._undefined = Compiled(
+            {"obs": plant.obs, "u": plant.u}, {"any": ca.logic_not(ca.norm_1(values) >= -1)}
+        )
         Planner.reset(self)
 
     def reset(self, seed: int | None = None) -> None:
@@ -98,7 +105,7 @@ class Planner(Controller):
         clearance = self._solver.solve(self._start, self._plan, budget)
         safe = clearance is not None and (clearance > 0 or self._is_safe_to_the_end())
         u, kept = self._command(ahead, actuator)
-        self.solver_failures += not (safe and kept)
+        self.solver_failures += not (safe and kept) or bool(self._undefined(ahead, u)[0][0])
         self._sent = self._asked = u
         return u.copy()
 
