@@ -99,7 +99,7 @@ def hidden_modes(A: Array, B: Array) -> list[complex]:
     return modes
 
 
-def _rounding(poles: Array) -> float:
+def _rounding(poles: np.ndarray) -> float:
     return 1e-9 * float(np.abs(poles).max())
 
 
