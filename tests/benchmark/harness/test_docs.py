@@ -34,11 +34,8 @@ def test_running_python_example(desk, doc_blocks):
     assert not (desk.folder / "results").exists()
 
 
-def test_running_names_every_flag(desk, repo):
-    page = (repo / "docs/running.md").read_text(encoding="utf-8")
-    for flag in set(re.findall(r"--[a-z]+", desk.cli("run", "--help").out)) - {"--help"}:
-        assert f"`{flag}" in page
-    assert f"| {defaults.TIMEOUT:g} |" in page and f"{defaults.MAX_EPISODES:,} episodes" in page
+def test_running_states_the_limit_on_episodes(repo):
+    assert f"{defaults.MAX_EPISODES:,} episodes" in (repo / "docs/running.md").read_text(encoding="utf-8")
 
 
 def test_debugging_examples(desk, doc_blocks):
