@@ -23,7 +23,8 @@ theme:
 extra_css: [site/style.css]
 extra:
   generator: false
-  polyfills: [site/iframe-worker.js] # Without one of this name, the offline plug-in fetches its own.
+  # Without an iframe-worker here, the offline plug-in fetches its own.
+  polyfills: [site/iframe-worker.js, site/search-flags.js]
 
 plugins:
   - search:

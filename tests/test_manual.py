@@ -18,7 +18,7 @@ def build(repo, root, index):
     files = {
         "mkdocs.yml": settings,
         "docs/index.md": f"# Start\n\n{index}\n",
-        "docs/other.md": "# Other\n\n## Delay\n\nWrite `delay[periods=4]`.\n",
+        "docs/other.md": "# Other\n\n## Delay\n\nPass `--timeout=4`.\n",
         "examples/README.md": "# Examples\n\n[One](one.py), and [back](../docs/other.md#delay).\n",
         "examples/one.py": "gain = 3 < 4\n",
     }
@@ -42,7 +42,7 @@ def test_links_and_search_work_from_files_with_no_network(repo, tmp_path, browse
     page.get_by_role("link", name="the examples").click()
     page.get_by_role("link", name="One", exact=True).click()
     expect(page.locator("article pre")).to_contain_text("gain = 3 < 4")
-    page.get_by_placeholder("Search").press_sequentially("periods")
+    page.get_by_placeholder("Search").press_sequentially("--timeout")
     page.locator(".md-search-result__link", has_text="Delay").click()
     page.wait_for_url(re.compile(r"other\.html.*#delay"))
     assert [url for url in asked if not url.startswith(("file:", "data:"))] == []

@@ -34,8 +34,8 @@ def test_the_tutorial_shows_what_it_says(doc_blocks, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_its_study_gives_a_table_and_a_curve_against_delay(doc_blocks, repo, tmp_path, monkeypatch):
     made = shutil.ignore_patterns("results", "paper")
-    folder = shutil.copytree(repo / "examples/study", tmp_path / "examples/study", ignore=made)
-    monkeypatch.chdir(tmp_path)
+    folder = shutil.copytree(repo / "examples/study", tmp_path / "study", ignore=made)
+    monkeypatch.chdir(folder)
     assert doc_blocks(PAGE, "toml") == [(folder / "study.toml").read_text("utf-8")]
     (command,) = doc_blocks(PAGE, "sh")
     assert main([*shlex.split(command)[3:], "--episodes", "3", "--jobs", "1"]) == 0

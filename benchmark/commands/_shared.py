@@ -73,8 +73,8 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="TEXT",
         help="paper, starts, noise, delay, slow, mismatch, or all for these six; parameters, gusts, jitter, "
-        "sensors, rough, or hard for these five; or such as 'noise+delay[periods={2|4}]'; may be "
-        "repeated (default: paper)",
+        "sensors, rough, or hard for these five; unmodelled, realtime, or real for these two; or such as "
+        "'noise+delay[periods={2|4}]'; may be repeated (default: paper)",
     )
     parser.add_argument(
         "--episodes",
