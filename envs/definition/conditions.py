@@ -14,20 +14,27 @@ from envs.utils.types import Array
 class Uncertainty:
     """What a controller may know of the disturbances in force: their bounds, never the draws.
 
-    docs/scenarios.md lists them.
+    - `delay`: the periods by which every input is late, with the `dead_time` rounded up.
+    - `noise`: the largest error in an observed state, 3σ: one number, or one per state.
+    - `gain`: each input is scaled by a factor within 1 ± this.
+    - `parameters`: `(low, high)` for each that is not at its nominal value, in the order of `model.varied`.
+    - `gust`: the largest push on each state's rate.
+    - `jitter`, `loss`: the most periods by which an input is late, and the chance that it never arrives.
+    - `estimate`: the error to expect at most in each estimated state: 3σ, plus the bias from a steady gust.
+      It comes from a linearisation at the start, leaves out wrong parameters and late inputs, and is no
+      guarantee.
+    - `model_error`: the scenario's own bound on the model's error in each state's rate, in every suite.
     """
 
-    delay: int = 0  # periods until an input arrives
-    noise: float | Array = 0.0  # the largest error in an observed state: one number, or one per state
-    gain: float = 0.0  # each input is scaled by a factor within 1 ± gain
-    # (low, high) for each parameter that is not at its nominal value, in the order of `model.varied`
+    delay: int = 0
+    noise: float | Array = 0.0
+    gain: float = 0.0
     parameters: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    gust: float | Array = 0.0  # the largest push on each state's rate
-    jitter: int = 0  # the most periods by which an input is late
-    loss: float = 0.0  # the chance that an input never arrives
-    # The error to expect at most in each estimated state. It comes from a linearisation, and is no guarantee.
+    gust: float | Array = 0.0
+    jitter: int = 0
+    loss: float = 0.0
     estimate: float | Array = 0.0
-    model_error: float | Array = 0.0  # the largest error of the model in each state's rate
+    model_error: float | Array = 0.0
 
     @property
     def random(self) -> bool:

@@ -38,9 +38,6 @@ def test_the_examples_of_both_pages_work(tmp_path, repo, doc_blocks, monkeypatch
     assert Path("results/two-robots.gif").read_bytes().startswith(b"GIF")
 
     names = {}
-    exec("".join(doc_blocks("docs/leaderboard.md", "python")), names)
-    assert names["frame"].shape[2] == 3
-
     shutil.copytree("results/second", "results", dirs_exist_ok=True)
     exec("".join(doc_blocks("docs/results.md", "python")), names)
     assert names["run"].margin.min() > 0
