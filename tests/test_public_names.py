@@ -41,6 +41,10 @@ controllers.nmpc.NMPC(scenario * horizon lookahead cost effort terminal lead smo
 controllers.cbf_qp.CBFQP(scenario * alpha bandwidth backoff nominal solver tracker barrier alpha_scale
     braking design)
 controllers.cbf_qp.Filtered(controller scenario * alpha backoff solver barrier alpha_scale braking design)
+controllers.idle.Idle(scenario)
+controllers.lqr.LQR(scenario * Q R q_scale gamma about feedforward rehearsal design)
+controllers.mppi.MPPI(scenario * samples horizon lookahead iterations spread temperature feedback effort
+    terminal lead price backoff reserve rehearsal design)
 controllers.shield.Shielded(controller scenario * backoff backup plan lookahead design)
 controllers.shield.ShieldWrapper(env * backoff backup plan lookahead)
 controllers.adapt.Adapted(controller scenario)

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from controllers.base import Unsupported
@@ -13,11 +14,13 @@ from controllers.plant.analysis import Plant
 from controllers.plant.slopes import slope
 from envs.utils.types import Array
 
+Indices = NDArray[np.intp]
+
 _FLAT = 0.1  # an input's slope counts as none below this share of its mean slope between the limits
 _SLOWEST = 1e-4  # per episode: a pole that decays more slowly is on the axis, but for rounding
 _HOLD = 1e-4  # the weight on a state that no output shows, as a share of that of a full error
 _DISCOUNTS = (0.0, *np.geomspace(0.1, 1e4, 11))  # per episode
-_RANK = 1e-7
+_RANK = 1e-7  # of the largest singular value: a smaller one is rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Linearised:
         drift = np.nan_to_num(plant.evaluate(plant.rate, x, u) / size).ravel()
         return cls(plant, x, u, drift, A * size.T / size, B, C * size.T / scales.output[:, None])
 
-    def gain(self, Q: Array, R: Array, steered: Array, gamma: float | None) -> tuple[Array, str]:
+    def gain(self, Q: Array, R: Array, steered: Indices, gamma: float | None) -> tuple[Array, str]:
         """K = R⁻¹BᵀP, and how the problem had to be eased to have a stabilising solution, if at all."""
         scales, duration = self.plant.scales, self.plant.scenario.duration
         Q, R = Q * np.outer(scales.output, scales.output), R * np.outer(scales.input, scales.input)
@@ -65,14 +68,14 @@ class Linearised:
                 return K, " and ".join(eased + [f"a discount of {discount:.3g}"] * bool(discount))
         raise Unsupported("lqr finds no gain that stabilises the linearised plant. Give a larger gamma")
 
-    def _problems(self, steered: Array, gamma: float | None) -> Iterator[tuple[Array, float, float]]:
+    def _problems(self, steered: Indices, gamma: float | None) -> Iterator[tuple[Indices, float, float]]:
         """The states, their own weight and the discount: first as asked, and then ever easier."""
         every = np.arange(len(self.A))
         yield every, 0.0, gamma or 0.0
         for discount in np.divide(_DISCOUNTS, self.plant.scenario.duration) if gamma is None else [gamma]:
             yield steered if len(steered) else every, _HOLD, discount
 
-    def feed_forward(self, K: Array, steered: Array, order: int) -> Array:
+    def feed_forward(self, K: Array, steered: Indices, order: int) -> Array:
         """M in δu = −K·δx + M·[1; δr; ṙ; r̈; …], for `order` derivatives of the reference r.
 
         The state Σ xₖ·r⁽ᵏ⁾ and the input Σ uₖ·r⁽ᵏ⁾ follow r if A·xₖ + B·uₖ = xₖ₋₁, C·x₀ = I and the other

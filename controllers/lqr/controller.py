@@ -176,6 +176,6 @@ def _candidates(scenario: Scenario, given: Mapping[str, Any]) -> list[dict[str, 
     fixed |= {name: given[name] for name in _FIRST if name in given}
     scales = [{"q_scale": scale} for scale in _SCALES]
     # A wheeled vehicle can be steered only about a state in which it moves.
-    changes = [{"about": "start"}, *scales, *({"about": point} for point in POINTS)]
+    changes: list[dict[str, Any]] = [{"about": "start"}, *scales, *({"about": point} for point in POINTS)]
     changes += [{"feedforward": order} for order in (0, 1, _HIGHEST_ORDER)]
     return [_FIRST | fixed, *(change for change in changes if not change.keys() & fixed)]

@@ -30,7 +30,7 @@ class Planner(Controller):
         self._middle, self._half = plant.middle_input, plant.scales.input
         after = Stepping.over(plant, scenario.dt).states(joint_rate(plant, plant.u), plant.obs, scenario.dt)
         self._period = Compiled({"obs": plant.obs, "u": plant.u}, {"after": ca.densify(after[-1])})
-        self._delay = DelayLine(plant)
+        self._delay, self._sent = DelayLine(plant), np.zeros(scenario.nu)
         self._limiter = Limiter(plant, settings.backoff) if plant.input_limit_names else None
         Planner.reset(self)
 

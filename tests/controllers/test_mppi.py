@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+import benchmark
 import controllers
 from controllers.mppi import MPPI
 from controllers.mppi._tracker import _riccati
@@ -111,3 +112,13 @@ def test_the_trackers_gain_and_noise_are_those_of_the_riccati_equation():
 def test_a_bad_parameter_is_named(cart, setting):
     with pytest.raises(ValueError, match=setting.split("=")[0]):
         controllers.make(f"mppi[{setting}]", cart())
+
+
+@pytest.mark.parametrize("text", ["lqr", "mppi"])
+def test_tune_searches_the_baselines(cart, tmp_path, text):
+    pytest.importorskip("optuna")
+    found = benchmark.tune(
+        cart(v0=[0.5], duration=0.5), text, trials=4, episodes=1, out=tmp_path, progress=False
+    )
+    trials = "".join(file.read_text() for file in tmp_path.glob("*.log"))
+    assert found.status.item() == "ok" and "Error" not in trials and "feed" in trials
