@@ -74,7 +74,7 @@ nav:
       - Exporting as C: hardware.md
       - Controllers in C: c-controllers.md
   - Inside the methods:
-      - Designs: methods.md
+      - Overview, LQR and MPPI: methods.md
       - SSDRE and SDRE: ssdre.md
       - NMPC: nmpc.md
       - CBF-QP: cbf-qp.md

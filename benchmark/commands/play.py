@@ -30,7 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--case", type=Path, metavar="FILE", help="play the episode that falsify saved, instead")
     add("--replay", type=Path, metavar="DIR", help="under realtime, be late as in this results folder's row")
     add("--pdb", action="store_true", help="open the debugger where an exception is raised")
-    add("--out", type=Path, metavar="FIGURE", help="write it as .png, .pdf or .svg (default: show it)")
+    add(
+        "--out",
+        type=Path,
+        metavar="FIGURE",
+        help="write it as .png, .pdf, .svg, .eps or .jpg (default: show it)",
+    )
     add("--csv", type=Path, metavar="FILE", help="write every sample")
 
 
