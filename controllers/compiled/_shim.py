@@ -28,7 +28,16 @@ SAFETRACK_PUBLIC void safetrack_facts(long long *safetrack_out) {
     safetrack_out[1] = CONTROLLER_OBS_SIZE;
     safetrack_out[2] = CONTROLLER_INPUT_SIZE;
     safetrack_out[3] = (controller_real)0.5 != 0;
+#ifdef CONTROLLER_HAS_SHIELD
+    safetrack_out[4] = 1;
+#endif
 }
+
+#ifdef CONTROLLER_HAS_SHIELD
+SAFETRACK_PUBLIC int safetrack_set_period(void *safetrack_state, double safetrack_period) {
+    return controller_set_period((controller_state *)safetrack_state, (controller_real)safetrack_period);
+}
+#endif
 
 SAFETRACK_PUBLIC void safetrack_reset(void *safetrack_state) {
     safetrack_running = "controller_reset";
@@ -36,7 +45,7 @@ SAFETRACK_PUBLIC void safetrack_reset(void *safetrack_state) {
     safetrack_running = 0;
 }
 
-/* The numbers are the observation, and then room for the inputs. */
+/* The numbers are the observation, and then room for the inputs and for two that a shield reports. */
 SAFETRACK_PUBLIC int safetrack_act(void *st_state, double *st_numbers, int st_seen, int st_inputs) {
     controller_real st_obs[st_seen + SAFETRACK_SPARE], st_u[st_inputs + SAFETRACK_SPARE];
     const controller_real st_unset = (controller_real)__builtin_nan("");
@@ -45,13 +54,17 @@ SAFETRACK_PUBLIC int safetrack_act(void *st_state, double *st_numbers, int st_se
         st_obs[st_k] = st_k < st_seen ? (controller_real)st_numbers[st_k] : st_unset;
     for (st_k = 0; st_k < st_inputs + SAFETRACK_SPARE; st_k++) st_u[st_k] = st_unset;
     safetrack_running = "controller_act";
-    st_status = controller_act((controller_state *)st_state, st_obs, st_u) != 0;
+    st_status = controller_act((controller_state *)st_state, st_obs, st_u);
     safetrack_running = 0;
+#ifdef CONTROLLER_HAS_SHIELD
+    st_numbers[st_seen + st_inputs] = (double)((controller_state *)st_state)->shield.change;
+    st_numbers[st_seen + st_inputs + 1] = st_status == 2;
+#endif
     for (st_k = 0; st_k < st_inputs; st_k++) st_numbers[st_seen + st_k] = (double)st_u[st_k];
     /* By their bytes, since under -ffast-math a NaN equals itself. */
     for (; st_k < st_inputs + SAFETRACK_SPARE; st_k++)
         if (__builtin_memcmp(&st_u[st_k], &st_unset, SAFETRACK_BYTES)) return 2;
-    return st_status;
+    return st_status != 0;
 }
 """
 

@@ -13,6 +13,7 @@ import numpy as np
 from controllers.base import Controller, Unsupported
 from controllers.compiled._build import build, load
 from controllers.compiled._shim import WROTE_TOO_MANY
+from controllers.wrapper import Wrapper
 from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
@@ -25,6 +26,7 @@ class _Facts(NamedTuple):
     observations: int  # this and the next are negative unless the header says
     inputs: int
     is_floating: int
+    has_shield: int
 
 
 def _facts(code: bytes) -> _Facts:
@@ -38,6 +40,8 @@ def from_file(path: str) -> Callable[[Scenario], Controller]:
     code = build(Path(path))
     if not _facts(code).is_floating:
         raise ValueError(f"{path}: controller_real must be float or double")
+    if _facts(code).has_shield:
+        return lambda scenario: CompiledShield(CompiledController(scenario, path, code), scenario)
     return lambda scenario: CompiledController(scenario, path, code)
 
 
@@ -58,8 +62,10 @@ class CompiledController(Copyable, Controller):
                 raise Unsupported(f"{path} is for {declared} {what}, and {scenario.name} has {needed}")
         room = np.empty(facts.state_bytes + _ALIGNMENT, np.uint8)
         self._state = room[-room.ctypes.data % _ALIGNMENT :][: facts.state_bytes]
-        numbers = np.zeros(self._seen + scenario.nu)
-        self._obs, self._u = numbers[: self._seen], numbers[self._seen :]
+        numbers = np.zeros(self._seen + scenario.nu + 2)
+        self._obs, self._u = numbers[: self._seen], numbers[self._seen : -2]
+        #: If it has a shield: how far that changed the last input, and whether it had no safe one.
+        self.shield_report = numbers[-2:]
         self.reset()
 
     @property
@@ -81,7 +87,12 @@ class CompiledController(Copyable, Controller):
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
         self._state[:] = 0
-        load(self._code).safetrack_reset(ctypes.c_void_p(self._state.ctypes.data))
+        library, state, dt = load(self._code), ctypes.c_void_p(self._state.ctypes.data), self.scenario.dt
+        library.safetrack_reset(state)
+        if _facts(self._code).has_shield and library.safetrack_set_period(state, ctypes.c_double(dt)):
+            raise Unsupported(
+                f"the shield in {self.path} cannot work at a period of {dt:g}. Export it with this --suite"
+            )
 
     def act(self, obs: Array) -> Array:
         self._obs[:] = self.check_observation(obs)
@@ -92,3 +103,31 @@ class CompiledController(Copyable, Controller):
                 )
             self.solver_failures += 1
         return self._u.copy()
+
+
+class CompiledShield(Wrapper):
+    """Counts what the shield of an export does, as `Shielded` does for its own."""
+
+    def __init__(self, controller: CompiledController, scenario: Scenario) -> None:
+        super().__init__(controller, scenario)
+        self.compiled_observations = controller.compiled_observations
+        self.interventions, self.intervention_effort, self.shield_failures = 0, 0.0, 0
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self.interventions, self.intervention_effort, self.shield_failures = 0, 0.0, 0
+
+    def act(self, obs: Array) -> Array:
+        u = self.controller.act(obs)
+        change, failed = self.controller.shield_report.tolist()
+        self.interventions += change > 0
+        self.intervention_effort += change * self.scenario.dt
+        self.shield_failures += failed > 0
+        return u
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "shield_interventions": self.interventions,
+            "shield_effort": self.intervention_effort,
+            "shield_failures": self.shield_failures,
+        }

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from controllers.base import Controller, Unsupported
-from controllers.export import _policy, _reference, _riccati
+from controllers.export import _policy, _reference, _riccati, _shield
 from controllers.export._equations import Printer
 from controllers.export._syntax import (
     PRECISIONS,
@@ -22,23 +22,28 @@ from controllers.export._syntax import (
 )
 from controllers.export._writing import write_all_or_none
 from controllers.learned.network import Network, Policy
+from controllers.shield import Shielded
 from controllers.ssdre import SDRE, SSDRE
 from controllers.text import parse
 from envs.utils import checks
 from envs.utils.digests import digest_of
 
 _FILES = ("controller.h", "controller.c")
-_EXPORTABLE = "ssdre, sdre, their tuned forms, ppo, ppo-lag and .npz policies can be exported"
+_EXPORTABLE = "ssdre, sdre, their tuned forms, ppo, ppo-lag and .npz policies can be exported, +shield too"
 _NEEDS_A_SOLVER = "it needs a library that solves a quadratic program at every step"
 
 
 def check_exportable(text: str) -> None:
     """Refuse what a controller's text alone rules out, without waiting for its design."""
     parsed = parse(text)
-    for name, _ in parsed.stack:
-        raise Unsupported(
-            f"+{name} cannot be exported: it runs in Python only. Export {parsed.target} without it"
-        )
+    names = [name for name, _ in parsed.stack]
+    for name in names:
+        if name != "shield":
+            raise Unsupported(
+                f"+{name} cannot be exported: it runs in Python only. Export {parsed.target} without it"
+            )
+    if len(names) > 1:
+        raise Unsupported("only one +shield can be exported")
     if parsed.target.removesuffix("-tuned") in ("nmpc", "cbf-qp"):
         raise Unsupported(f"{parsed.target} cannot be exported: {_NEEDS_A_SOLVER}. {_EXPORTABLE}")
 
@@ -74,7 +79,9 @@ def export(
 
 
 def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
-    printer = Printer(precision)
+    printer, shield = Printer(precision), None
+    if type(controller) is Shielded:
+        shield, controller = _shield.describe(controller, printer), controller.controller
     # The exact types, since a subclass may act in its own way.
     if type(controller) in (SSDRE, SDRE):
         if controller.predicts:
@@ -104,6 +111,7 @@ def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
     return {
         "kind": kind,
         "method": method,
+        "shield": shield,
         "scenario": scenario,
         "reference": reference,
         "precision": precision,

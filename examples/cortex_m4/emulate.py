@@ -43,12 +43,13 @@ INTERFACE = (
 
 class Replay(NamedTuple):
     inputs: np.ndarray
-    fell_back: np.ndarray
+    fell_back: np.ndarray  # or had no safe input
     instructions: np.ndarray  # of each step
     flash: int  # bytes, with what the controller uses of the C library
     state: int
     stack: int
     static: int  # the C library's own variables, such as errno
+    intervened: np.ndarray  # whether a shield changed the input
 
     @property
     def ram(self):
@@ -89,22 +90,23 @@ def replay(folder, observations, dtype=np.float32):
     run(*EMULATE, "-kernel", "replay.elf")
 
     short, long, state, *steps, stack = np.fromfile(Path(folder, "counts.bin"), "<u4").tolist()
-    ticks, fell_back = np.reshape(steps, (len(observations), 2)).T
+    ticks, status, changed = np.reshape(steps, (len(observations), 3)).T
     inputs = np.fromfile(Path(folder, "inputs.bin"), dtype).reshape(len(observations), -1)
     instructions = np.round(ticks * KNOWN_INSTRUCTIONS / (long - short))
-    return Replay(inputs, fell_back > 0, instructions, text + data, state, stack, data + bss)
+    return Replay(inputs, status > 0, instructions, text + data, state, stack, data + bss, changed > 0)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-s", "--scenario", default="mechanical")
     parser.add_argument("-c", "--controller", default="ssdre")
+    parser.add_argument("--suite", default="paper")
     parser.add_argument("--precision", choices=("single", "double"), default="single")
     args = parser.parse_args()
     if missing := missing_tools():
         parser.error(f"not installed: {', '.join(missing)}")
 
-    scenario = load_scenario(args.scenario, "paper")
+    scenario = load_scenario(args.scenario, args.suite)
     controller = controllers.make(args.controller, scenario)
     episode = play(scenario, controller)
     with tempfile.TemporaryDirectory() as folder:
@@ -115,6 +117,10 @@ def main():
     gap = (np.abs(result.inputs - episode.inputs) / (scenario.u_max - scenario.u_min)).max()
     print(f"{args.controller} on {scenario.name}, in {args.precision} precision: {len(counts):,} steps")
     print(f"instructions a step, in the emulator: median {np.median(counts):,.0f}, worst {counts.max():,.0f}")
+    if (busy := counts[result.intervened]).size:
+        print(
+            f"the shield changed {busy.size:,} inputs: median {np.median(busy):,.0f}, worst {busy.max():,.0f}"
+        )
     print(f"flash: {result.flash:,} bytes")
     print(f"RAM: {result.ram:,} bytes, of which {result.state:,} are state and {result.stack:,} stack")
     print(f"fallbacks: {result.fell_back.sum()} (Python: {episode.solver_failures})")

@@ -2,7 +2,7 @@
  *
  * It reads obs.bin, writes each step's input to inputs.bin, and writes 32-bit counts to counts.bin:
  *   first:      the ticks of a short loop, those of one with KNOWN_INSTRUCTIONS more, and the bytes of state;
- *   each step:  its ticks, and whether it fell back;
+ *   each step:  its ticks, what it returned, and whether a shield changed the input;
  *   last:       the most bytes of stack that a step used.
  */
 #include <stdint.h>
@@ -68,8 +68,11 @@ static __attribute__((noinline)) void replay(void)
     controller_reset(&state);
     while (transfer(READ, observations, obs, sizeof obs)) {
         const uint32_t began = TIMER_VALUE;
-        const int fell_back = controller_act(&state, obs, u);
-        uint32_t step[] = {began - TIMER_VALUE, (uint32_t)fell_back};
+        const int status = controller_act(&state, obs, u);
+        uint32_t step[] = {began - TIMER_VALUE, (uint32_t)status, 0};
+#ifdef CONTROLLER_HAS_SHIELD
+        step[2] = state.shield.change > 0;
+#endif
         transfer(WRITE, inputs, u, sizeof u);
         transfer(WRITE, counts, step, sizeof step);
     }

@@ -2,10 +2,14 @@ import os
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 import controllers
 from controllers.export import export
+from controllers.learned.network import Network
+from envs.rl.features import Encoder
+from envs.rl.scaling import Scaling
 
 WARNINGS = ["-Wall", "-Wextra", "-pedantic", "-Wdouble-promotion", "-Wshadow", "-Wconversion", "-Werror"]
 
@@ -30,6 +34,21 @@ def in_c(compilers, tmp_path):
         return controllers.make(str(source), controller.scenario)
 
     return compiled
+
+
+@pytest.fixture
+def rammer(tmp_path_factory):
+    """A policy that always gives the largest input, or else one whose weights are random and large."""
+
+    def policy(scenario, seed=None):
+        scaling, path = Scaling.of(scenario), tmp_path_factory.mktemp("rammer") / "policy.npz"
+        shape = Encoder(scenario, scaling).size, scenario.nu
+        weights = np.random.default_rng(seed).normal(0, 0 if seed is None else 3, shape)
+        with path.open("wb") as file:
+            Network([(np.float32(weights), np.ones(scenario.nu, np.float32), "clip")], scaling).save(file)
+        return controllers.make(str(path), scenario)
+
+    return policy
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import pytest
 import controllers
 from benchmark.episode import Rollout
 from controllers.export import export
+from controllers.shield import Shielded
 
 
 @pytest.fixture(scope="module")
@@ -44,3 +45,18 @@ def test_a_whole_episode(replay, name, text, budget, tmp_path):
     assert 1_000 < result.flash <= 48_000
     assert result.stack > 0
     assert result.ram <= 8_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mechanical", "cable-robot"])
+def test_a_shield_at_work(replay, rammer, in_c, name, tmp_path):
+    """SSDRE seldom needs its shield, so it is shown the states that a reckless policy reaches."""
+    shielded = controllers.make("ssdre+shield", name)
+    scenario = shielded.scenario
+    reckless = Rollout(scenario).run(in_c(Shielded(rammer(scenario, seed=1), scenario)))
+    assert reckless.metrics.violations == reckless.solver_failures == 0
+    export(shielded, tmp_path)
+    for folder in (tmp_path, tmp_path / "single"):
+        result = replay(folder, reckless.states[:300])
+        assert result.intervened.any()
+        assert result.instructions.max() < 1_600_000

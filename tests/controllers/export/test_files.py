@@ -164,7 +164,8 @@ def test_names_stay_text_and_nothing_is_global(in_c, cart, tmp_path):
     [
         ("nmpc", "quadratic program"),
         ("cbf-qp-tuned", "quadratic program"),
-        ("ssdre+shield", "Export ssdre without it"),
+        ("ssdre+adapt+shield", "+adapt cannot be exported"),
+        ("ssdre+shield+shield", "only one"),
         ("{repo}/examples/pid.py:PID", "its step is code"),
     ],
 )
