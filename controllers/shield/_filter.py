@@ -21,6 +21,8 @@ from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
 
+_X = 0
+
 
 @jit("void(f8[::1], f8[:, ::1], f8[::1])")
 def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> None:
@@ -116,7 +118,9 @@ class SafetyFilter(Copyable):
     def filter(self, proposed: Array) -> Array:
         u = self._limited(proposed)
         if self.design:
-            asked, found = self._search.nearest(self._wanted, self._fallback.committed)
+            fading = len(self.timeline.timings) > 1 or (_X and self.monitor.left_the_model)
+            wanted = self._fallback.request(self._wanted, self._search.reach, fading)
+            asked, found = self._search.nearest(wanted, self._fallback.committed)
             chosen = self._fallback.choose(asked, found, self._certifier.rows)
             self.timeline.queue.newest[...], self.failed = chosen.u, self.failed or not chosen.safe
             self.state, self.cover = self._fallback.state, chosen.cover

@@ -27,7 +27,6 @@ _MEMORY = 2  # response times, over which it is forgotten
 # An error that was seen under gentle inputs may be larger under full ones. So once the model has missed
 # _SERIOUS of a state's size in a response time, the inputs may also be weaker and later than it says.
 _SERIOUS, _WEAKER, _LATER = 0.01, 0.2, 1.0
-_MISTIMED = 1.0
 _DRIFT = 0.01  # of the noise's bound in each period, since the filter is of first order
 _LEAST_SPREAD = 0.02  # of a constant's declared range
 
@@ -54,7 +53,6 @@ class Monitor:
             len(self._pushes) or bounds.jitter or np.any(bounds.estimate)
         )
         self._jitter, self._timed = bool(bounds.jitter or bounds.loss), scenario.model.clock is not None
-        self._estimated = bool(np.any(bounds.estimate))
         self.record = np.zeros(design.layout.size)
         self._field = {name: self.record[where] for name, where in self._at.items()}
         self._excess = np.zeros(nx)
@@ -119,7 +117,6 @@ class Monitor:
             round(sum(timing[0].tolist())),
             self._design.finest,
         )
-        timely = len(doubts)
         if self._jitter:  # any of these inputs may have acted
             doubts = np.vstack([doubts, self._rows(bias=np.ptp(inputs, axis=0))])
         effects = _rollout.predict(
@@ -137,12 +134,8 @@ class Monitor:
             field["x"][:] = x
         if self.surprises:
             self._allow_for_errors(periods)
-        else:
-            self.doubts = self._explained = self._belief if self._learns else self._declared
-        if self._jitter and self._estimated:  # an observer takes the inputs to be on time
-            mistimed = effects[timely:]
-            mistimed[:, len(x) :] = 0.0
-            self.doubts = np.vstack([self.doubts, _MISTIMED * mistimed])
+        elif self._learns:
+            self.doubts = self._explained = self._belief
 
     def _forget(self, x: Array) -> None:
         field, self._belief = self._field, self._prior

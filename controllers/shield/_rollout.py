@@ -18,9 +18,7 @@ from controllers.shield._terminal import NO_TERMINAL, Terminal, contains
 from envs.utils.types import Array
 
 _SATURATED = 0.8  # of an input's half range: what is left may be too little to answer a disturbance
-# Doubts seldom all reach their bounds at once. They are taken to lie in a ball of this radius too, as in
-# Ben-Tal and Nemirovski's robust counterpart: that is 2.6 standard deviations if they are uniform.
-_RADIUS = 1.5
+_RADIUS = 1.5  # of the doubts' ellipsoid: 2.6 standard deviations, if they are uniform within their bounds
 _SETTLING = 3  # periods
 _TERMINAL_EVERY = 4  # rows
 _DIFFERENCE = 1e-4  # of an input's half range
@@ -148,12 +146,19 @@ def _lower(loop: Loop, now: Situation, timing: int, rows: int, margins: Array) -
             margins[k, i] = min(margins[k, i], course[k, loop.at.margins + i])
 
 
-@jit((_LOOP, _NOW, _MATRIX, _I, _MATRIX))
-def _allow(loop: Loop, now: Situation, course: Array, pushed: int, allowance: Array) -> None:
-    """What the doubts can do to each margin together, if they last `pushed` rows."""
+@jit((_LOOP, _NOW, _MATRIX, _MATRIX, _I, _F, _MATRIX))
+def _allow(
+    loop: Loop, now: Situation, course: Array, margins: Array, pushed: int, final: float, allowance: Array
+) -> None:
+    """What the doubts, if they last `pushed` rows, can take from `margins`, which timing has lowered.
+
+    They seldom all reach their bounds at once, so they are taken to lie in an ellipsoid as well as in their
+    box. A timing or a state's error is rarely near its bound, and counts for less unless its loss is `final`.
+    """
     at, (rows, size) = loop.at, course.shape
     other, squares = np.empty((rows, size)), np.zeros(allowance.shape)
     for doubt in range(len(now.doubts)):
+        radius = 1 + (_RADIUS - 1) * (1.0 if np.any(now.doubts[doubt, at.gain :]) else final)
         _copy(now.doubts[doubt], other[0])
         _begin(loop, now, 0, other[0])
         _roll(loop, other[:pushed], 1, rows, -np.inf)
@@ -164,10 +169,11 @@ def _allow(loop: Loop, now: Situation, course: Array, pushed: int, allowance: Ar
             for i in range(at.margins, at.on_input if k else size):
                 change = abs(other[k, i] - course[k, i])
                 allowance[k, i - at.margins] += change
-                squares[k, i - at.margins] += change * change
+                squares[k, i - at.margins] += (radius * change) ** 2
     for k in range(rows):
         for i in range(allowance.shape[1]):
-            allowance[k, i] = min(allowance[k, i], _RADIUS * math.sqrt(squares[k, i]))
+            timing = (1 - final) * (course[k, at.margins + i] - margins[k, i])
+            allowance[k, i] = min(allowance[k, i], math.sqrt(squares[k, i] + timing**2) - timing)
 
 
 @jit((_LOOP, _NOW, _HORIZON))
@@ -180,13 +186,13 @@ def simulate(loop: Loop, now: Situation, horizon: Horizon) -> tuple[Array, Array
     course[0] = 0.0
     pending = _begin(loop, now, 0, course[0])
     rows = _roll(loop, course, 1, max(horizon.least, len(loop.offsets)), LOST)
-    pushed = doubted = 0
+    pushed = doubted = saturated = 0
     if len(now.doubts) or len(now.timings) > 1:
-        pushed = horizon.reaction
         for k in range(1, rows):
             for i in range(now.inputs.shape[1]):
                 if abs(course[k, at.u + i]) > _SATURATED:
-                    pushed = max(pushed, k + _SETTLING)
+                    saturated = k
+        pushed = max(horizon.reaction, saturated + _SETTLING)
         rows = _roll(loop, course, rows, pushed + _SETTLING, LOST)
         doubted = min(max(pushed + _SETTLING, horizon.followed), rows)
     margins = course[:rows, at.margins :].copy()
@@ -194,7 +200,8 @@ def simulate(loop: Loop, now: Situation, horizon: Horizon) -> tuple[Array, Array
     if doubted:
         for timing in range(1, len(now.timings)):
             _lower(loop, now, timing, doubted, margins)
-        _allow(loop, now, course[:doubted], min(pushed, doubted), allowance)
+        final = min(saturated / horizon.reaction, 1.0)
+        _allow(loop, now, course[:doubted], margins, min(pushed, doubted), final, allowance)
     return course[:rows], margins, allowance, doubted, pending
 
 

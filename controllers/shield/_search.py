@@ -42,9 +42,7 @@ class Search:
             if asked.passes:
                 return asked, asked
         asked = min(tried, key=lambda verdict: verdict.shortfall)
-        last = certifier.now.inputs[-2]
-        reach = np.maximum(last - design.slew, -1), np.minimum(last + design.slew, 1)
-        goal = Goal(wanted, design.metric, *reach, asked.required, certifier.ahead.backoff)
+        goal = Goal(wanted, design.metric, *self.reach(), asked.required, certifier.ahead.backoff)
         best = self._corrected(goal, asked)
         for other in sorted(tried, key=lambda verdict: verdict.backup is not committed):
             if other is not asked and not best.suffices:
@@ -53,6 +51,11 @@ class Search:
                 elif not best.safe:
                     best = min(best, certifier.certify(None, other.backup), key=goal.rank)
         return asked, self._planner.improved(goal, best) if self._planner else best
+
+    def reach(self) -> tuple[Array, Array]:
+        """The least and the greatest input that the limits and rate limits allow next."""
+        last, slew = self._certifier.now.inputs[-2], self._design.slew
+        return np.maximum(last - slew, -1), np.minimum(last + slew, 1)
 
     def _corrected(self, goal: Goal, asked: Verdict) -> Verdict:
         """With the backup as it is: Newton steps from the wanted input, or else bisection."""
