@@ -81,7 +81,15 @@ class Design:
     holding: Array  # the input at rest, from the origin of the gains
     trim: Array  # from the errors in the gains and the parameters to the input that makes up for them at rest
     actuator: ActuatorEstimator  # each filter takes a copy
+    authority: float  # how far the inputs can move the state in a period, in its sizes
     notes: dict[str, str]
+
+    def doubts(self, **sizes: float | Array) -> Array:
+        """A row for each entry of these fields of the record that is not zero."""
+        along = np.zeros(self.layout.size)
+        for name, size in sizes.items():
+            along[self.layout.slices[name]] = size
+        return np.asarray((along.nonzero()[0][:, None] == np.arange(len(along))) * along)
 
 
 def design(scenario: Scenario, settings: Settings) -> Design | None:
@@ -200,7 +208,7 @@ class _Designer:
             Budget(int(step), income, _SAVINGS * income, endless), model.finest,
             np.ascontiguousarray(plant.timing.input_metric), slew(plant),
             (plant.equilibria.rest[1] - scenario.stress.gain_origin) / plant.scales.input, _trim(plant),
-            ActuatorEstimator(plant), notes,
+            ActuatorEstimator(plant), float(np.linalg.norm(_effect(plant))) * scenario.dt or 1.0, notes,
         )  # fmt: skip
 
 
@@ -224,8 +232,9 @@ def _trim(plant: Plant) -> Array:
         plant, constants[nu:, 0], ca.SX(x), with_gain(plant, constants[:nu], u), scenario.v0
     )
     slopes = np.nan_to_num(ca.Function("slopes", [constants], [ca.jacobian(rate, constants)])(nominal).full())
-    sizes = plant.scales.state[:, None]
-    return np.asarray(
-        -np.linalg.pinv(plant.equilibria.linearisation[1] * plant.scales.input / sizes, 1e-6)
-        @ (slopes / sizes)
-    )
+    return np.asarray(-np.linalg.pinv(_effect(plant), 1e-6) @ (slopes / plant.scales.state[:, None]))
+
+
+def _effect(plant: Plant) -> Array:
+    """Of the scaled inputs at rest, on the states' rates in their sizes."""
+    return np.asarray(plant.equilibria.linearisation[1] * plant.scales.input / plant.scales.state[:, None])

@@ -53,13 +53,13 @@ class PeriodModel:
         self._plant, self._backoff, self._timed = plant, backoff, is_timed(plant)
         self.layout = now = Layout(
             # Where the plant is and was a period ago, the command, and the output of the actuator's lag.
-            x=nx, before=nx, u=nu, lagged=nu, time=1,
+            x=nx, before=nx, u=nu, lagged=nu,
             # How it differs from the model. The lag is in periods.
             gain=nu, bias=nu, lag=nu, parameters=len(scenario.uncertainty.parameters), push=nx,
             # What is asked: `held` periods pass between inputs, and `longest` bounds a step, in periods.
-            trim=nu, offset=nu, held=1, span=1, longest=1, until=1,
-            # Working values. `excess` counts the steps beyond what is allowed for.
-            asked=nu, last=nu, done=1, stride=1, steps=1, excess=1,
+            trim=nu, offset=nu, held=1, span=1, longest=1, time=1, until=1,
+            # The steps so far, those of them beyond what is allowed for, and working values.
+            steps=1, excess=1, asked=nu, last=nu, done=1, stride=1,
             motion=1, rests=1, margins=limits,
         )  # fmt: skip
         self.stepping = Stepping.over(plant, scenario.dt)

@@ -156,20 +156,27 @@ def _allow(
     box. A timing or a state's error is rarely near its bound, and counts for less unless its loss is `final`.
     """
     at, (rows, size) = loop.at, course.shape
-    other, squares = np.empty((rows, size)), np.zeros(allowance.shape)
+    other, squares = np.empty((rows, size)), np.zeros((rows, allowance.shape[1]))
     for doubt in range(len(now.doubts)):
         radius = 1 + (_RADIUS - 1) * (1.0 if np.any(now.doubts[doubt, at.gain :]) else final)
-        _copy(now.doubts[doubt], other[0])
-        _begin(loop, now, 0, other[0])
-        _roll(loop, other[:pushed], 1, rows, -np.inf)
-        _copy(now.record[at.gain : at.offset], other[pushed - 1][at.gain :])
-        _roll(loop, other, pushed, rows, -np.inf)
+        losses = np.zeros(squares.shape)
+        # Saturated, a backup loses more at one end of a doubt than it gains at the other.
+        for sign in range(1, -2 if final else 0, -2):
+            for i in range(size):
+                other[0, i] = sign * now.doubts[doubt, i]
+            _begin(loop, now, 0, other[0])
+            _roll(loop, other[:pushed], 1, rows, -np.inf)
+            _copy(now.record[at.gain : at.offset], other[pushed - 1][at.gain :])
+            _roll(loop, other, pushed, rows, -np.inf)
+            for k in range(rows):
+                # A backup keeps the constraints on the input by its own feedback.
+                for i in range((at.on_input if k else size) - at.margins):
+                    loss = course[k, at.margins + i] - other[k, at.margins + i]
+                    losses[k, i] = max(losses[k, i], loss if final else abs(loss))
         for k in range(rows):
-            # A backup keeps the constraints on the input by its own feedback.
-            for i in range(at.margins, at.on_input if k else size):
-                change = abs(other[k, i] - course[k, i])
-                allowance[k, i - at.margins] += change
-                squares[k, i - at.margins] += (radius * change) ** 2
+            for i in range(allowance.shape[1]):
+                allowance[k, i] += losses[k, i]
+                squares[k, i] += (radius * losses[k, i]) ** 2
     for k in range(rows):
         for i in range(allowance.shape[1]):
             timing = (1 - final) * (course[k, at.margins + i] - margins[k, i])
