@@ -21,8 +21,6 @@ from envs import Scenario
 from envs.copying import Copyable
 from envs.utils.types import Array
 
-_X = 0
-
 
 @jit("void(f8[::1], f8[:, ::1], f8[::1])")
 def _clip_and_scale(u: Array, ranges: Array, scaled: Array) -> None:
@@ -118,7 +116,7 @@ class SafetyFilter(Copyable):
     def filter(self, proposed: Array) -> Array:
         u = self._limited(proposed)
         if self.design:
-            fading = len(self.timeline.timings) > 1 or (_X and self.monitor.left_the_model)
+            fading = len(self.timeline.timings) > 1
             wanted = self._fallback.request(self._wanted, self._search.reach, fading)
             asked, found = self._search.nearest(wanted, self._fallback.committed)
             chosen = self._fallback.choose(asked, found, self._certifier.rows)

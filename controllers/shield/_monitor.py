@@ -18,13 +18,13 @@ _LENIENCE = 1.5  # on the declared bounds, whose effects are known only to first
 _SURPRISES = 4  # after so many, the plant has left the model
 _REPLAYED = 16  # steps before the first surprise, from which an actuator is learned as well
 _HEADROOM = 1.5  # on the largest error that was seen
-_MEMORY = 2  # response times, over which it is forgotten
+_MEMORY = 6  # response times, over which it is forgotten
 # An error that was seen under gentle inputs may be larger under full ones. So once the model has missed
 # _SERIOUS of a state's size in a response time, the inputs may also be weaker, and some periods later.
 _SERIOUS, _WEAKER, _LATER = 0.01, 0.35, 3.0
 # To answer every error at once would excite a mode that the model lacks. So of errors beyond _TRUSTED of what
 # the inputs can do, the believed state follows only a part in each step.
-_TRUSTED, _LEAST_PART = 0.1, 0.1
+_TRUSTED, _LEAST_PART = 0.12, 0.1
 
 
 class Monitor:

@@ -24,8 +24,7 @@ _PROGRAM = 300_000  # operations that take as long as a quadratic program
 _STEP_SIZES = (0.5, 0.2, 0.05)
 _ERRATIC = 0.3  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
 _PROGRESS = 0.95
-_BLOCKS = np.append(0, (2.5 ** np.arange(12)).astype(int))  # their edges, from now onwards
-_BLOCKS_BACK = 3 * 4 ** np.arange(7)  # and from the first shortfall backwards
+_GROWTH = 1.5  # of the blocks, for one input. With more there are fewer blocks, as each costs more.
 _TAIL = 20  # rows
 _SNAP = 2e-3  # an input this near to the wanted one is tried as that
 _STEADY = 1e-9  # of an input's half range
@@ -44,6 +43,8 @@ class Budget(NamedTuple):
 class Planner:
     def __init__(self, certifier: Certifier, base: Backup, budget: Budget) -> None:
         self._certifier, self._base, self._budget = certifier, base, budget
+        growth = _GROWTH ** math.sqrt(min(base.offsets.shape[1], 8))
+        self._onwards = np.append(0, growth ** np.arange(math.log(2 * certifier.rows, growth))).astype(int)
         self.reset()
 
     def reset(self) -> None:
@@ -136,7 +137,7 @@ class Planner:
             most = max(most // 2, short[0] + 1)
         # Well past the last shortfall, since mending that may cause the next.
         end = min(2 * short[-1] + _TAIL, len(verdict.course), most)
-        edges = np.concatenate([_BLOCKS, short[0] + 1 - _BLOCKS_BACK, [end]])
+        edges = np.concatenate([self._onwards, short[0] + 1 - self._onwards[2::2], [end]])
         return np.unique(edges.clip(0, end))
 
 
