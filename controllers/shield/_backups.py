@@ -15,6 +15,7 @@ from scipy import linalg, optimize
 
 from controllers.plant.analysis import Plant
 from controllers.plant.linearising import linearising_input, repeated_pole
+from envs.definition.probe import Mask
 from envs.utils.types import Array, Expression
 
 MIN_PERIODS, MAX_PERIODS = 100, 2000
@@ -56,7 +57,7 @@ def resources(plant: Plant) -> list[int]:
     return np.flatnonzero(falls).tolist()
 
 
-def settle(plant: Plant, spent: list[int]) -> NDArray[np.bool_]:
+def settle(plant: Plant, spent: list[int]) -> Mask:
     """Make `plant.equilibria.rest` a safe point to carry on from. Returns the states that keep moving there.
 
     Failing a safe equilibrium, the resources `spent` run down. Failing that, so does all that feeds nothing.
@@ -76,7 +77,7 @@ def _is_safe(plant: Plant, x: Array) -> bool:
     return bool((plant.evaluate(plant.limits(plant.x), x) > 0).all())
 
 
-def _steady(plant: Plant, moving: NDArray[np.bool_]) -> tuple[Array, Array]:
+def _steady(plant: Plant, moving: Mask) -> tuple[Array, Array]:
     """The `(x, u)` nearest to the start at which the other states stand still."""
     scenario, nx = plant.scenario, plant.scenario.nx
     start = np.concatenate([scenario.x0, plant.middle_input])
@@ -93,18 +94,23 @@ def _steady(plant: Plant, moving: NDArray[np.bool_]) -> tuple[Array, Array]:
     return x, u
 
 
-def candidates(plant: Plant, moving: NDArray[np.bool_]) -> Iterator[Policy]:
+def candidates(plant: Plant, moving: Mask) -> Iterator[Policy]:
     """The firmest come first."""
     # Time stands still, or a backup would have to chase an output that holds it.
     yield from _stop(plant, "stop the outputs where they are", plant.model.output(plant.x, plant.scenario.v0))
     if 0 < (limits := _distinct_limits(plant)).numel() <= plant.scenario.nu:
         yield from _stop(plant, "hold the margins as they are", limits)
     response = plant.timing.response_time
-    goals = {"settle at any equilibrium": True, "return to the first equilibrium": False}
+    # A state that changes the linearisation, as a heading does, may have to stay near its first value.
+    every, bent = np.ones_like(moving), _depends(ca.vec(ca.jacobian(plant.rate, plant.x)), plant.x).any(axis=0)
+    goals = {"keep any steady motion" if moving.any() else "settle at any equilibrium": ~every}
+    if not moving.any():
+        goals |= {"settle at an equilibrium like the first": bent} if 0 < bent.sum() < len(bent) else {}
+        goals |= {"return to the first equilibrium": every}
     for manner, time in (("briskly", response), ("gently", max(_GENTLER * response, plant.stopping.longest))):
-        for goal, anywhere in ({"keep any steady motion": True} if moving.any() else goals).items():
+        for goal, pinned in goals.items():
             with contextlib.suppress(ValueError):  # the linearised plant cannot be stabilised
-                feedback = _regulator(plant, _BRISK / time, anywhere, moving)
+                feedback = _regulator(plant, _BRISK / time, pinned, moving)
                 yield Policy(f"{goal}, {manner}", feedback, steerable=True)
     yield Policy(
         "apply the input of the first equilibrium", lambda _: plant.equilibria.rest[1], steerable=True
@@ -161,19 +167,17 @@ def _manoeuvre(plant: Plant, pace: float) -> tuple[Array, Array]:
 
 
 def _regulator(
-    plant: Plant, pace: float, anywhere: bool, moving: NDArray[np.bool_]
+    plant: Plant, pace: float, pinned: Mask, moving: Mask
 ) -> Callable[[Any], Expression]:
-    """Discrete LQR whose cost is the distance of (x, u) from one of the linearised plant's equilibria."""
+    """Discrete LQR whose cost is the distance of (x, u) from the linear equilibria that move nothing `pinned`."""
     nx, nu = plant.scenario.nx, plant.scenario.nu
     states, inputs = _manoeuvre(plant, pace)
     rates = np.hstack(plant.equilibria.linearisation[:2]) * np.concatenate([states, inputs]) / states[:, None]
     rates[moving] = 0.0
-    cost = (1 + 1e-12) * np.eye(nx + nu)
-    if anywhere:
-        # Each row on its own scale, or a stiff one would hide the others.
-        balanced = rates / np.maximum(np.abs(rates).max(axis=1, keepdims=True), pace)
-        equilibria = linalg.null_space(balanced, rcond=1e-7)
-        cost -= equilibria @ equilibria.T
+    # Each row on its own scale, or a stiff one would hide the others.
+    balanced = rates / np.maximum(np.abs(rates).max(axis=1, keepdims=True), pace)
+    equilibria = linalg.null_space(np.vstack([balanced, np.eye(nx, nx + nu)[pinned]]), rcond=1e-7)
+    cost = (1 + 1e-12) * np.eye(nx + nu) - equilibria @ equilibria.T
     Q, R, cross = cost[:nx, :nx], cost[nx:, nx:], cost[:nx, nx:]
     (x, u), laws = plant.equilibria.rest, []
     for periods in _HOLDS:
@@ -222,5 +226,5 @@ def states_that_matter(plant: Plant, policies: list[Policy]) -> list[int]:
     return np.flatnonzero(matter).tolist()
 
 
-def _depends(values: Expression, symbols: Expression) -> NDArray[np.bool_]:
+def _depends(values: Expression, symbols: Expression) -> Mask:
     return np.array(ca.DM(ca.jacobian_sparsity(values, symbols), 1)) != 0

@@ -117,7 +117,8 @@ class _Designer:
 
     def __init__(self, plant: Plant, settings: Settings) -> None:
         self._plant, self._settings, self._resources = plant, settings, _backups.resources(plant)
-        self.candidates = _backups.candidates(plant, _backups.settle(plant, self._resources))
+        self._moving = _backups.settle(plant, self._resources)
+        self.candidates = _backups.candidates(plant, self._moving)
 
     def alone(self, policy: Policy) -> Design | None:
         (backup,) = self._compiled([policy], _backups.longest_stop(self._plant, policy))
@@ -131,28 +132,30 @@ class _Designer:
     def several(self, given: list[Policy]) -> Design:
         plant, scenario, derived = self._plant, self._plant.scenario, list(self.candidates)
         span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
-        usual = scenario.steps if self._resources else min(round(span / scenario.dt), scenario.steps)
-        backups = self._compiled(derived + given, int(np.clip(usual, MIN_PERIODS, MAX_PERIODS)))
+        usual = max(scenario.steps if self._resources else min(span / scenario.dt, scenario.steps), MIN_PERIODS)
+        if self._moving.any() and not self._resources:  # no backup lasts, so a plan has to cover it all
+            usual = max(span / scenario.dt / _RESPONSES, MIN_PERIODS / 2)
+        backups = self._compiled(derived + given, min(round(usual), MAX_PERIODS))
+        backups[: len(derived)] = map(self._with_terminal_set, backups, derived)
         trials = [self._trials(backup) for backup in backups[: len(derived)]]
-        scores = np.array([[verdict.safe_for for verdict in tried] for tried in trials])
+        scores = np.array([[v.safe_for * (1 + v.rests * v.safe) for v in tried] for tried in trials])
         steerable = np.array([[policy.steerable] for policy in derived])
         chosen, base = (
             [0] if self._settings.firmest else _covering(scores),
             _covering((scores + 1) * steerable)[0],
         )
-        for k in {*chosen, base}:
-            backups[k] = self._with_terminal_set(backups[k], derived[k], trials[k])
-        endless = not any(verdict.rests for verdict in self._trials(backups[base]))
+        endless = not any(verdict.rests for verdict in trials[base])
         plan = None if self._settings.plan is False else backups[base]._replace(planned=True)
         return self._design(backups[len(derived) :] + [backups[k] for k in chosen], plan, endless)
 
-    def _with_terminal_set(self, backup: Backup, policy: Policy, trials: list[Verdict]) -> Backup:
-        """If the loop can be linear, and the set holds in each of the whole `trials`."""
+    def _with_terminal_set(self, backup: Backup, policy: Policy) -> Backup:
+        """If the loop can be linear, and the set holds in each trial."""
         plant = self._plant
         if not policy.steerable or is_timed(plant) or plant.scenario.rate_limited or plant.input_limit_names:
             return backup
         terminal = terminal_set(plant, _backups.closed_loop(plant, policy), self._ahead.periods)
-        for whole, cut in zip(trials, self._trials(ended := backup._replace(terminal=terminal)), strict=True):
+        ended = backup._replace(terminal=terminal)
+        for whole, cut in zip(self._trials(backup), self._trials(ended), strict=True):
             if cut.safe and (whole.margins[len(cut.margins) - 1 :] < _KEPT * cut.margins[-1]).any():
                 return backup
         return ended

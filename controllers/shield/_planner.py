@@ -21,8 +21,8 @@ _ITERATIONS, _URGENT_ITERATIONS = 5, 60
 _FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
 _URGENT_STEPS = 16  # in a row: after these, a search for safety is paid from savings like any other
 _PROGRAM = 300_000  # operations that take as long as a quadratic program
-_STEP_SIZES = (0.5, 0.2, 0.05)
-_ERRATIC = 0.3  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
+_STEP_SIZES = (0.4, 0.1)
+_ERRATIC = 0.45  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
 _PROGRESS = 0.95
 _GROWTH = 1.5  # of the blocks, for one input. With more there are fewer blocks, as each costs more.
 _TAIL = 20  # rows
@@ -55,7 +55,7 @@ class Planner:
         last, self._wanted, budget = self._wanted, wanted.tolist(), self._budget
         self._until = self._certifier.work + budget.step * (1 if last else _FIRST_STEP)
         self._saved = min(self._saved + budget.income, budget.savings)
-        self._roughness += (min(math.dist(last or self._wanted, self._wanted), 1) - self._roughness) / _TAIL
+        self._roughness += (math.dist(last or self._wanted, self._wanted) / len(wanted) ** 0.5 - self._roughness) / _TAIL
 
     def improved(self, goal: Goal, best: Verdict) -> Verdict:
         """`best`, or a plan that ranks above it."""

@@ -16,7 +16,7 @@ _PLAN_AIM, _PLAN_ROWS = 2.0, 20  # a plan aims further over about so many rows, 
 _SOFTNESS = 0.03  # of the required margin: to miss it by this much is as bad as to change an input by half
 _LEAST_SOFTNESS = 2e-3  # of what the inputs can do to a margin, or the program is ill conditioned
 _MOST_SLACKS = 24
-_OFFSET_WEIGHT = 1e-4  # per row, against 1 for the input that is applied now
+_OFFSET_WEIGHT = 1e-5  # per row, against 1 for the input that is applied now
 _SNAP = 1e-6  # of an input's half range
 _STEEPEST = 1e5  # a steeper slope comes from a jump
 

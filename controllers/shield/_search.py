@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from controllers.shield._design import Design
     from envs.utils.types import Array
 
-_CORRECTIONS = 5
-_BISECTIONS = 5
+_ROUNDS, _ROUNDS_BEFORE_A_PLAN = 5, 2  # of Newton's method, and then of bisection
 _SETTLED = 1e-3  # of an input's half range
 _TIGHT = 1.5  # times the required margin: a correction that keeps more has gone too far
 
@@ -41,7 +40,7 @@ class Search:
             tried.append(asked := certifier.certify(wanted, backup))
             if asked.passes:
                 return asked, asked
-        asked = min(tried, key=lambda verdict: verdict.shortfall)
+        asked = asked if committed.planned else min(tried, key=lambda verdict: verdict.shortfall)
         goal = Goal(wanted, design.metric, *self.reach(), asked.required, certifier.ahead.backoff)
         best = self._corrected(goal, asked)
         for other in sorted(tried, key=lambda verdict: verdict.backup is not committed):
@@ -60,7 +59,8 @@ class Search:
     def _corrected(self, goal: Goal, asked: Verdict) -> Verdict:
         """With the backup as it is: Newton steps from the wanted input, or else bisection."""
         certifier, latest, found = self._certifier, asked, []
-        for _ in range(_CORRECTIONS):
+        rounds = _ROUNDS_BEFORE_A_PLAN if asked.backup.planned else _ROUNDS
+        for _ in range(rounds):
             slopes = certifier.slopes(latest, np.array([latest.binding[-1] + 1]))
             u = goal.snapped(goal.solve(latest.needs, slopes, latest.u[None])[0])
             if math.dist(u, latest.u) < _SETTLED and (found or u is goal.wanted):
@@ -75,7 +75,7 @@ class Search:
         if not safe.suffices:
             return min(asked, best, safe, key=goal.rank)
         unsafe, cover = latest.u, min(safe.cover, 1.0)
-        for _ in range(_BISECTIONS):
+        for _ in range(rounds):
             middle = certifier.certify((safe.u + unsafe) / 2, asked.backup)
             safe, unsafe = (middle, unsafe) if middle.safe and middle.cover >= cover else (safe, middle.u)
         return safe
