@@ -102,7 +102,10 @@ def candidates(plant: Plant, moving: Mask) -> Iterator[Policy]:
         yield from _stop(plant, "hold the margins as they are", limits)
     response = plant.timing.response_time
     # A state that changes the linearisation, as a heading does, may have to stay near its first value.
-    every, bent = np.ones_like(moving), _depends(ca.vec(ca.jacobian(plant.rate, plant.x)), plant.x).any(axis=0)
+    every, bent = (
+        np.ones_like(moving),
+        _depends(ca.vec(ca.jacobian(plant.rate, plant.x)), plant.x).any(axis=0),
+    )
     goals = {"keep any steady motion" if moving.any() else "settle at any equilibrium": ~every}
     if not moving.any():
         goals |= {"settle at an equilibrium like the first": bent} if 0 < bent.sum() < len(bent) else {}
@@ -166,9 +169,7 @@ def _manoeuvre(plant: Plant, pace: float) -> tuple[Array, Array]:
     return np.where(states > _UNMOVED * size, states, size), inputs / excess
 
 
-def _regulator(
-    plant: Plant, pace: float, pinned: Mask, moving: Mask
-) -> Callable[[Any], Expression]:
+def _regulator(plant: Plant, pace: float, pinned: Mask, moving: Mask) -> Callable[[Any], Expression]:
     """Discrete LQR whose cost is the distance of (x, u) from the linear equilibria that move nothing `pinned`."""
     nx, nu = plant.scenario.nx, plant.scenario.nu
     states, inputs = _manoeuvre(plant, pace)

@@ -19,7 +19,6 @@ from controllers.shield import _backups
 from controllers.shield._backups import MAX_PERIODS, MIN_PERIODS, SPREADS, Policy
 from controllers.shield._certifier import Backup, Certifier, Lookahead, Verdict
 from controllers.shield._model import PeriodModel, is_timed, slew
-from controllers.shield._planner import Budget
 from controllers.shield._rollout import Fields, Situation
 from controllers.shield._terminal import terminal_set
 from envs import Scenario
@@ -36,9 +35,6 @@ _MOST_BACKUPS = 3  # each costs a simulation at every step at which the earlier 
 _RESPONSES, _STOPS = 12, 6  # the look-ahead, in response times and in stopping times
 _WORTHWHILE = 0.002  # of the score, which a further backup must add
 _AS_GOOD = 0.98  # of the best score; between such backups the firmer one wins
-_OPERATIONS_A_SECOND = 1.2e9  # of the period, for planning: about half of what a desktop's core does
-_SHORTEST_PERIOD = 0.01  # seconds: a plant with less needs hardware of its own anyway
-_SAVINGS = 20_000  # steps' incomes, each of which simulates a response time for each input
 _KEPT = 0.25  # of each margin, from a terminal set on
 
 
@@ -74,7 +70,7 @@ class Design:
     ahead: Lookahead
     backups: tuple[Backup, ...]
     base: Backup | None  # of plans
-    budget: Budget
+    endless: bool  # whether that never rests
     finest: float  # an integration step, in periods
     metric: Array  # of a change of the input
     slew: Array
@@ -132,7 +128,9 @@ class _Designer:
     def several(self, given: list[Policy]) -> Design:
         plant, scenario, derived = self._plant, self._plant.scenario, list(self.candidates)
         span = max(_RESPONSES * plant.timing.response_time, _STOPS * plant.stopping.longest)
-        usual = max(scenario.steps if self._resources else min(span / scenario.dt, scenario.steps), MIN_PERIODS)
+        usual = max(
+            scenario.steps if self._resources else min(span / scenario.dt, scenario.steps), MIN_PERIODS
+        )
         if self._moving.any() and not self._resources:  # no backup lasts, so a plan has to cover it all
             usual = max(span / scenario.dt / _RESPONSES, MIN_PERIODS / 2)
         backups = self._compiled(derived + given, min(round(usual), MAX_PERIODS))
@@ -204,11 +202,9 @@ class _Designer:
             notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
         if self._resources:
             notes["kept until the episode ends"] = ", ".join(plant.limit_names[i] for i in self._resources)
-        income = ahead.response * model.substeps * ahead.operations * scenario.nu
-        step = _OPERATIONS_A_SECOND * max(scenario.period_seconds, _SHORTEST_PERIOD)
         return Design(
             scenario, model.layout, ahead, tuple(backups), base,
-            Budget(int(step), income, _SAVINGS * income, endless), model.finest,
+            endless, model.finest,
             np.ascontiguousarray(plant.timing.input_metric), slew(plant),
             (plant.equilibria.rest[1] - scenario.stress.gain_origin) / plant.scales.input, _trim(plant),
             ActuatorEstimator(plant), float(np.linalg.norm(_effect(plant))) * scenario.dt or 1.0, notes,

@@ -203,7 +203,7 @@ class PeriodModel:
 
 def slew(plant: Plant) -> Array:
     """How far each scaled input can change in a period."""
-    return np.minimum(plant.scenario.du_max * plant.scenario.dt / plant.scales.input, 2.0)
+    return np.minimum(plant.scenario.du_max * plant.scenario.dt / plant.scales.input, 4.0)
 
 
 def _clip(value: Expression, low: Expression, high: Expression) -> Expression:

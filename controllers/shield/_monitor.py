@@ -77,7 +77,9 @@ class Monitor:
         if self.surprises:
             record += self._unfollowed[0]
             doubts = np.vstack([doubts, -self._unfollowed])
-        effects = predict(design.ahead.step.address, design.ahead.at, Situation(record, doubts, inputs, timing))
+        effects = predict(
+            design.ahead.step.address, design.ahead.at, Situation(record, doubts, inputs, timing)
+        )
         surprised = _compare(x, record, effects[:explaining], narrowing.noise, self._sizes, self._excess)
         self._history.append((self._obs, sent, periods - 1))
         self._obs, self.surprises = obs, self.surprises + surprised
@@ -106,7 +108,12 @@ class Monitor:
 
     def _allow_for_errors(self, miss: Array, periods: int) -> None:
         """`miss` is the unexplained part of the observed state less the one predicted from the belief."""
-        design, peaks, at, response = self._design, self._peaks, self._design.layout.slices, self._design.ahead.response
+        design, peaks, at, response = (
+            self._design,
+            self._peaks,
+            self._design.layout.slices,
+            self._design.ahead.response,
+        )
         error = np.abs(self._excess) / periods
         self._distrust = min(max(self._distrust, (error / self._sizes).max() * response / _SERIOUS), 1.0)
         peaks *= 1 - periods / (periods + _MEMORY * response)
@@ -120,9 +127,15 @@ class Monitor:
         peaks[1:] = np.maximum(peaks[1:], np.abs([unfollowed, part * miss / periods]))
         backlash = design.doubts(bias=self._actuator.backlash / design.scenario.scales.input)
         self._explained = np.vstack([self._narrowing.doubts, self._pushes, backlash])
-        seen = design.doubts(x=_HEADROOM * peaks[1], push=self._push + _HEADROOM * peaks[2] / design.scenario.dt)
+        seen = design.doubts(
+            x=_HEADROOM * peaks[1], push=self._push + _HEADROOM * peaks[2] / design.scenario.dt
+        )
         feeble = np.zeros((2, len(self.record)))
-        feeble[0, at["gain"]], feeble[0, at["bias"]], feeble[1, at["lag"]] = -_WEAKER, _WEAKER * design.holding, _LATER
+        feeble[0, at["gain"]], feeble[0, at["bias"]], feeble[1, at["lag"]] = (
+            -_WEAKER,
+            _WEAKER * design.holding,
+            _LATER,
+        )
         self.doubts = np.vstack([self._narrowing.doubts, backlash, seen, self._distrust * feeble])
 
 

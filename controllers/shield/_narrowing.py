@@ -17,13 +17,17 @@ class Narrowing:
     def __init__(self, design: Design) -> None:
         scenario, bounds, at = design.scenario, design.scenario.uncertainty, design.layout.slices
         nominal = [scenario.parameters[name].nominal for name in bounds.parameters]
-        ranges = np.reshape([(1 - bounds.gain, 1 + bounds.gain)] * scenario.nu + [*bounds.parameters.values()], (-1, 2))
+        ranges = np.reshape(
+            [(1 - bounds.gain, 1 + bounds.gain)] * scenario.nu + [*bounds.parameters.values()], (-1, 2)
+        )
         self._constants = np.r_[at["gain"], at["parameters"]]
         self._nominal, (self._low, self._high) = np.append(np.ones(scenario.nu), nominal), ranges.T
         below, above = ranges.T - self._nominal
         further = np.where(-below >= above, below, above)
         self.noise = np.zeros(scenario.nx) + bounds.noise + bounds.estimate
-        self.doubts = self._prior = design.doubts(x=self.noise, gain=further[: scenario.nu], parameters=further[scenario.nu :])
+        self.doubts = self._prior = design.doubts(
+            x=self.noise, gain=further[: scenario.nu], parameters=further[scenario.nu :]
+        )
         # It explains each miss by these causes, and any other would lead it astray.
         others = np.any(bounds.gust + bounds.model_error + bounds.estimate) or bounds.jitter or bounds.loss
         self.works = bool(len(self._prior)) and not others
@@ -48,5 +52,7 @@ class Narrowing:
         low, high = np.append(x - self.noise, self._low), np.append(x + self.noise, self._high)
         record[entries] = np.minimum(np.maximum(record[entries] + units * change, low), high)
         self.doubts = np.zeros(self._prior.shape)
-        self.doubts[:, entries[uncertain]] = np.linalg.cholesky(P[uncertain][:, uncertain]).T * units[uncertain]
+        self.doubts[:, entries[uncertain]] = (
+            np.linalg.cholesky(P[uncertain][:, uncertain]).T * units[uncertain]
+        )
         record[self._trim[0]] = self._trim[1].dot(record[self._constants] - self._nominal)

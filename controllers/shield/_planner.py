@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +16,11 @@ from controllers.shield._certifier import Backup, Certifier, Verdict
 from controllers.shield._program import Goal
 from envs.utils.types import Array
 
-_ITERATIONS, _URGENT_ITERATIONS = 5, 60
+# Work is counted in operations. No further iteration begins that is likely to take a step beyond _PACE for
+# each second of the period, which is about half of what a desktop's core does.
+_PACE, _SHORTEST_PERIOD = 1.2e9, 0.01
+_INCOME, _SAVINGS = 3e5, 3e9  # for plans that only lessen an intervention: in each step, and at most
+_ITERATIONS, _URGENT_ITERATIONS = 10, 60
 _FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
 _URGENT_STEPS = 16  # in a row: after these, a search for safety is paid from savings like any other
 _PROGRAM = 300_000  # operations that take as long as a quadratic program
@@ -31,37 +34,32 @@ _STEADY = 1e-9  # of an input's half range
 _PUSH = 0.3  # likewise
 
 
-class Budget(NamedTuple):
-    """In operations."""
-
-    step: int  # no further iteration begins that is likely to take a step beyond this
-    income: int  # of each step, for plans that only lessen an intervention
-    savings: int  # the most that can be put by for those
-    endless: bool  # plans never rest, so the one in use runs out unless it is kept up at each step
-
-
 class Planner:
-    def __init__(self, certifier: Certifier, base: Backup, budget: Budget) -> None:
-        self._certifier, self._base, self._budget = certifier, base, budget
+    """With `endless`, plans never rest, so the one in use runs out unless it is kept up at each step."""
+
+    def __init__(self, certifier: Certifier, base: Backup, period_seconds: float, endless: bool) -> None:
+        self._certifier, self._base, self._endless = certifier, base, endless
+        self._budget = _PACE * max(period_seconds, _SHORTEST_PERIOD)
         growth = _GROWTH ** math.sqrt(min(base.offsets.shape[1], 8))
         self._onwards = np.append(0, growth ** np.arange(math.log(2 * certifier.rows, growth))).astype(int)
         self.reset()
 
     def reset(self) -> None:
-        self._saved, self._urgent, self._seeds, self._roughness = self._budget.savings, 0, 0, 0.0
+        self._saved, self._urgent, self._seeds, self._roughness = _SAVINGS, 0, 0, 0.0
         self._wanted: list[float] = []
 
     def begin_step(self, wanted: Array) -> None:
-        last, self._wanted, budget = self._wanted, wanted.tolist(), self._budget
-        self._until = self._certifier.work + budget.step * (1 if last else _FIRST_STEP)
-        self._saved = min(self._saved + budget.income, budget.savings)
-        self._roughness += (math.dist(last or self._wanted, self._wanted) / len(wanted) ** 0.5 - self._roughness) / _TAIL
+        last, self._wanted = self._wanted, wanted.tolist()
+        self._until = self._certifier.work + self._budget * (1 if last else _FIRST_STEP)
+        self._saved = min(self._saved + _INCOME, _SAVINGS)
+        jump = math.dist(last or self._wanted, self._wanted) / math.sqrt(len(wanted))
+        self._roughness += (jump - self._roughness) / _TAIL
 
     def improved(self, goal: Goal, best: Verdict) -> Verdict:
         """`best`, or a plan that ranks above it."""
         certifier, began = self._certifier, self._certifier.work
         self._urgent = 0 if best.safe else self._urgent + 1
-        upkeep = best.safe and best.backup.planned and self._budget.endless
+        upkeep = best.safe and best.backup.planned and self._endless
         free = upkeep or 0 < self._urgent <= _URGENT_STEPS
         if not free and (self._saved <= 0 or (best.suffices and self._roughness > _ERRATIC)):
             return best
@@ -133,7 +131,7 @@ class Planner:
     def _edges(self, verdict: Verdict) -> NDArray[np.int64]:
         """Blocks are short where control matters most: now, and just before the first shortfall."""
         short, most = verdict.binding, self._certifier.rows
-        if not self._budget.endless:  # leave time to come to rest
+        if not self._endless:  # leave time to come to rest
             most = max(most // 2, short[0] + 1)
         # Well past the last shortfall, since mending that may cause the next.
         end = min(2 * short[-1] + _TAIL, len(verdict.course), most)

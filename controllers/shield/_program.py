@@ -17,7 +17,6 @@ _SOFTNESS = 0.03  # of the required margin: to miss it by this much is as bad as
 _LEAST_SOFTNESS = 2e-3  # of what the inputs can do to a margin, or the program is ill conditioned
 _MOST_SLACKS = 24
 _OFFSET_WEIGHT = 1e-5  # per row, against 1 for the input that is applied now
-_SNAP = 1e-6  # of an input's half range
 _STEEPEST = 1e5  # a steeper slope comes from a jump
 
 
@@ -26,6 +25,7 @@ class Goal(NamedTuple):
 
     wanted: Array
     metric: Array
+    slew: Array
     low: Array
     high: Array
     required: float  # a typical required margin
@@ -35,6 +35,10 @@ class Goal(NamedTuple):
         """Squared."""
         change = u - self.wanted
         return float(change.dot(self.metric).dot(change))
+
+    def snapped(self, u: Array, within: float = 1e-6) -> Array:
+        """An input very near to the wanted one is that."""
+        return self.wanted if self.distance(u) < within**2 else u.copy()
 
     def rank(self, verdict: Verdict) -> tuple[bool, bool, float]:
         """Less is better."""
@@ -46,41 +50,40 @@ class Goal(NamedTuple):
 
         `inputs` are the candidate, and in a plan the mean input of each later block of `lengths` rows.
         """
-        nu, count = len(self.wanted), inputs.size
-        weights = np.zeros(count) if lengths is None else _OFFSET_WEIGHT * np.repeat(lengths, nu)
-        aims = np.array([_AIM, _PLAN_AIM * (lengths is not None)]) * self.backoff
-        *program, low, high = _program(
-            needs, slopes, inputs.ravel(), weights, self.wanted, self.metric, self.low, self.high, aims,
-            _SOFTNESS * self.required,
-        )  # fmt: skip
-        found = project(*program, (low, high))
-        if found is None:
-            return inputs
-        return np.minimum(np.maximum(found[:count], low[:count]), high[:count]).reshape(-1, nu)
+        nu, count, planned = len(self.wanted), inputs.size, lengths is not None
+        aims, softness = (_AIM * self.backoff, _PLAN_AIM * self.backoff * planned), _SOFTNESS * self.required
+        rows, lower = _conditions(needs, slopes, inputs.ravel(), *aims, softness)
+        size = rows.shape[1]
+        cost, (aim, low, high) = np.eye(size), np.repeat([[0.0], [-UNBOUNDED], [UNBOUNDED]], size, axis=1)
+        if lengths is not None:
+            # A block cannot move further than its input can ramp while it lasts.
+            ramps = np.outer(lengths, self.slew).ravel()
+            aim[:count], cost[range(count), range(count)] = (
+                inputs.ravel(),
+                _OFFSET_WEIGHT * lengths.repeat(nu),
+            )
+            low[:count], high[:count] = np.clip([aim[:count] - ramps / 2, aim[:count] + ramps / 2], -1, 1)
+        cost[:nu, :nu], aim[:nu], low[:nu], high[:nu] = self.metric, self.wanted, self.low, self.high
+        found = project(aim, cost, rows, lower, (low, high))
+        return inputs if found is None else np.minimum(np.maximum(found, low), high)[:count].reshape(-1, nu)
 
-    def snapped(self, u: Array, within: float = _SNAP) -> Array:
-        """An input very near to the wanted one is that."""
-        return self.wanted if self.distance(u) < within**2 else u.copy()
 
-
-@jit("(f8[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], f8)")
-def _program(
-    needs: Array, slopes: Array, inputs: Array, weights: Array, wanted: Array, metric: Array, low: Array,
-    high: Array, aims: Array, softness: float,
-) -> tuple[Array, Array, Array, Array, Array, Array]:  # fmt: skip
-    """The arguments of `project`. Each margin enters once for each window, and has a slack if it is short."""
-    count, nu, length = len(inputs), len(wanted), min(len(needs), len(slopes))
-    size, most = count + _MOST_SLACKS, min(length, WINDOW * 12) * needs.shape[1]
-    rows, lower = np.zeros((most, size)), np.zeros(most)
-    used = first = 0
-    size = count
+@jit("(f8[:, ::1], f8[:, :, ::1], f8[::1], f8, f8, f8)")
+def _conditions(
+    needs: Array, slopes: Array, inputs: Array, aim: float, later_aim: float, softness: float
+) -> tuple[Array, Array]:
+    """rows·[inputs, slacks] ≥ lower. A margin enters once for each window, with a slack if it is short."""
+    count, length = len(inputs), min(len(needs), len(slopes))
+    most = min(length, WINDOW * 12) * needs.shape[1]
+    rows, lower = np.zeros((most, count + _MOST_SLACKS)), np.zeros(most)
+    used, first, size = 0, 0, count
     while first < length:
         end = min(first + 1 + first // WINDOW, length)
         for i in range(needs.shape[1]):
             k = first
             for other in range(first + 1, end):
                 k = other if needs[other, i] > needs[k, i] else k
-            need = needs[k, i] + aims[0] + aims[1] * k / (k + _PLAN_ROWS)
+            need = needs[k, i] + aim + later_aim * k / (k + _PLAN_ROWS)
             bound, reach = need, 0.0
             for j in range(count):
                 bound += slopes[k, i, j] * inputs[j]
@@ -96,14 +99,4 @@ def _program(
             lower[used] = bound / unit
             used += 1
         first = end
-    aim, cost = np.zeros(size), np.zeros((size, size))
-    least, greatest = np.full(size, -UNBOUNDED), np.full(size, UNBOUNDED)
-    for j in range(count, size):
-        cost[j, j] = 1.0
-    for j in range(count):
-        aim[j], cost[j, j], least[j], greatest[j] = inputs[j], weights[j], -1.0, 1.0
-    for j in range(nu):
-        aim[j], least[j], greatest[j] = wanted[j], low[j], high[j]
-        for i in range(nu):
-            cost[j, i] = metric[j, i]
-    return aim, cost, rows[:used, :size].copy(), lower[:used], least, greatest
+    return rows[:used, :size].copy(), lower[:used]

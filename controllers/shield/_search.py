@@ -5,17 +5,14 @@ backup control barrier function does, and the certifier judges it.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from controllers.shield._certifier import Backup, Certifier, Verdict
+from controllers.shield._design import Design
 from controllers.shield._planner import Planner
 from controllers.shield._program import Goal
-
-if TYPE_CHECKING:
-    from controllers.shield._design import Design
-    from envs.utils.types import Array
+from envs.utils.types import Array
 
 _ROUNDS, _ROUNDS_BEFORE_A_PLAN = 5, 2  # of Newton's method, and then of bisection
 _SETTLED = 1e-3  # of an input's half range
@@ -25,7 +22,9 @@ _TIGHT = 1.5  # times the required margin: a correction that keeps more has gone
 class Search:
     def __init__(self, design: Design, certifier: Certifier) -> None:
         self._design, self._certifier = design, certifier
-        self._planner = design.base and Planner(certifier, design.base, design.budget)
+        self._planner = design.base and Planner(
+            certifier, design.base, design.scenario.period_seconds, design.endless
+        )
 
     def reset(self) -> None:
         if self._planner:
@@ -41,7 +40,9 @@ class Search:
             if asked.passes:
                 return asked, asked
         asked = asked if committed.planned else min(tried, key=lambda verdict: verdict.shortfall)
-        goal = Goal(wanted, design.metric, *self.reach(), asked.required, certifier.ahead.backoff)
+        goal = Goal(
+            wanted, design.metric, design.slew, *self.reach(), asked.required, certifier.ahead.backoff
+        )
         best = self._corrected(goal, asked)
         for other in sorted(tried, key=lambda verdict: verdict.backup is not committed):
             if other is not asked and not best.suffices:
