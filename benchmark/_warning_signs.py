@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _MANY_STEPS = 0.05
 _NEARLY_ALL_STEPS = 0.9
 
 _NO_GAIN = 0.95  # of the idle input's J_e
+_SHIELD_KEEPS = 0.5  # of its J_e: if a safe run without it has less, the shield costs most of the tracking
 _STILL = 0.05  # how far the outputs may move, as a share of the mean error, and still count as standing
 _FAR = 5.0  # times the span of the task's starts and targets
 _LOOKS = 20  # at an episode's samples, evenly spaced
@@ -47,6 +49,10 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
         signs[advice.OVERRULED] = shield["shield_interventions"] >= _NEARLY_ALL_STEPS * steps
         harmless = 0 if played.metrics.violations else _MANY_STEPS * steps
         signs[advice.NO_BACKUP] = shield["shield_failures"] > harmless
+        signs[advice.LEFT_THE_MODEL] = _left_the_model(controller)
+        signs[advice.SHIELD_COSTS] = bool(shield["shield_interventions"]) and _does_better_unshielded(
+            rollout, played, controller
+        )
     if played.solver_failures and isinstance(cause := getattr(controller, "first_failure", None), str):
         signs[f"{advice.SOLVE_FAILED}: {cause}"] = bool(cause)
     return [warning for warning, found in signs.items() if found]
@@ -54,6 +60,28 @@ def warning_signs(rollout: Rollout, played: Played, controller: object) -> list[
 
 def wrapper_columns(controller: object) -> dict[str, Any]:
     return controller.columns() if isinstance(controller, Wrapper) else {}
+
+
+def _left_the_model(controller: object) -> bool:
+    inner = controller.controller if isinstance(controller, Wrapper) else None
+    return getattr(controller, "left_the_model", None) is True or (
+        inner is not None and _left_the_model(inner)
+    )
+
+
+def _does_better_unshielded(rollout: Rollout, played: Played, shielded: object) -> bool:
+    """Whether a copy of what the shield wraps is safe in this episode, with far less error."""
+    scenario, bound = rollout.scenario, played.metrics.J_e * _SHIELD_KEEPS
+    outermost = isinstance(shielded, Wrapper) and hasattr(shielded, "left_the_model")
+    if not outermost or played.lateness is not None or bound <= scenario.tolerance * scenario.duration / 2:
+        return False
+    again = Rollout(scenario, draw=rollout.draw)
+    again.controller_seed = rollout.controller_seed
+    try:
+        scores = again.stretches(copy.deepcopy(vars(shielded)["controller"]), -(-scenario.steps // _LOOKS))
+        return all(so_far.J_e <= bound and not (so_far.violations or so_far.diverged) for so_far in scores)
+    except Exception:  # it cannot be copied, or fails where the shield did not let it go
+        return False
 
 
 def _lingering_error(scenario: Scenario, draw: suites.Draw, played: Played) -> dict[str, bool]:

@@ -170,7 +170,7 @@ def _manoeuvre(plant: Plant, pace: float) -> tuple[Array, Array]:
 
 
 def _regulator(plant: Plant, pace: float, pinned: Mask, moving: Mask) -> Callable[[Any], Expression]:
-    """Discrete LQR whose cost is the distance of (x, u) from the linear equilibria that move nothing `pinned`."""
+    """Discrete LQR on the distance of (x, u) from the linear equilibria that move nothing `pinned`."""
     nx, nu = plant.scenario.nx, plant.scenario.nu
     states, inputs = _manoeuvre(plant, pace)
     rates = np.hstack(plant.equilibria.linearisation[:2]) * np.concatenate([states, inputs]) / states[:, None]

@@ -1,4 +1,4 @@
-"""The declared bounds on the state's error, the gains and the parameters, and what observations leave of them."""
+"""What observations leave of the declared bounds on the state's error, the gains and the parameters."""
 
 from __future__ import annotations
 

@@ -14,7 +14,8 @@ from controllers.shield._planner import Planner
 from controllers.shield._program import Goal
 from envs.utils.types import Array
 
-_ROUNDS, _ROUNDS_BEFORE_A_PLAN = 5, 2  # of Newton's method, and then of bisection
+_CORRECTIONS, _BISECTIONS = 5, 5
+_BEFORE_A_PLAN = 2  # of each, where the planner goes on from there
 _SETTLED = 1e-3  # of an input's half range
 _TIGHT = 1.5  # times the required margin: a correction that keeps more has gone too far
 
@@ -60,8 +61,7 @@ class Search:
     def _corrected(self, goal: Goal, asked: Verdict) -> Verdict:
         """With the backup as it is: Newton steps from the wanted input, or else bisection."""
         certifier, latest, found = self._certifier, asked, []
-        rounds = _ROUNDS_BEFORE_A_PLAN if asked.backup.planned else _ROUNDS
-        for _ in range(rounds):
+        for _ in range(_BEFORE_A_PLAN if asked.backup.planned else _CORRECTIONS):
             slopes = certifier.slopes(latest, np.array([latest.binding[-1] + 1]))
             u = goal.snapped(goal.solve(latest.needs, slopes, latest.u[None])[0])
             if math.dist(u, latest.u) < _SETTLED and (found or u is goal.wanted):
@@ -76,7 +76,7 @@ class Search:
         if not safe.suffices:
             return min(asked, best, safe, key=goal.rank)
         unsafe, cover = latest.u, min(safe.cover, 1.0)
-        for _ in range(rounds):
+        for _ in range(_BEFORE_A_PLAN if asked.backup.planned else _BISECTIONS):
             middle = certifier.certify((safe.u + unsafe) / 2, asked.backup)
             safe, unsafe = (middle, unsafe) if middle.safe and middle.cover >= cover else (safe, middle.u)
         return safe

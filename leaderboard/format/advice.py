@@ -9,6 +9,8 @@ FALLS_BACK = "falls back on many steps"
 OVERRULED = "overruled by the shield nearly throughout"
 RUNS_AWAY = "runs far away"
 NO_BACKUP = "the shield has no safe backup"
+LEFT_THE_MODEL = "the plant left the model and its bounds"
+SHIELD_COSTS = "the shield costs most of the tracking"
 NO_SAFE_DESIGN = "no rehearsed design was safe"
 FAR_BEHIND = "tracks several times worse than a safe run"
 STALLS = "stalls short of a safe target"
@@ -32,6 +34,8 @@ WHAT_TO_TRY = {
     OVERRULED: "The score is mostly the backup's. Run it without +shield, or give the shield a backup.",
     RUNS_AWAY: "Check the feedback's sign and gain with `play`, and try a shorter period.",
     NO_BACKUP: "Safety is not guaranteed. Give one with +shield[backup=file.py:function].",
+    LEFT_THE_MODEL: "The shield allowed for what it saw, but proves nothing. `fit` can set model_error.",
+    SHIELD_COSTS: "This episode is safe without it. Give it a backup, a lookahead or tighter bounds.",
     NO_SAFE_DESIGN: "It is the least unsafe one. See `describe`, and try +shield or `tune`.",
     FAR_BEHIND: "The method or its design may not suit this plant. Try `tune` before you report it.",
     STALLS: "See where with `play`. If an obstacle is in the way, a planner (nmpc, mppi) can go round it.",
