@@ -21,6 +21,7 @@ from envs.symbolic.native import Layout
 _EXACT = {"gain": 1, "bias": 0, "lag": 0, "push": 0, "trim": 0, "offset": 0}
 _UNUSED = ("lagged", "asked")
 _CORRECTIONS = 2  # Newton steps, each of which takes a simulation for each input and one more
+_BISECTIONS = 5  # leave a correction within 3% of the way to the backup's input
 _DIFFERENCE = (
     0.02  # of an input's half range: what it does in a period must stand out from a float's rounding
 )
@@ -66,9 +67,10 @@ def describe(controller: Shielded, printer: Printer) -> dict[str, Any] | None:
         "delay": scenario.uncertainty.delay,
         "spent": spent_share(scenario),
         "corrections": _CORRECTIONS,
+        "bisections": _BISECTIONS,
         "budget": min(round(operations / design.ahead.operations), _MOST_STEPS),
         "difference": _DIFFERENCE,
-        "simulations": 2 * len(made.policies) + _CORRECTIONS * (scenario.nu + 1) + made.bisections,
+        "simulations": 2 * len(made.policies) + _CORRECTIONS * (scenario.nu + 1) + _BISECTIONS,
         "notes": {name: note for name, note in design.notes.items() if name != "plan"},
         "left_out": left_out(controller),
     }

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from controllers.shield._certifier import _ENOUGH, _FIRST_SHARE
 from controllers.shield._design import Design
 from controllers.shield._model import LOST
-from controllers.shield._search import _BISECTIONS
 from controllers.shield.controller import Shielded
 
 
@@ -18,7 +17,6 @@ class Blueprint(NamedTuple):
     lost: float = LOST
     enough: float = _ENOUGH
     first_share: float = _FIRST_SHARE
-    bisections: int = _BISECTIONS
 
 
 def blueprint(shielded: Shielded) -> Blueprint | None:
