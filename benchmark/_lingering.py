@@ -18,6 +18,7 @@ _JUMP = 0.1  # of the outputs' range in a period: such a target begins a new tra
 _CLOSING = 0.6  # a transient is on its way if its second half takes the error below this share
 _RECORD = 1.5  # an error within this factor of the least so far has not come back
 _STILL = 0.1  # how far the outputs may move in the last quarter of a stall, as a share of the error
+_SLOWED = 0.5  # and as a share of their way in an average quarter, so that a steady crawl is no stall
 _SWINGS = 4  # across their own range in half an episode, for outputs that cycle
 _AT_LIMIT = 0.01  # of an input's half range
 _FLAT_OUT = 0.9  # if one input stays on one limit for this share of the error, the plant can do no more
@@ -49,7 +50,7 @@ def lingering(scenario: Scenario, states: Array, inputs: Array, errors: Array) -
         return advice.CYCLES
     if not level() > _LARGE:
         return None
-    if _extent(outputs[last:]) < _STILL * counted[last:].mean():
+    if _extent(outputs[last:]) < min(_STILL * counted[last:].mean(), _SLOWED * _travel(outputs) / 4):
         return advice.STALLS
     near = _AT_LIMIT * scenario.scales.input
     at_limits = np.hstack([inputs <= scenario.u_min + near, inputs >= scenario.u_max - near])

@@ -62,9 +62,13 @@ def test_the_page_holds_what_the_command_measures(desk, repo, doc_blocks):
 
 @pytest.mark.slow
 def test_the_pages_figures_for_nmpc(repo):
-    scenario, rows = in_force("mechanical"), table((repo / PAGE).read_text(encoding="utf-8"), 2)
-    assert len(rows) == 3
-    for text, J_e in rows:
+    scenario, page = in_force("mechanical"), (repo / PAGE).read_text(encoding="utf-8")
+    figures = re.search(
+        r"([\d.]+) as it is, ([\d.]+) with `terminal=0`, and ([\d.]+) with `effort=1e-3` too", page
+    )
+    for text, J_e in zip(
+        ("nmpc", "nmpc[terminal=0]", "nmpc[terminal=0,effort=1e-3]"), figures.groups(), strict=True
+    ):
         played = Rollout(scenario).run(controllers.make(text, scenario))
         assert played.metrics.J_e == pytest.approx(float(J_e), rel=0.02)
 

@@ -20,6 +20,7 @@ from envs.rl.scaling import Scaling
 from envs.rl.track import track
 from envs.wrappers import for_rl
 from leaderboard import trajectories
+from leaderboard.format import advice
 
 TANK = envs.Scenario(
     name="tank",
@@ -139,7 +140,7 @@ def test_a_simulator_that_the_controller_keeps_is_not_the_plant():
 
 
 def test_a_plant_that_fails_under_the_idle_input_alone_costs_nothing():
-    assert benchmark.play(TANK.replace(truth=DryTank), Surge).warnings == ()
+    assert benchmark.play(TANK.replace(truth=DryTank), Surge).warnings == (advice.STAYS_OFF,)
 
 
 @pytest.mark.parametrize("dead_time", [0.0, 0.023, 0.45])

@@ -169,7 +169,8 @@ def test_the_sample_case_replays_without_names(call):
     assert call("play", "--case", SAMPLE, "--csv", "samples.csv")[0] == 0
     samples = read_samples()
     assert list(samples[0])[1:5] == case["x0"]
-    assert samples[samples.dtype.names[-1]].min() == pytest.approx(case["min_margin"], abs=1e-3)
+    least = min(samples[margin].min() for margin in ("x1_margin", "x2_margin"))
+    assert least == pytest.approx(case["min_margin"], abs=1e-3)
 
 
 def edited(**changes):
