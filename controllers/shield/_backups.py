@@ -180,7 +180,8 @@ def _regulator(plant: Plant, pace: float, pinned: Mask, moving: Mask) -> Callabl
     equilibria = linalg.null_space(np.vstack([balanced, np.eye(nx, nx + nu)[pinned]]), rcond=1e-7)
     cost = (1 + 1e-12) * np.eye(nx + nu) - equilibria @ equilibria.T
     Q, R, cross = cost[:nx, :nx], cost[nx:, nx:], cost[:nx, nx:]
-    (x, u), laws = plant.equilibria.rest, []
+    x, u = plant.equilibria.rest
+    laws: list[tuple[int, Expression]] = []
     for periods in _HOLDS:
         try:
             sampled = linalg.expm(np.vstack([rates, np.zeros((nu, nx + nu))]) * plant.scenario.dt * periods)
@@ -227,5 +228,6 @@ def states_that_matter(plant: Plant, policies: list[Policy]) -> list[int]:
     return np.flatnonzero(matter).tolist()
 
 
-def _depends(values: Expression, symbols: Expression) -> Mask:
+def _depends(values: Expression, symbols: Expression) -> Any:
+    """A mask, by value and symbol."""
     return np.array(ca.DM(ca.jacobian_sparsity(values, symbols), 1)) != 0

@@ -111,6 +111,8 @@ def design(scenario: Scenario, settings: Settings) -> Design | None:
 class _Designer:
     """Each backup is tried by simulation, from the start and from around it."""
 
+    _ahead: Lookahead
+
     def __init__(self, plant: Plant, settings: Settings) -> None:
         self._plant, self._settings, self._resources = plant, settings, _backups.resources(plant)
         self._moving = _backups.settle(plant, self._resources)
@@ -213,7 +215,8 @@ class _Designer:
 
 def _covering(scores: Array) -> list[int]:
     """The backups that add most to how long one of them stays safe. Each has a score for each trial."""
-    chosen, covered = [], np.zeros(scores.shape[1])
+    chosen: list[int] = []
+    covered = np.zeros(scores.shape[1])
     while len(chosen) < _MOST_BACKUPS:
         gains = np.maximum(scores - covered, 0).sum(axis=1)
         if chosen and gains.max() <= _WORTHWHILE * covered.sum():

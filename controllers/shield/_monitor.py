@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import copy
+import math
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from controllers.shield._rollout import Situation, predict
 from envs.utils.types import Array
 
 _TOLERANCE, _ROUNDING = 2e-5, 2e-6  # of a state's size and of its value: what integration may miss
-_LENIENCE = 1.5  # on the declared bounds, whose effects are known only to first order
+_LENIENCE = 1.25  # on the declared bounds, whose effects are known only to first order
 _SURPRISES = 4  # after so many, the plant has left the model
 _REPLAYED = 16  # steps before the first surprise, from which an actuator is learned as well
 _HEADROOM = 1.5  # on the largest error that was seen
@@ -22,6 +23,7 @@ _MEMORY = 6  # response times, over which it is forgotten
 # An error that was seen under gentle inputs may be larger under full ones. So once the model has missed
 # _SERIOUS of a state's size in a response time, the inputs may also be weaker, and some periods later.
 _SERIOUS, _WEAKER, _LATER = 0.01, 0.35, 3.0
+_LEAST_DISTRUST = 0.2  # of those two, where a learned actuator explains the rest
 # To answer every error at once would excite a mode that the model lacks. So of errors beyond _TRUSTED of what
 # the inputs can do, the believed state follows only a part in each step.
 _TRUSTED, _LEAST_PART = 0.12, 0.1
@@ -119,9 +121,9 @@ class Monitor:
         peaks *= 1 - periods / (periods + _MEMORY * response)
         peaks[0] = np.maximum(peaks[0], error)
         if self._actuator.found and not self._actuator_known:  # it explains what was seen so far
-            self._actuator_known, self._distrust, peaks[:], miss = True, 0.0, 0.0, 0 * miss
+            self._actuator_known, self._distrust, peaks[:], miss = True, _LEAST_DISTRUST, 0.0, 0 * miss
         trusted = _TRUSTED * design.authority
-        part = max(trusted / max(np.linalg.norm(peaks[0] / self._sizes), trusted), _LEAST_PART)
+        part = max(trusted / max(math.hypot(*peaks[0] / self._sizes), trusted), _LEAST_PART)
         self._unfollowed[0, : len(miss)] = unfollowed = (1 - part) * miss
         self._field["x"] -= unfollowed
         peaks[1:] = np.maximum(peaks[1:], np.abs([unfollowed, part * miss / periods]))
@@ -136,7 +138,7 @@ class Monitor:
             _WEAKER * design.holding,
             _LATER,
         )
-        self.doubts = np.vstack([self._narrowing.doubts, backlash, seen, self._distrust * feeble])
+        self.doubts = np.vstack([self._narrowing.doubts, _HEADROOM * backlash, seen, self._distrust * feeble])
 
 
 @jit("b1(f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1])")

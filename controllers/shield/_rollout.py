@@ -19,6 +19,7 @@ from envs.utils.types import Array
 
 _SATURATED = 0.8  # of an input's half range: what is left may be too little to answer a disturbance
 _RADIUS = 1.5  # of the doubts' ellipsoid: 2.6 standard deviations, if they are uniform within their bounds
+_FINAL = 12  # rows of saturation, after which no loss can be made good
 _SETTLING = 3  # periods
 _TERMINAL_EVERY = 4  # rows
 _DIFFERENCE = 1e-4  # of an input's half range
@@ -207,7 +208,7 @@ def simulate(loop: Loop, now: Situation, horizon: Horizon) -> tuple[Array, Array
     if doubted:
         for timing in range(1, len(now.timings)):
             _lower(loop, now, timing, doubted, margins)
-        final = min(saturated / horizon.reaction, 1.0)
+        final = min(saturated / _FINAL, 1.0)
         _allow(loop, now, course[:doubted], margins, min(pushed, doubted), final, allowance)
     return course[:rows], margins, allowance, doubted, pending
 

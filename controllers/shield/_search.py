@@ -60,7 +60,7 @@ class Search:
 
     def _corrected(self, goal: Goal, asked: Verdict) -> Verdict:
         """With the backup as it is: Newton steps from the wanted input, or else bisection."""
-        certifier, latest, found = self._certifier, asked, []
+        certifier, latest, found = self._certifier, asked, list[Verdict]()
         for _ in range(_BEFORE_A_PLAN if asked.backup.planned else _CORRECTIONS):
             slopes = certifier.slopes(latest, np.array([latest.binding[-1] + 1]))
             u = goal.snapped(goal.solve(latest.needs, slopes, latest.u[None])[0])

@@ -56,7 +56,7 @@ class Timeline:
     def _timings(self, least: int, most: int) -> Array:
         """All as late as can be comes first. In the others, one input overtakes and then holds."""
         last = len(self.queue.inputs) - 1
-        overtaking = np.linspace(last, 2, min(last - 1, _OVERTAKINGS)).round() if self._jitter else []
+        overtaking = np.linspace(last, 2, min(last - 1, _OVERTAKINGS) * bool(self._jitter)).round()
         timings = []
         for late in dict.fromkeys((most, least)):
             for early in (1, *map(int, overtaking)):

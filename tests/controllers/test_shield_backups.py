@@ -79,6 +79,32 @@ def test_it_gets_out_of_the_way_within_the_rate_limit(cart, suite):
     assert played.metrics.min_margin < 0.02  # it gives way no further than it must
 
 
+@pytest.mark.slow
+def test_fuel_is_made_to_last_to_the_episodes_end():
+    hover = task(
+        lambda x, u: [x[1], u[0] - 5, -u[0]], [1, 0, 33], [9], [12], u_min=[1], x_min=[0, None, 0], dt=0.1
+    )
+    played, shielded = shielded_run(hover, lambda obs: 12 if obs[0] < 30 else 1)
+    assert shielded.shield_failures == 0
+    assert played.states[-1, 2] < 0.5  # hovering would leave 3
+
+
+@pytest.mark.slow
+def test_a_vehicle_that_may_not_stop_is_kept_circling():
+    """Its turn rate is singular at rest."""
+    glider = task(
+        lambda x, u: [x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), u[1] / x[3], u[0]],
+        [0, 0, 0, 2],
+        [5, 0],
+        [1, 4],
+        constraints={"fence": lambda x: 16 - ca.sumsqr(x[:2])},
+        x_min=[None, None, None, 1],
+    )
+    played, shielded = shielded_run(glider, lambda obs: [0.2, 0])
+    assert "steady motion" in shielded.describe()["shield: backups"]
+    assert np.hypot(*played.states[:, :2].T).max() > 3.8 and abs(played.states[-1, 2]) > 1.5
+
+
 def test_a_rate_limit_alone_is_no_intervention(cart):
     scenario = cart(du_max=[5], duration=0.2)
     played, shielded = shielded_run(scenario, lambda obs: 10)

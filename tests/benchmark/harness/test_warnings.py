@@ -89,6 +89,23 @@ def test_a_shield_that_does_all_the_work_is_named(cart):
 
 
 @pytest.mark.slow
+def test_a_plant_that_leaves_the_model_is_named_unless_a_bound_allows_it(cart):
+    def warnings(**keywords):
+        sloped = cart.replace(truth=lambda x, u: [x[1], u[0] - 0.1], **keywords)
+        return benchmark.play(sloped, Shielded(Law(tracks), sloped.as_told())).warnings
+
+    assert advice.LEFT_THE_MODEL in warnings()
+    assert advice.LEFT_THE_MODEL not in warnings(model_error=[0, 0.1])
+
+
+@pytest.mark.slow
+def test_a_shield_that_costs_most_of_the_tracking_is_named_unless_it_was_needed(cart):
+    assert advice.SHIELD_COSTS in benchmark.play(cart, Shielded(Law(tracks), cart, backoff=3)).warnings
+    rushing = Shielded(Law(lambda *obs: 10), cart, backoff=3)
+    assert advice.SHIELD_COSTS not in benchmark.play(cart, rushing).warnings
+
+
+@pytest.mark.slow
 def test_a_start_that_nothing_can_save_says_that_the_shield_has_no_backup(cart):
     doomed = cart.replace(x0=[0, 8])
     assert advice.NO_BACKUP in benchmark.play(doomed, Shielded(Law(tracks), doomed)).warnings
