@@ -17,8 +17,8 @@ from controllers.shield._program import Goal
 from envs.utils.types import Array
 
 # Work is counted in operations. No further iteration begins that is likely to take a step beyond _PACE for
-# each second of the period, which is about half of what a desktop's core does.
-_PACE, _SHORTEST_PERIOD = 1.2e9, 0.01
+# each second of the period, which is about a third of what a desktop's core does.
+_PACE, _SHORTEST_PERIOD = 7e8, 0.01
 _INCOME, _SAVINGS = 3e5, 3e9  # for plans that only lessen an intervention: in each step, and at most
 _ITERATIONS, _URGENT_ITERATIONS = 10, 60
 _FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
@@ -27,7 +27,7 @@ _PROGRAM = 300_000  # operations that take as long as a quadratic program
 _STEP_SIZES = (0.4, 0.1)
 _ERRATIC = 0.45  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
 _PROGRESS = 0.95
-_GROWTH = 1.5  # of the blocks, for one input. With more there are fewer blocks, as each costs more.
+_GROWTH = 1.35  # of the blocks, for one input. With more there are fewer blocks, as each costs more.
 _TAIL = 20  # rows
 _SNAP = 2e-3  # an input this near to the wanted one is tried as that
 _STEADY = 1e-9  # of an input's half range

@@ -180,8 +180,10 @@ def _allow(
                 squares[k, i] += (radius * losses[k, i]) ** 2
     for k in range(rows):
         for i in range(allowance.shape[1]):
-            timing = (1 - final) * (course[k, at.margins + i] - margins[k, i])
-            allowance[k, i] = min(allowance[k, i], math.sqrt(squares[k, i] + timing**2) - timing)
+            timing = course[k, at.margins + i] - margins[k, i]
+            rare = (1 - final) * timing
+            allowance[k, i] = min(allowance[k, i], math.sqrt(squares[k, i] + rare**2) - rare)
+            allowance[k, i] += (_RADIUS - 1) * final * timing  # one mistimed input may follow another
 
 
 @jit((_LOOP, _NOW, _HORIZON))
