@@ -5,8 +5,8 @@ A step takes only the iterations that its budget allows. The plan is kept, so th
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +17,14 @@ from controllers.shield._program import Goal
 from envs.utils.types import Array
 
 # Work is counted in operations. No further iteration begins that is likely to take a step beyond _PACE for
-# each second of the period, which is about a third of what a desktop's core does.
+# each second of the period, a third of what a desktop's core does, or beyond twice that if nothing is safe.
 _PACE, _SHORTEST_PERIOD = 7e8, 0.01
 _INCOME, _SAVINGS = 3e5, 3e9  # for plans that only lessen an intervention: in each step, and at most
 _ITERATIONS, _URGENT_ITERATIONS = 10, 60
 _FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
 _URGENT_STEPS = 16  # in a row: after these, a search for safety is paid from savings like any other
 _PROGRAM = 300_000  # operations that take as long as a quadratic program
+_CHORDS = 5
 _STEP_SIZES = (0.4, 0.1)
 _ERRATIC = 0.45  # half ranges a step: where proposals jump by more, a plan for one is of no use to the next
 _PROGRESS = 0.95
@@ -66,14 +67,18 @@ class Planner:
         current, optional = best, _ITERATIONS
         for _ in range(_URGENT_ITERATIONS):
             before, optional = certifier.work, optional - best.safe
-            trials = list(self._trials(goal, current))
+            trials = self._trials(goal, current)
             earlier, best = best, min([best, *trials], key=goal.rank)
             if (following := _following(goal, current, trials)) is None:
                 if best.safe and current is earlier:
                     break
                 following = best if best.safe else self._seed(best)
             current, done = following, best.suffices and best.u is goal.wanted
-            if done or not optional or 2 * certifier.work - before > self._until:
+            if (
+                done
+                or not optional
+                or 2 * certifier.work - before > self._until + self._budget * (not best.safe)
+            ):
                 break
         self._urgent *= not best.safe
         self._saved -= 0 if free else certifier.work - began
@@ -87,8 +92,8 @@ class Planner:
         offsets[:-1], self._seeds = pushes[self._seeds % len(pushes)], self._seeds + 1
         return self._certifier.certify(None, self._base._replace(offsets=offsets))
 
-    def _trials(self, goal: Goal, current: Verdict) -> Iterator[Verdict]:
-        """One iteration: a full step, the same with a correction for its curvature, and shorter ones."""
+    def _trials(self, goal: Goal, current: Verdict) -> list[Verdict]:
+        """One iteration: a full step and, if that is no progress, a shorter one that is."""
         certifier, at = self._certifier, self._certifier.ahead.at
         if not current.backup.planned:
             current = certifier.certify(current.u, self._plan(self._offsets(current)))
@@ -98,22 +103,31 @@ class Planner:
         # The variables are each block's mean input, as if feedback did not answer.
         sums = np.add.reduceat(current.course[: edges[-1], at.u : at.u + len(current.u)], edges[:-1])
         means = sums / lengths[:, None]
-        certifier.work += 2 * _PROGRAM
         inputs = target = goal.solve(current.needs, slopes, means, lengths)
         if current.suffices and goal.distance(target[0]) >= _PROGRESS * goal.distance(current.u):
-            return
-        trial = current
-        for size in (1.0, None, *_STEP_SIZES):
-            inputs = (
-                means + size * (target - means) if size else goal.solve(trial.needs, slopes, inputs, lengths)
-            )
-            moved = offsets.copy()
+            return []
+
+        def judged(inputs: Array) -> Verdict:
+            moved, certifier.work = offsets.copy(), certifier.work + _PROGRAM
             moved[: edges[-1]] += np.repeat(inputs - means, lengths, axis=0)
             if edges[-1] == certifier.rows:  # what follows the look-ahead had best go on as it ends
                 moved[-1] = moved[-2]
-            yield (trial := certifier.certify(goal.snapped(inputs[0], _SNAP), self._plan(moved)))
-            if _is_progress(goal, current, trial):
-                return
+            return certifier.certify(goal.snapped(inputs[0], _SNAP), self._plan(moved))
+
+        # The same slopes serve to correct the step, for as long as that helps.
+        full = judged(target)
+        for _ in range(0 if full.suffices else _CHORDS):
+            trial = judged(inputs := goal.solve(full.needs, slopes, inputs, lengths))
+            helps, full = _is_progress(goal, full, trial), min(full, trial, key=goal.rank)
+            if full.suffices or not helps:
+                break
+        if _is_progress(goal, current, full):
+            return [full]
+        shorter = (judged(means + size * (target - means)) for size in _STEP_SIZES)
+        return [
+            full,
+            *itertools.islice((trial for trial in shorter if _is_progress(goal, current, trial)), 1),
+        ]
 
     def _offsets(self, verdict: Verdict) -> Array:
         """One for each row and one for after, with which the base policy takes the verdict's course."""
@@ -146,6 +160,6 @@ def _is_progress(goal: Goal, current: Verdict, trial: Verdict) -> bool:
 
 def _following(goal: Goal, current: Verdict, trials: list[Verdict]) -> Verdict | None:
     """Where to go on from. It is quicker to mend a full step than to creep along the boundary."""
-    if current.suffices and len(trials) > 2:
-        return min(trials[:2], key=goal.rank)
+    if current.suffices and trials and not trials[0].suffices:
+        return trials[0]
     return trials[-1] if trials and _is_progress(goal, current, trials[-1]) else None
