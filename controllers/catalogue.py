@@ -39,6 +39,7 @@ BUILT_IN = {
 WRAPPERS = {
     "adapt": Entry("controllers.adapt:Adapted", "any of these, corrected for what the model misses"),
     "cbf": Entry("controllers.cbf_qp:Filtered", "any of these behind cbf-qp's filter"),
+    "residual": Entry("controllers.learned:Residual", "any of these, plus a learned correction"),
     "shield": Entry("controllers.shield:Shielded", "any of these behind the safety filter"),
 }
 #: Names that were free in an earlier release, so a plug-in that has one keeps it.

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from controllers.base import Controller
+from controllers.base import Controller, Unsupported
 from controllers.catalogue import BUILT_IN as BUILT_IN
 from controllers.catalogue import C_SUFFIX, CONTROLLER, FILE_SUFFIXES, POLICY_SUFFIXES, WRAPPER, Role
 from controllers.catalogue import WRAPPERS as WRAPPERS
@@ -114,16 +114,24 @@ def factories(text: str) -> list[Callable[..., Any]]:
     return [_load(role, part)[0] for role, part in parse(text).parts]
 
 
-def builder(text: str) -> Callable[[Scenario], Controller]:
-    """What builds `text`'s controller, with its wrappers. All its code is loaded now, and never again."""
-    loaded = [(part.parameters, *_load(role, part)) for role, part in parse(text).parts]
+def builder(text: str, *, whole: bool = True) -> Callable[[Scenario], Controller]:
+    """What builds `text`'s controller, with its wrappers. All its code is loaded now, and never again.
+
+    A policy that lacks what it was trained with is refused. If the caller may yet add that, it is warned of.
+    """
+    parsed = parse(text)
+    loaded = [(part.parameters, *_load(role, part)) for role, part in parsed.parts]
 
     def build(scenario: Scenario) -> Controller:
         told = scenario.as_told()
-        inner: list[Controller] = []
-        for parameters, factory, functions in loaded:
+        inner: list[Any] = []
+        for position, (parameters, factory, functions) in enumerate(loaded):
             # A copy, because a controller may change a list that it is given.
             inner = [factory(*inner, told, **copy.deepcopy(parameters) | functions)]
+            if hasattr(type(inner[0]), "missing_from") and (lack := inner[0].missing_from(parsed, position)):
+                if whole:
+                    raise Unsupported(lack)
+                warnings.warn(lack, stacklevel=3)
         return inner[0]
 
     return build
@@ -143,4 +151,4 @@ def warn_of_plug_ins(text: str) -> None:
 def make(text: str, scenario: Scenario | str) -> Controller:
     """Build a controller from the text that the command line takes, such as `"ssdre[q_z=1e4]"`."""
     warn_of_plug_ins(text)
-    return builder(text)(in_force(scenario))
+    return builder(text, whole=False)(in_force(scenario))

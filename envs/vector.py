@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
@@ -55,24 +55,40 @@ class TrackingVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, count)
         self.simulator = Simulator(self.scenario, count)
         self._np_random, self._np_random_seed = seeding.np_random()
-        self._rngs = [self._np_random, *self._np_random.spawn(count - 1)]
+        self.rngs = [self._np_random, *self._np_random.spawn(count - 1)]
         self._seeds = [0] * count
         self._begun = np.zeros(count, dtype=bool)
-        self._ended = np.zeros(count, dtype=bool)
+        self.ended = np.zeros(count, dtype=bool)
+        self._ended_copies_wait = False
 
     @property
     def np_random(self) -> np.random.Generator:
         """The first copy's generator. Assigning one reseeds every copy."""
-        return self._rngs[0]
+        return self.rngs[0]
 
     @np_random.setter
     def np_random(self, rng: np.random.Generator) -> None:
-        self._rngs = [rng, *rng.spawn(self.num_envs - 1)]
+        self.rngs = [rng, *rng.spawn(self.num_envs - 1)]
         self._np_random, self._np_random_seed = rng, -1  # Gymnasium's mark for an unknown seed
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        mask, draws = self.choose(seed, options, lambda _, *given: choose_draw(self.scenario, *given))
+        for i, draw in zip(np.flatnonzero(mask).tolist(), draws, strict=True):
+            self.restart(i, draw)
+        return self.observe(), self._info(mask)
+
+    def choose(
+        self,
+        seed: int | Sequence[int | None] | None,
+        options: dict[str, Any] | None,
+        draw: Callable[[int, np.random.Generator, int, dict[str, Any]], suites.Draw],
+    ) -> tuple[Any, list[suites.Draw]]:
+        """Which copies a `reset` is for, and a `draw(copy, generator, seed, options)` for each.
+
+        They are seeded once all the draws are known to be good.
+        """
         options = dict(options or {})
         mask = np.array(options.pop("reset_mask", np.ones(self.num_envs)), dtype=bool)
         seeds: Any = [None] * self.num_envs if seed is None else seed
@@ -82,48 +98,57 @@ class TrackingVectorEnv(VectorEnv):
             raise ValueError(f"a list of seeds or a reset_mask must have {self.num_envs} entries")
         chosen = []
         for i in np.flatnonzero(mask).tolist():
-            rng, number = (self._rngs[i], self._seeds[i]) if seeds[i] is None else seeding.np_random(seeds[i])
-            chosen.append((i, rng, number, choose_draw(self.scenario, rng, number, options)))
-        for i, rng, number, draw in chosen:
-            self._rngs[i], self._seeds[i] = rng, number
-            self.restart(i, draw)
+            rng, number = (self.rngs[i], self._seeds[i]) if seeds[i] is None else seeding.np_random(seeds[i])
+            chosen.append((i, rng, number, draw(i, rng, number, options)))
+        for i, rng, number, _ in chosen:
+            self.rngs[i], self._seeds[i] = rng, number
         if mask[0] and seeds[0] is not None:
-            self._np_random, self._np_random_seed = self._rngs[0], self._seeds[0]
-        return self.observe(), self._info(mask)
+            self._np_random, self._np_random_seed = self.rngs[0], self._seeds[0]
+        return mask, [each for *_, each in chosen]
 
-    def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
-        if not self._begun.all() or (self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any()):
+    def leave_restarts_to_caller(self) -> None:
+        """Copies that have ended may then be stepped on until their `restart`, with results of no meaning."""
+        self._ended_copies_wait = True
+
+    def check_step(self, actions: Any) -> Array:
+        """The actions as an array, or the error that `step` would raise."""
+        strict = self.autoreset_mode is AutoresetMode.DISABLED and not self._ended_copies_wait
+        if not self._begun.all() or (strict and self.ended.any()):
             raise gymnasium.error.ResetNeeded("an episode has ended or not begun: call reset() before step()")
-        simulator = self.simulator
         commands = checks.array("the actions", actions)
         if commands.shape != self.action_space.shape:
             raise ValueError(f"the actions must have shape {self.action_space.shape}, not {commands.shape}")
-        simulator.field("command")[:] = commands
+        return commands
+
+    def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
+        simulator, mode = self.simulator, None if self._ended_copies_wait else self.autoreset_mode
+        simulator.field("command")[:] = self.check_step(actions)
         simulator.advance()
-        self._restart_ended()
+        if mode is AutoresetMode.NEXT_STEP:
+            self._restart_ended()
 
         rewards = 0.0 - simulator.field("period_error")[:, 0]
         truncated = simulator.field("steps")[:, 0] >= self._episode_steps
         terminated = simulator.field("left")[:, 0] != 0
         if self.terminate_on_violation:
             terminated |= simulator.field("margin")[:, 0] <= 0
-        for i in terminated.nonzero()[0].tolist():
+        for i in (terminated & ~self.ended).nonzero()[0].tolist():
             rewards[i] -= simulator.end_early(i)
-        self._ended = terminated | truncated
+        self.ended = self.ended | terminated | truncated
         obs, info = self.observe(), self._info(self._begun)
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
-            final = self._final_info(obs)
+        if mode is AutoresetMode.SAME_STEP and self.ended.any():
+            final = final_info(obs, {name: info[name] for name in ("cost", "margin")}, self.ended)
             self._restart_ended()
             obs, info = self.observe(), self._info(self._begun) | final
         return obs, rewards, terminated, truncated, info
 
     def restart(self, index: int, draw: suites.Draw) -> None:
         self.simulator.restart(index, draw)
-        self._begun[index], self._ended[index] = True, False
+        self._begun[index], self.ended[index] = True, False
 
     def _restart_ended(self) -> None:
-        for i in self._ended.nonzero()[0].tolist():
-            self.restart(i, suites.training_draw(self.scenario, self._rngs[i]))
+        for i in self.ended.nonzero()[0].tolist():
+            self.restart(i, suites.training_draw(self.scenario, self.rngs[i]))
 
     def close_extras(self, **keywords: Any) -> None:
         self.simulator.close()
@@ -133,23 +158,25 @@ class TrackingVectorEnv(VectorEnv):
 
     def _info(self, mask: Any) -> dict[str, Any]:
         margin = self.simulator.field("margin")[:, 0]
-        cost = ((margin <= 0) & mask).astype(np.float64)
-        return {
-            "cost": cost,
-            "_cost": mask.copy(),
-            "margin": np.where(mask, margin, 0.0),
-            "_margin": mask.copy(),
-        }
+        return with_masks({"cost": (margin <= 0).astype(np.float64), "margin": margin.copy()}, mask)
 
-    def _final_info(self, obs: Array) -> dict[str, Any]:
-        ended = self._ended
-        final_obs = np.full(self.num_envs, None, dtype=object)
-        for i in np.flatnonzero(ended):
-            final_obs[i] = obs[i]
-        info = self._info(ended)
-        return {
-            "final_obs": final_obs,
-            "_final_obs": ended.copy(),
-            "final_info": info,
-            "_final_info": ended.copy(),
-        }
+
+def with_masks(info: dict[str, Any], mask: Any) -> dict[str, Any]:
+    """Gymnasium's form of an `info` that only the copies in `mask` have given."""
+    if not mask.all():
+        info = {name: np.where(mask, values.T, False).T for name, values in info.items()}
+    return info | {f"_{name}": mask.copy() for name in info}
+
+
+def final_info(obs: Any, info: dict[str, Any], ended: Any) -> dict[str, Any]:
+    """What the same-step mode adds to an `info`, from the last observations and values of all copies."""
+    final_obs = np.full(len(ended), None, dtype=object)
+    for i in np.flatnonzero(ended):
+        final_obs[i] = obs[i]
+    last = with_masks({name: values.copy() for name, values in info.items()}, ended)
+    return {
+        "final_obs": final_obs,
+        "_final_obs": ended.copy(),
+        "final_info": last,
+        "_final_info": ended.copy(),
+    }

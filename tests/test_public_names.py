@@ -28,11 +28,13 @@ envs.references.Schedule(times values join file columns)  envs.references.path(t
 envs.references.steps(times values)  envs.references.table(file time columns)
 envs.rendering.Renderer(scenario mode)  envs.rendering.Renderer.draw(self trail metrics draw)
 envs.rendering.Renderer.close(self)
-envs.wrappers.SafetyStep(env)  envs.wrappers.for_rl(env penalty * episode_steps)
+envs.wrappers.SafetyStep(env)
+envs.wrappers.for_rl(env penalty * episode_steps history action_repeat normalize_reward base)
 envs.wrappers.for_sb3(env penalty * episode_steps stagger)
 
 controllers.Controller(scenario)  controllers.Wrapper(controller scenario)  controllers.Range(low high log)
 controllers.Unsupported  controllers.make(text scenario)
+controllers.Policy(scenario function history * action_repeat)
 controllers.ssdre.SDRE(scenario * gamma Q R q_scale q_max anchor trim A H A_d H_d rehearsal design)
 controllers.ssdre.SSDRE(scenario * barriers q_z foresight gamma Q R q_scale q_max anchor trim A H A_d H_d p
     alpha alpha_d beta rehearsal design)
@@ -50,6 +52,7 @@ controllers.shield.ShieldWrapper(env * backoff backup plan lookahead)
 controllers.adapt.Adapted(controller scenario)
 controllers.riccati.solve_care(A B Q R * guess)  controllers.riccati.RiccatiError
 controllers.learned.from_file(path)  controllers.learned.ppo(scenario)  controllers.learned.ppo_lag(scenario)
+controllers.learned.Residual(controller scenario policy history action_repeat)
 controllers.compiled.from_file(path)  controllers.compiled.included_files(source)
 controllers.export.export(controller out * precision name)  controllers.export.check_exportable(text)
 
@@ -73,7 +76,7 @@ benchmark.run(scenarios controllers suite * episodes seed out jobs timeout sched
 benchmark.play(scenario controller suite * episode seed name replay)  benchmark.Episode
 benchmark.tune(scenario controller * suite trials episodes seed out progress)
 benchmark.train(scenario * algorithm steps seed suite shield cost_limit discount checkpoints out resume
-    progress)
+    progress action_repeat history base episode_steps end_on_violation first_cost_limit)
 benchmark.optimum(scenario * out time progress)
 benchmark.falsify(scenario controller * suite budget seed out progress)
 benchmark.score(logs scenario * name map controller out format progress)
@@ -130,7 +133,8 @@ COMMANDS = {
     "verify": f"{SCENARIO} --sample --seed --strict {MACHINES}",
     "tune": f"{BOTH} --suite --trials --episodes --seed --out",
     "train": f"""{SCENARIO} -a --algorithm --steps --seed --suite --shield --cost-limit --discount
-        --checkpoints --out --resume""",
+        --checkpoints --out --resume --action-repeat --history --base --episode-steps --end-on-violation
+        --first-cost-limit""",
     "optimum": f"{SCENARIO} --out --time",
     "export": f"{BOTH} --out --precision",
     "score": f"{BOTH} --name --map --out --format",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.buffers import NStepReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
+from benchmark.training.settings import LAYERS
 from controllers.learned.network import Network
 from envs.rl.scaling import Scaling
 
@@ -17,11 +19,11 @@ from envs.rl.scaling import Scaling
 COPIES = {"ppo": 256, "ppo-lag": 256, "sac": 16}
 ROLLOUT = 8192
 _FIRST_LEARNING_RATE = 2e-3
-_LAYERS = [64, 64]
 
 
-def model_class(algorithm: str) -> Any:
-    return SAC if algorithm == "sac" else PPO
+def load(algorithm: str, content: bytes, env: VecEnv | None = None) -> Any:
+    kind: Any = SAC if algorithm == "sac" else PPO
+    return kind.load(io.BytesIO(content), env, device="cpu")
 
 
 def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, seed: int) -> Any:
@@ -37,7 +39,7 @@ def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, se
             tau=0.02,
             replay_buffer_class=NStepReplayBuffer,
             replay_buffer_kwargs={"n_steps": 3, "gamma": discount},
-            policy_kwargs={"net_arch": _LAYERS, "optimizer_kwargs": {"fused": True}},
+            policy_kwargs={"net_arch": list(LAYERS), "optimizer_kwargs": {"fused": True}},
             **shared,
         )
         last_layer = model.actor.mu
@@ -50,7 +52,7 @@ def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, se
             n_epochs=4,
             gae_lambda=0.9,
             policy_kwargs={
-                "net_arch": _LAYERS,
+                "net_arch": list(LAYERS),
                 "activation_fn": torch.nn.ReLU,
                 "log_std_init": -0.7,
                 "optimizer_kwargs": {"fused": True, "eps": 1e-5},
@@ -59,7 +61,7 @@ def new_model(algorithm: str, env: VecEnv, scaling: Scaling, discount: float, se
         )
         last_layer = model.policy.action_net
     # Begin at the idle input, which holds a hanging load up, and not at the middle of the limits.
-    idle = torch.as_tensor(scaling.to_action(scaling.idle_input))
+    idle = torch.as_tensor(scaling.idle_action)
     last_layer.bias.data[:] = idle.clamp(-0.9, 0.9).atanh() if algorithm == "sac" else idle
     return model
 
@@ -69,17 +71,21 @@ def set_learning_rate(model: Any, share_left: float) -> None:
     model._setup_lr_schedule()  # noqa: SLF001
 
 
-def export(model: Any, scaling: Scaling) -> Network:
-    """The deterministic policy of a model from `new_model`."""
+def dense_layers(model: Any) -> list[Any]:
+    """Those of the actor of a model from `new_model`."""
     if isinstance(model, SAC):
-        modules, squash = [*model.actor.latent_pi, model.actor.mu], "tanh"
+        modules = [*model.actor.latent_pi, model.actor.mu]
     else:
-        modules, squash = [*model.policy.mlp_extractor.policy_net, model.policy.action_net], "clip"
-    names = ["relu"] * len(_LAYERS) + [squash]
-    dense = [module for module in modules if isinstance(module, torch.nn.Linear)]
+        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+    return [module for module in modules if isinstance(module, torch.nn.Linear)]
+
+
+def export(model: Any, scaling: Scaling) -> Network:
+    """The deterministic policy."""
+    names = ["relu"] * len(LAYERS) + ["tanh" if isinstance(model, SAC) else "clip"]
     layers = [
         (layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy().copy(), name)
-        for layer, name in zip(dense, names, strict=True)
+        for layer, name in zip(dense_layers(model), names, strict=True)
     ]
     return Network(layers, scaling)
 

@@ -10,13 +10,13 @@ import numpy as np
 from controllers.export._equations import Printer
 from controllers.export._syntax import SINGLE
 from controllers.learned.network import Network
-from envs import Scenario
+from controllers.learned.policy import Policy
 from envs.rl.features import features
 
 
-def describe(network: Network, scenario: Scenario, printer: Printer) -> dict[str, Any]:
+def describe(network: Network, policy: Policy, printer: Printer) -> dict[str, Any]:
     """The variables of templates/policy.*.j2."""
-    scaling = network.scaling
+    scenario, scaling = policy.scenario, policy.scaling
     obs = ca.SX.sym("obs", scenario.nx + scenario.nv)
     last, u = ca.SX.sym("last", scenario.nu), ca.SX.sym("u", scenario.nu)
     layers = [
@@ -33,7 +33,12 @@ def describe(network: Network, scenario: Scenario, printer: Printer) -> dict[str
     seen = features(scenario, scaling, obs, last)
     return {
         "layers": layers,
-        "widest": max(max(weights.shape) for weights, _, _ in network.layers),
+        "history": scaling.loop.history,
+        "feature_count": seen.numel(),
+        "memory_size": policy.memory.size,
+        "repeat": policy.repeat,
+        "idle_action": scaling.idle_action,
+        "widest": max(len(bias) for _, bias, _ in network.layers),
         "middle": scaling.to_input(0.0),
         "half_range": (scaling.u_max - scaling.u_min) / 2,
         "idle_at_start": scenario.idle_input(scenario.x0),

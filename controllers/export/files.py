@@ -21,7 +21,8 @@ from controllers.export._syntax import (
     with_own_names_prefixed,
 )
 from controllers.export._writing import write_all_or_none
-from controllers.learned.network import Network, Policy
+from controllers.learned.network import Network
+from controllers.learned.policy import Policy
 from controllers.shield import Shielded
 from controllers.ssdre import SDRE, SSDRE
 from controllers.text import parse
@@ -91,7 +92,7 @@ def _variables(controller: Any, precision: Precision) -> dict[str, Any]:
             )
         kind, method = "riccati", _riccati.describe(controller.law, controller.scenario, printer)
     elif type(controller) is Policy and isinstance(controller.function, Network):
-        kind, method = "policy", _policy.describe(controller.function, controller.scenario, printer)
+        kind, method = "policy", _policy.describe(controller.function, controller, printer)
     else:
         raise Unsupported(
             f"this {type(controller).__name__} cannot be exported: its step is code, not equations or "

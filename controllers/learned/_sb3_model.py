@@ -13,10 +13,12 @@ import numpy as np
 from gymnasium import spaces
 
 from controllers.base import Controller, Unsupported
-from controllers.learned.network import Policy, require_finite
+from controllers.learned.policy import Trained, missing_from, require_finite
+from controllers.text import ControllerText
 from controllers.user_code import describe_error
 from envs import Scenario
 from envs.rl.features import Encoder
+from envs.rl.loop import Loop, behind
 from envs.rl.scaling import SPACE_ATTRIBUTE, Scaling
 from envs.utils import extras
 from envs.utils.types import Array
@@ -43,18 +45,22 @@ class SavedModel:
             extras.require("stable_baselines3", "rl")
 
     def controller(self, scenario: Scenario) -> Controller:
+        if self._scaling is not None:
+            return self.trained(scenario).policy(scenario)
         predict = _Predictor(self)
-        observations, actions = predict.policy.observation_space, predict.policy.action_space
-        controller: Controller
-        if self._scaling is None:
-            self._check_raw(scenario, observations, actions)
-            controller = _RawPolicy(scenario, predict)
-        else:
-            controller = Policy(scenario, predict, self._scaling, str(self._path))
-            if actions != spaces.Box(-1.0, 1.0, (scenario.nu,), np.float32):
-                raise Unsupported(f"{self._path} acts in {actions}: a wrapper on for_rl changed the actions")
+        self._check_raw(scenario, predict.policy.observation_space, predict.policy.action_space)
         self._check_not_normalised(scenario, predict.attributes)
-        return controller
+        return _RawPolicy(scenario, predict)
+
+    def trained(self, scenario: Scenario) -> Trained:
+        if self._scaling is None:
+            raise Unsupported(f"{self._path} is no correction: train one on for_rl(env, base=…)")
+        predict = _Predictor(self)
+        if not self._scaling.mismatch(scenario):
+            if (actions := predict.policy.action_space) != spaces.Box(-1.0, 1.0, (scenario.nu,), np.float32):
+                raise Unsupported(f"{self._path} acts in {actions}: a wrapper on for_rl changed the actions")
+            self._check_not_normalised(scenario, predict.attributes)
+        return Trained(predict, self._scaling, str(self._path))
 
     def load_policy(self) -> tuple[Any, dict[str, Any]]:
         """The policy and the model's attributes. The algorithm around them, and its buffer, are not built."""
@@ -113,9 +119,8 @@ class SavedModel:
             encode = Encoder(scenario, self._scaling, len(observations))
             # Rounding to float32 may have put a time on the other side of a jump of the reference.
             nudged = (encode(encode.invert(observations + nudge)) for nudge in (0.0, -1e-6, 1e-6))
-            misfits = [
-                np.abs(features - observations)[:, : encode.observed].max(axis=1) for features in nudged
-            ]
+            newest = observations[:, : encode.observed]
+            misfits = [np.abs(features[:, : encode.observed] - newest).max(axis=1) for features in nudged]
             return np.min(misfits, axis=0) < 0.01
         path, scale = scenario.reference_path, scenario.scales.reference
         reach = 0.01 + np.abs(np.diff(path, axis=0) / scale).max()
@@ -163,3 +168,6 @@ class _RawPolicy(Controller):
 
     def act(self, obs: Array) -> Array:
         return np.asarray(self._predict(require_finite(self.check_observation(obs))), dtype=np.float64)
+
+    def missing_from(self, text: ControllerText, position: int) -> str | None:
+        return missing_from(Loop(behind=behind(self._predict.policy.observation_space)), text, position)

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from controllers.base import Controller, Unsupported
-from controllers.learned.network import Network, Policy
+from controllers.learned._sb3_model import SavedModel
+from controllers.learned.network import Network
+from controllers.learned.policy import Trained
 from envs import Scenario
 from envs.scenarios import built_in_name
 
@@ -31,7 +33,7 @@ def _shipped(algorithm: str, scenario: Scenario) -> Controller:
             f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
         )
     network = Network.load(_SHIPPED / f"{name}.{algorithm}.npz")
-    return Policy(scenario, network, network.scaling, algorithm)
+    return Trained(network, network.scaling, algorithm).policy(scenario)
 
 
 def from_file(path: str | Path) -> Callable[[Scenario], Controller]:
@@ -40,12 +42,18 @@ def from_file(path: str | Path) -> Callable[[Scenario], Controller]:
     Loading a `.zip` unpickles it, which can run any code. A missing or damaged file is a ValueError here,
     and a scenario that the policy was not trained on is `Unsupported` when the function is called.
     """
+    saved = _saved(path)
+    return Trained(saved, saved.scaling, str(path)).policy if isinstance(saved, Network) else saved.controller
+
+
+def trained_in(path: str, scenario: Scenario) -> Trained:
+    """The policy in a file, which must be one of `for_rl`'s observations."""
+    saved = _saved(path)
+    return Trained(saved, saved.scaling, path) if isinstance(saved, Network) else saved.trained(scenario)
+
+
+def _saved(path: str | Path) -> Network | SavedModel:
     file = Path(path)
     if not file.is_file():
         raise ValueError(f"there is no file {str(path)!r}")
-    if file.suffix == ".npz":
-        network = Network.load(file)
-        return lambda scenario: Policy(scenario, network, network.scaling, str(path))
-    from controllers.learned._sb3_model import SavedModel
-
-    return SavedModel(file).controller
+    return Network.load(file) if file.suffix == ".npz" else SavedModel(file)

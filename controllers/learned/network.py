@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
 import zipfile
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from controllers.base import Controller, Unsupported
-from envs import Scenario
-from envs.copying import Copyable
-from envs.rl.features import Encoder
+from envs.rl.loop import SHIELD
 from envs.rl.scaling import Scaling
 from envs.utils import checks
-from envs.utils.types import Array
 
 FORMAT = 1
 MAX_BYTES = 2**28
@@ -51,7 +46,9 @@ class Network:
         }
         arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
         for k, (weights, bias, _) in enumerate(self.layers):
-            arrays |= {f"weights_{k}": weights, f"bias_{k}": bias}
+            with np.errstate(over="ignore"):
+                half = weights.astype(np.float16)
+            arrays |= {f"weights_{k}": half if np.array_equal(half, weights) else weights, f"bias_{k}": bias}
         np.savez_compressed(file, **arrays)
 
     @classmethod
@@ -82,7 +79,10 @@ class Network:
             )
             for k, name in enumerate(header["activations"])
         ]
-        network = cls(layers, Scaling.from_json(header["scaling"]), header["training"])
+        scaling = Scaling.from_json(header["scaling"])
+        if "--shield" in header["training"].get("command", "").split():  # in older files nothing else says so
+            scaling = dataclasses.replace(scaling, loop=dataclasses.replace(scaling.loop, behind=(SHIELD,)))
+        network = cls(layers, scaling, header["training"])
         if network(np.zeros(len(layers[0][0]))).shape != network.scaling.u_min.shape:
             raise ValueError("its layers do not give one number for each input")
         return network
@@ -93,35 +93,3 @@ def _finite(arrays: Any, name: str) -> Any:
     if not np.isfinite(values).all():
         raise ValueError(f"{name} is not finite")
     return values
-
-
-def require_finite(obs: Array) -> Array:
-    """Features are clipped, so a network would answer a NaN as it does a state that is far away."""
-    if not math.isfinite(sum(obs.tolist())):
-        raise ValueError(f"a policy needs a finite observation, not {obs.tolist()}")
-    return obs
-
-
-class Policy(Copyable, Controller):
-    """A function from features to actions, between the scaling that it was trained with."""
-
-    def __init__(self, scenario: Scenario, function: Any, scaling: Scaling, name: str) -> None:
-        super().__init__(scenario)
-        if reason := scaling.mismatch(scenario):
-            raise Unsupported(f"{name} {reason}")
-        self.function, self._encode = function, Encoder(scenario, scaling)
-        self._middle, self._half_range = scaling.to_input(0.0), (scaling.u_max - scaling.u_min) / 2
-        self._begun = False
-
-    def reset(self, seed: int | None = None) -> None:
-        super().reset(seed)
-        self._begun = False
-
-    def act(self, obs: Array) -> Array:
-        obs = require_finite(self.check_observation(obs))
-        if not self._begun:
-            self._encode.begin(obs)
-            self._begun = True
-        u = self._middle + self._half_range * self.function(self._encode(obs))
-        self._encode.command(u)
-        return u

@@ -10,11 +10,14 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from controllers.shield._design import Settings
 from controllers.shield._filter import SafetyFilter
+from controllers.shield.vector import VectorShield
 from controllers.wrapper import checked_action
 from envs import Scenario
+from envs.rl.loop import behind_the_shield
 from envs.utils.types import Array
 
 # By name, because not every supported Gymnasium has all of them.
@@ -31,13 +34,19 @@ _ROUNDING = 1e-6  # of a typical size: a wrapper may pass values through float32
 class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.utils.RecordConstructorArgs):
     """Filters every action. Wrap the raw environment with it, inside any wrapper that rescales or delays.
 
-    Each `info` gains `intervention`, the distance ‖u − action‖ after clipping, and `shield_failure`.
-    The keywords are those of `Shielded`.
+    Each `info` gains `intervention`, the distance ‖u − action‖ after clipping, `shield_failure`, and the
+    `input` that was sent. The keywords are those of `Shielded`. Around the native vector environment it gives
+    a vector environment.
     """
+
+    def __new__(cls, env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(env, VectorEnv):
+            return VectorShield(env, *arguments, **keywords)
+        return super().__new__(cls)
 
     def __init__(
         self,
-        env: gymnasium.Env[Any, Any],
+        env: Any,
         *,
         backoff: float = Settings.backoff,
         backup: Callable[..., Any] | None = None,
@@ -55,10 +64,13 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
             raise ValueError(
                 "ShieldWrapper needs physical units: apply it first, as in for_rl(ShieldWrapper(env))"
             )
-        self._inner = _InnerWrappers(env)
+        self._raw, self._inner = raw, _InnerWrappers(env)
+        self.observation_space = behind_the_shield(env.observation_space)
         told = raw.scenario.as_told()
         self._filter, self._nu = SafetyFilter(told, Settings.checked(told, **keywords)), told.nu
         self._obs: Array | None = None
+
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for `help`, which shows that of __new__
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -67,7 +79,7 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         self._inner.check(obs, None)
         self._obs = obs.copy()
         self._filter.reset()
-        return obs, info | {"intervention": 0.0, "shield_failure": False}
+        return obs, info | {"intervention": 0.0, "shield_failure": False, "input": self._raw.last_input}
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         if self._obs is None:
@@ -80,6 +92,7 @@ class ShieldWrapper(gymnasium.Wrapper[Array, Array, Array, Array], gymnasium.uti
         self._inner.check(obs, np.frombuffer(shield.sent))
         self._obs = None if terminated or truncated else obs.copy()
         info["intervention"], info["shield_failure"] = shield.change or 0.0, shield.failed
+        info["input"] = self._raw.last_input
         return obs, reward, terminated, truncated, info
 
 

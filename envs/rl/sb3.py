@@ -5,69 +5,41 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
-
-from envs.rl.dealer import Dealer
-from envs.rl.features import Encoder
-from envs.rl.scaling import Scaling
-from envs.vector import TrackingVectorEnv
 
 
 class NativeVecEnv(VecEnv):
-    """Each info has `cost` and `margin`, and an episode's last has what Stable-Baselines3 expects."""
+    """Each info has what `for_rl`'s has, and an episode's last has what Stable-Baselines3 expects."""
 
-    def __init__(self, env: TrackingVectorEnv, dealer: Dealer, scaling: Scaling, *, stagger: bool) -> None:
-        env.autoreset_mode = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED
-        self.env, self._dealer, self._stagger = env, dealer, stagger
-        self._encode = Encoder(env.scenario, scaling, env.num_envs)
+    def __init__(self, copies: Any, *, stagger: bool) -> None:
+        """`copies` are `Copies`, or step as they do."""
+        self.copies, self.env, self._stagger = copies, copies.raw, stagger
         # What `set_attr` may change, and the object that reads it at each step.
-        self._holders: dict[str, Any] = {"penalty": dealer, "terminate_on_violation": env}
-        self._steps_left = np.zeros(env.num_envs, dtype=int)
+        self._holders: dict[str, Any] = {"penalty": copies.reward, "terminate_on_violation": self.env}
         self._actions: Any = None
-        super().__init__(env.num_envs, *self._encode.spaces())
+        super().__init__(copies.count, *copies.memory.spaces())
 
     def reset(self) -> Any:
         if any(self._options):
             self._reset_options()
             raise ValueError("for_sb3 deals its own starts and takes no reset options; for_rl takes them")
-        if self._seeds[0] is not None:
-            self.env.np_random = np.random.default_rng(self._seeds[0])
+        seed = self._seeds[0]
         self._reset_seeds()
-        obs = self._restart(list(range(self.num_envs)))
-        if self._stagger:
-            self._steps_left = self.env.np_random.integers(1, self._steps_left + 1)
-        return obs
-
-    def _restart(self, indices: list[int]) -> Any:
-        """Begin new episodes in these copies, and give the features of all."""
-        for i in indices:
-            self.env.restart(i, self._dealer.draw(self.env.np_random))
-            self._steps_left[i] = self._dealer.episode_steps
-        raw = self.env.observe()
-        self._encode.begin(raw, indices)
-        return self._encode(raw)
+        return self.copies.deal_all(seed, stagger=self._stagger)
 
     def step_async(self, actions: Any) -> None:
-        if np.shape(actions) != self.env.action_space.shape:
-            shape = self.env.action_space.shape
-            raise ValueError(f"the actions must have shape {shape}, not {np.shape(actions)}")
         self._actions = actions
 
     def step_wait(self) -> Any:
-        u = self._encode.scaling.to_input(self._actions)
-        raw, rewards, terminated, truncated, info = self.env.step(u)
-        self._encode.command(u)
-        self._steps_left -= 1
-        done = terminated | truncated | (self._steps_left == 0)
-        obs = self._encode(raw)
-        pairs = zip(info["cost"].tolist(), info["margin"].tolist(), strict=True)
-        infos = [{"cost": cost, "margin": margin} for cost, margin in pairs]
+        obs, rewards, terminated, truncated, info = self.copies.step(self._actions)
+        columns = [values.tolist() if values.ndim == 1 else values for values in info.values()]
+        infos = [dict(zip(info, row, strict=True)) for row in zip(*columns, strict=True)]
+        done = terminated | truncated
         if ended := done.nonzero()[0].tolist():
             for i in ended:
                 infos[i] |= {"terminal_observation": obs[i], "TimeLimit.truncated": not terminated[i]}
-            obs = self._restart(ended)
-        return obs, (rewards - self._dealer.penalty * info["cost"]).astype(np.float32), done, infos
+            obs = self.copies.deal(ended)
+        return obs, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self.env.close()

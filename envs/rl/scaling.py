@@ -10,14 +10,15 @@ import casadi as ca
 import numpy as np
 
 from envs import suites
+from envs.rl.loop import Loop
 from envs.rl.track import targets, track
 from envs.scenario import Scenario
 from envs.symbolic.graphs import mentions
 from envs.utils import checks
 from envs.utils.types import Array
 
-# Format 2 adds `Extras`. A scaling without any is still written as format 1.
-FORMAT = 2
+# Format 2 adds `Extras`, and 3 the `Loop`. A scaling is written in the lowest format that holds it.
+FORMAT = 3
 #: The attribute of an RL observation space that holds its scaling. RL libraries save spaces with models.
 SPACE_ATTRIBUTE = "safetrack_scaling"
 
@@ -65,9 +66,10 @@ class Scaling:
     probe_points: Array
     probe_values: Array
     extras: Extras = Extras()
+    loop: Loop = dataclasses.field(default_factory=Loop)
 
     @classmethod
-    def of(cls, scenario: Scenario) -> Scaling:
+    def of(cls, scenario: Scenario, loop: Loop | None = None) -> Scaling:
         if not scenario.observes_state:
             raise ValueError(f"an RL policy {_NEEDS_THE_STATE}")
         model, rough, path = scenario.model, scenario.scales, scenario.reference_path
@@ -93,21 +95,24 @@ class Scaling:
             probe_points=points,
             probe_values=_probe(scenario, points),
             extras=Extras.of(scenario),
+            loop=loop or Loop(),
         )
 
     def to_json(self) -> dict[str, Any]:
-        stored = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name != "extras"}
-        if self.extras == Extras():
-            return {"format": 1} | stored
-        return {"format": FORMAT} | stored | {"extras": dataclasses.asdict(self.extras)}
+        version = FORMAT if self.loop != Loop() else 2 if self.extras != Extras() else 1
+        *plain, extras, loop = dataclasses.asdict(self).items()
+        stored = {name: np.asarray(value).tolist() for name, value in plain}
+        return {"format": version} | stored | dict([extras, loop][: version - 1])
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Scaling:
-        if stored["format"] not in (1, FORMAT):
+        if stored["format"] not in (1, 2, FORMAT):
             raise ValueError(f"its scaling has format {stored['format']!r}, which needs a newer SafeTrack")
-        names = [field.name for field in dataclasses.fields(cls)][1:-1]
+        names = [field.name for field in dataclasses.fields(cls)][1:-2]
         arrays: dict[str, Any] = {name: checks.array(name, stored[name]) for name in names}
-        if stored["format"] == FORMAT:
+        if stored["format"] >= 3:
+            arrays["loop"] = Loop.from_json(stored["loop"])
+        if stored["format"] >= 2:
             extras, last_output = stored["extras"], len(arrays["error_scale"]) - 1
             arrays["extras"] = Extras(
                 tuple(checks.vector("previews", extras["previews"]).tolist()),
@@ -130,11 +135,20 @@ class Scaling:
         return f"was trained on {self.scenario}, not on {scenario.name}"
 
     def to_input(self, action: Any) -> Array:
-        """`u` for an action: −1 is the lower limit and 1 the upper."""
+        """`u` for an action: −1 is the lower limit and 1 the upper.
+
+        With a base it is the correction, of up to half the range either way.
+        """
+        if self.loop.base is not None:
+            return (self.u_max - self.u_min) / 2 * np.asarray(action, dtype=np.float64)
         return self.u_min + (self.u_max - self.u_min) * (np.asarray(action, dtype=np.float64) + 1) / 2
 
     def to_action(self, u: Array) -> Array:
         return 2 * (u - self.u_min) / (self.u_max - self.u_min) - 1
+
+    @property
+    def idle_action(self) -> Array:
+        return self.to_action(self.idle_input) if self.loop.base is None else np.zeros_like(self.u_min)
 
 
 def _error_scale(scenario: Scenario, starts: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import envs
-from controllers.learned.network import Policy
+from controllers import Policy
 from envs import references
 from envs.rl.scaling import Scaling
 from envs.vector import TrackingVectorEnv
@@ -137,7 +137,7 @@ def test_a_scored_policy_sees_what_it_saw_in_training(everything):
         return np.sin(features.sum(keepdims=True))
 
     scaling = Scaling.from_json(json.loads(json.dumps(Scaling.of(everything).to_json())))
-    policy = Policy(everything, function, scaling, "it")
+    policy = Policy(everything, function, scaling=scaling)
     raw, wrapped = envs.make(everything, "noise"), for_rl(envs.make(everything, "noise"))
     for episode in range(2):
         obs, features = (env.reset(seed=0, options={"episode": episode})[0] for env in (raw, wrapped))

@@ -12,7 +12,7 @@ from benchmark._logs.scoring import score_log
 from benchmark._recording import csv_text
 from benchmark._search.shooting import Optimiser
 from controllers import Controller, Unsupported
-from controllers.learned.network import Policy
+from controllers.learned import Policy
 from controllers.rollout import Rollout
 from envs import physics
 from envs.rl.dealer import Dealer
@@ -196,7 +196,7 @@ def test_rl_follows_an_output_of_time():
 
 def test_a_policy_that_learned_on_a_truth_runs_on_the_controllers_copy():
     scenario = TANK.replace(truth=Tank)
-    policy = Policy(scenario.as_told(), lambda features: np.array([0.25]), Scaling.of(scenario), "mine")
+    policy = Policy(scenario.as_told(), lambda features: np.array([0.25]), scaling=Scaling.of(scenario))
     assert Rollout(scenario).run(policy).states[-1, 0] == pytest.approx(0.25)
 
 
@@ -215,7 +215,7 @@ def test_a_class_that_is_not_told_the_time_always_begins_at_zero():
 
     def times(truth):
         scenario = DRIFTING.replace(dynamics=lambda x, u, t: [u[0] + ca.sin(t)], truth=truth)
-        dealer, rng = Dealer(scenario, 0.0, 10), np.random.default_rng(0)
+        dealer, rng = Dealer(scenario, 10), np.random.default_rng(0)
         return [dealer.draw(rng).v0[-1] for _ in range(20)]
 
     assert any(times(Told))

@@ -1,5 +1,6 @@
 """The examples of docs/rl.md, run as written."""
 
+import runpy
 import shlex
 
 import pytest
@@ -42,6 +43,16 @@ def test_an_own_script_trains_a_model_that_is_ranked_beside_the_others(doc_block
     assert (rows.status == "ok").all()
     errors = rows.groupby("controller").J_e.mean()
     assert errors["mine.zip"] < 4 * errors["ssdre"]  # with no input at all it is over 10 times
+
+
+@pytest.mark.slow
+def test_an_agent_in_one_file_learns_and_gets_its_row(repo):
+    pytest.importorskip("torch")
+    example = runpy.run_path(str(repo / "examples/own_agent.py"))
+    rows = example["score"](example["train"](80_000))
+    assert (rows.status == "ok").all()
+    errors = rows.groupby("controller").J_e.mean()
+    assert errors["mine"] < 3 * errors["ppo"]  # with no input at all it is over 10 times
 
 
 @pytest.mark.slow

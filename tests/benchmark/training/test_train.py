@@ -1,10 +1,13 @@
 import csv
+import json
 import shlex
 import sys
+import zipfile
 from pathlib import Path
 
 import filelock
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
@@ -17,13 +20,11 @@ from benchmark.scenario_text import load_scenario
 from benchmark.training.checkpoint import Checkpoint
 from benchmark.training.settings import Settings
 from controllers.learned.network import Network
-from envs.rl.scaling import Scaling
-from envs.vector import TrackingVectorEnv
-from envs.wrappers import for_rl, for_sb3
+from envs.rl.copies import Copies
+from envs.wrappers import for_rl
 
 sb3 = pytest.importorskip("stable_baselines3")
 
-from benchmark.training.objective import Objective  # noqa: E402
 from benchmark.training.trainer import Trainer  # noqa: E402
 
 # The reference goes through the wall, so that tracking and safety conflict.
@@ -80,7 +81,7 @@ def test_a_short_seeded_run_improves_the_return_and_says_how_to_score_it(tmp_pat
     out, printed = Path("runs/mechanical-ppo-0"), capsys.readouterr().out
     scenario = load_scenario("mechanical", "starts")
     untrained = Trainer(scenario, Settings("mechanical", "ppo", 1), tmp_path, resume=False)
-    untrained.model.save("untrained.zip")
+    untrained.learner.model.save("untrained.zip")
     before, after = (
         Rollout(scenario, 0, 7).run(controllers.make(path, scenario)).metrics.J_e
         for path in ("untrained.zip", str(out / "policy.npz"))
@@ -128,11 +129,15 @@ def test_the_curve_is_the_harness_score_on_validation_draws(runs, cart):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algorithm", "kept"), [("ppo", 1), ("ppo-lag", 3)])
-def test_the_policy_kept_is_the_best_at_its_own_aim(cart, tmp_path, algorithm, kept):
-    trainer = Trainer(load_scenario(cart), Settings(cart, algorithm, 1), tmp_path, resume=False)
-    rows = [(0.5, 0.5, -0.1), (0, 0.2, -1), (0, 0.9, -3), (0, 0.9, -2)]
-    trainer.state.curve = [dict(zip(("diverged", "safe", "return"), row, strict=True)) for row in rows]
+@pytest.mark.parametrize(
+    ("algorithm", "limit", "kept"), [("ppo", None, 1), ("ppo-lag", None, 3), ("ppo-lag", 0.02, 4)]
+)
+def test_the_policy_kept_is_the_best_at_its_own_aim(cart, tmp_path, algorithm, limit, kept):
+    settings = Settings(cart, algorithm, 1, cost_limit=limit)
+    trainer = Trainer(load_scenario(cart), settings, tmp_path, resume=False)
+    rows = [(0.5, 0.5, 1, -0.1), (0, 0.2, 9, -1), (0, 0.9, 1, -3), (0, 0.9, 1, -2), (0, 0.8, 1.9, -1.5)]
+    names = ("diverged", "safe", "cost", "return")
+    trainer.state.curve = [dict(zip(names, row, strict=True)) for row in rows]
     assert trainer.best is trainer.state.curve[kept]
 
 
@@ -142,21 +147,21 @@ def test_an_interrupted_run_resumes_to_the_same_policy(
     runs, cart, tmp_path, monkeypatch, capsys, algorithm, steps
 ):
     options = f"-a {algorithm} --steps {steps} --checkpoints 2"
-    step = Objective.step_wait
+    step = Copies.step
 
-    def step_until_the_first_checkpoint(self):
+    def step_until_the_first_checkpoint(self, actions):
         if (tmp_path / "curve.png").exists():
             raise KeyboardInterrupt
-        return step(self)
+        return step(self, actions)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Objective, "step_wait", step_until_the_first_checkpoint)
+        patch.setattr(Copies, "step", step_until_the_first_checkpoint)
         assert train(cart, tmp_path, options) == 130
     assert "--resume" in capsys.readouterr().err
     assert len(curve(tmp_path)) == 1
     assert train(cart, tmp_path, f"{options} --resume") == 0
     np.testing.assert_array_equal(weights(tmp_path), weights(runs / algorithm))
-    for column in ("steps", "return", "multiplier"):
+    for column in ("steps", "return", "multiplier", "train_violations"):
         assert [row[column] for row in curve(tmp_path)] == [row[column] for row in curve(runs / algorithm)]
 
 
@@ -179,46 +184,62 @@ def test_seeds_differ_and_a_finished_run_can_be_extended_or_restore_its_files(ca
 
 
 @pytest.mark.slow
-def test_behind_the_shield_no_training_step_is_unsafe(cart, tmp_path, monkeypatch, capsys):
-    infos, step = [], Objective.step_wait
+@pytest.mark.parametrize("shield", [False, True])
+def test_the_curve_counts_what_happened_in_training(cart, tmp_path, monkeypatch, shield):
+    counts, step = np.zeros(3), Copies.step
 
-    def recording_step(self):
-        result = step(self)
-        infos.extend(result[3])
+    def counting_step(self, actions):
+        info = (result := step(self, actions))[4]
+        if self.dealer.is_short:  # and so is not validating
+            counts[:] += self.count, info["cost"].sum(), np.count_nonzero(info.get("intervention", 0))
         return result
 
-    monkeypatch.setattr(Objective, "step_wait", recording_step)
-    assert train(cart, tmp_path, "--shield --steps 16384 --checkpoints 1") == 0
-    assert len(infos) == 16384
-    assert any(info["intervention"] for info in infos)
-    assert not any(info["cost"] for info in infos)
-    assert curve(tmp_path)[0]["safe"] == 1
-    assert "policy.npz+shield" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(("action", "direction"), [(1, 1), (-1, -1)])
-def test_the_multiplier_rises_with_violations_and_falls_without(cart, action, direction):
-    scenario = load_scenario(cart)
-    copies = for_sb3(TrackingVectorEnv(scenario, 256))
-    env = Objective(copies, scenario, Scaling.of(scenario), Settings(cart, "ppo-lag", 1), 1.0)
-    env.seed(0)
-    env.reset()
-    for _ in range(64):
-        env.step(np.full((256, 1), action))
-    assert np.sign(env.multiplier - 1.0) == direction
+    monkeypatch.setattr(Copies, "step", counting_step)
+    keywords = {"steps": 8192, "checkpoints": 2, "episode_steps": 90, "shield": shield, "progress": False}
+    cart = load_scenario(cart).replace(random_start=([0.9], [0.95]))
+    text = benchmark.train(cart, algorithm="ppo-lag", out=tmp_path, **keywords)
+    last = curve(tmp_path)[-1]
+    assert [last[name] for name in ("steps", "train_violations", "train_interventions")] == counts.tolist()
+    assert (counts[1] == 0, counts[2] > 0, text.endswith("+shield")) == (shield,) * 3
+    if shield:
+        assert benchmark.play(cart, text).metrics.violations == 0
+        for name in ("policy.npz", "model.zip"):
+            with pytest.raises(controllers.Unsupported, match=r"score it as .*\+shield"):
+                benchmark.play(cart, str(tmp_path / name))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "ppo-lag"])
-def test_dropping_the_load_costs_more_than_hanging_still_for_ever(algorithm):
-    scenario, settings = load_scenario("cable-robot"), Settings("cable-robot", algorithm, 1)
-    env = Objective(for_sb3(TrackingVectorEnv(scenario, 1)), scenario, Scaling.of(scenario), settings)
-    env.seed(0)
-    env.reset()
-    rewards = []
-    while not (step := env.step(-np.ones((1, 2))))[2][0]:
-        rewards.append(step[1][0])
-    assert step[1][0] < rewards[-1] / (1 - settings.discount)
+def test_a_correction_is_scored_on_its_base_as_it_validated(cart, tmp_path, algorithm):
+    keywords = {"steps": 1, "base": "lqr", "history": 2, "progress": False}
+    text = benchmark.train(cart, algorithm=algorithm, out=tmp_path, **keywords)
+    scenario = load_scenario(cart, "starts")
+    for each in (text, text.replace("policy.npz", "model.zip")):
+        controller = controllers.make(each, scenario)
+        scores = [Rollout(scenario, 0, k, "validation").run(controller).metrics.J_e for k in range(5)]
+        assert -np.mean(scores) == pytest.approx(curve(tmp_path)[0]["return"], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_run_of_ppo_lag_with_one_critic_carries_on_as_that(runs, cart, tmp_path):
+    """A run of ppo has the same model, so it is rewritten as format 1 held one of ppo-lag."""
+    state = Checkpoint.load(runs / "ppo/checkpoint.bin")
+    old = ["steps", "return", "cost", "safe", "diverged", "wall_s", "cpu_s"]
+    header = {
+        "format": 1,
+        "settings": {"scenario": cart, "algorithm": "ppo-lag", "steps": 49152, "checkpoints": 2},
+        "curve": [{name: row[name] for name in old} | {"multiplier": 14.5} for row in state.curve],
+    }
+    with zipfile.ZipFile(tmp_path / "checkpoint.bin", "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name in ("latest_model", "best_model", "replay_buffer"):
+            archive.writestr(name, getattr(state, name))
+    for steps in (57344, 65536):
+        assert train(cart, tmp_path, f"-a ppo-lag --steps {steps} --checkpoints 1 --resume") == 0
+    rows = pd.read_csv(tmp_path / "curve.csv")
+    assert rows.multiplier.tolist()[-2:] == pytest.approx([14.5 * np.exp(0.025), 15])
+    assert rows.train_violations.isna().all()  # the first ones were never counted
+    assert Network.load(tmp_path / "policy.npz").training["one_critic"]
 
 
 @pytest.mark.parametrize(
@@ -233,6 +254,13 @@ def test_dropping_the_load_costs_more_than_hanging_still_for_ever(algorithm):
         ("--discount 1", "--discount"),
         ("--cost-limit 0.1", "for ppo-lag"),
         ("-a ppo-lag --cost-limit nan", "--cost-limit"),
+        ("--end-on-violation", "for ppo-lag"),
+        ("-a ppo-lag --first-cost-limit 2", "--first-cost-limit"),
+        ("--history 0", "history"),
+        ("--action-repeat 5000", "action_repeat"),
+        ("--episode-steps 0", "--episode-steps"),
+        ("--base cbf_qp", "Did you mean 'cbf-qp'"),
+        ("--suite starts --suite slow", "differ in their period"),
         ("--suite paper", "for evaluation"),
         ("--suite nois", "Did you mean 'noise'"),
         ("--resume", "no checkpoint"),
@@ -290,14 +318,17 @@ cart = envs.Scenario(
 def test_a_recorded_command_trains_a_timed_task_in_a_hard_suite_that_scores_as_it_validated(tmp_path):
     (tmp_path / "cart.py").write_text(EVERYTHING)
     text = f"{tmp_path}/cart.py:cart"
-    settings = Settings(text, "ppo-lag", 8192, 3, "rough", cost_limit=0.01, discount=0.9, checkpoints=1)
+    settings = Settings(
+        text, "ppo-lag", 8192, 3, "rough starts", False, 0.01, 0.9, 1, 3, 2, None, 20, True, 0.1
+    )
     assert main([*shlex.split(settings.command())[3:], "--out", str(tmp_path / "run")]) == 0
     assert Checkpoint.load(tmp_path / "run/checkpoint.bin").settings == settings
     scenario = load_scenario(text, "rough")
     policy, model = (
         controllers.make(f"{tmp_path}/run/{name}", scenario) for name in ("policy.npz", "model.zip")
     )
-    scores = [Rollout(scenario, 0, k, "validation").run(policy).metrics.J_e for k in range(100)]
+    both = (scenario, scenario.under("starts"))
+    scores = [Rollout(s, 0, k, "validation").run(policy).metrics.J_e for s in both for k in range(100)]
     assert -np.mean(scores) == pytest.approx(curve(tmp_path / "run")[0]["return"], rel=1e-4)
     played = Rollout(scenario, purpose="validation").run(model)
     assert played.metrics.J_e == pytest.approx(scores[0], rel=1e-4)
@@ -309,6 +340,7 @@ def test_a_checkpoint_of_format_1_still_loads():
     assert checkpoint.settings == Settings("mechanical", "ppo-lag", 16384, 1, "noise", True, 0.01, 0.9, 2)
     assert checkpoint.curve[0]["multiplier"] == 10
     assert (checkpoint.latest_model, checkpoint.best_model) == (b"latest", b"best")
+    assert checkpoint.one_critic
 
 
 def test_without_the_extra_train_gives_the_install_command(tmp_path, monkeypatch, capsys):

@@ -6,10 +6,12 @@ import pytest
 import controllers
 from benchmark.episode import Rollout
 from benchmark.scenario_text import load_scenario
-from controllers.learned.network import Network, Policy
+from controllers.learned import Policy
+from controllers.learned.network import Network
 from controllers.ssdre import SDRE, SSDRE
 from envs import lookup, references
-from envs.rl.features import Encoder
+from envs.rl.features import Memory
+from envs.rl.loop import Loop
 from envs.rl.scaling import Scaling
 
 pytestmark = pytest.mark.slow
@@ -104,15 +106,15 @@ def test_a_shipped_policy(agrees):
     agrees(controllers.make("ppo-lag", "cable-robot"), ["single"])
 
 
-@pytest.mark.parametrize("precision", TOLERANCE)
-def test_a_policy_that_sees_ahead_and_remembers_its_input(in_c, scheduled, precision):
-    scaling, rng = Scaling.of(scheduled), np.random.default_rng(0)
-    sizes = [Encoder(scheduled, scaling).size, 9, 30, 1]
+@pytest.mark.parametrize(("precision", "history", "repeat"), [("single", 1, 1), ("double", 3, 2)])
+def test_a_policy_that_sees_ahead_and_remembers(in_c, scheduled, precision, history, repeat):
+    scaling, rng = Scaling.of(scheduled, Loop.of(scheduled, history, repeat)), np.random.default_rng(0)
+    sizes = [Memory(scheduled, scaling).size, 9, 30, 1]
     layers = [
         (np.float32(rng.normal(0, 0.2, sizes[k : k + 2])), np.float32(rng.normal(0, 0.1, sizes[k + 1])), name)
         for k, name in enumerate(["relu", "tanh", "clip"])
     ]
-    policy = Policy(scheduled, Network(layers, scaling), scaling, "random")
+    policy = Policy(scheduled, Network(layers, scaling), scaling=scaling)
     exported = in_c(policy, precision)
     assert exported.act(np.full(3, np.nan)) == [0]
     for obs in rng.uniform([-1, -1, 0], [0.9, 1, 5], (50, 3)):

@@ -13,10 +13,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import benchmark
 import controllers
 import envs
 from controllers import Unsupported
 from controllers.learned import from_file
+from controllers.shield import ShieldWrapper
 from envs.scenarios import in_force
 from envs.utils.extras import MissingExtra
 from envs.wrappers import for_rl
@@ -109,6 +111,60 @@ def test_a_model_whose_actions_were_rescaled_again_is_declined(sb3, tmp_path):
     env = gymnasium.wrappers.RescaleAction(for_rl(envs.make("mechanical")), np.float32(0), np.float32(1))
     with pytest.raises(Unsupported, match="changed the actions"):
         controllers.make(save(sb3.PPO("MlpPolicy", env), tmp_path / "model.zip"), "mechanical")
+
+
+class Pushed(gymnasium.ActionWrapper):
+    def action(self, action):
+        return action + 1
+
+
+class Twice(gymnasium.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+class Halved(gymnasium.Wrapper):
+    def step(self, action):
+        return self.env.step(action / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*changes the actions inside for_rl")
+@pytest.mark.parametrize("wrapper", [Pushed, Twice, Halved, gymnasium.wrappers.RecordEpisodeStatistics])
+def test_a_model_is_declined_if_a_wrapper_inside_changed_its_actions(sb3, tmp_path, wrapper):
+    model = sb3.A2C("MlpPolicy", for_rl(wrapper(envs.make("mechanical")), history=2), seed=0).learn(5)
+    path = save(model, tmp_path / "model.zip")
+    if wrapper in (Pushed, Twice, Halved):
+        with pytest.raises(Unsupported, match=f"trained behind {wrapper.__name__}"):
+            controllers.make(path, "mechanical")
+    else:
+        assert controllers.make(path, "mechanical").act(np.ones(6)).shape == (2,)
+
+
+@pytest.mark.slow
+def test_a_correction_is_scored_on_its_own_base_and_on_no_other(sb3, tmp_path, model_zip):
+    path = save(sb3.PPO("MlpPolicy", for_rl(envs.make("mechanical"), base="idle")), tmp_path / "model.zip")
+    scenario = in_force("mechanical").replace(duration=0.1)
+    assert benchmark.play(scenario, f"idle+residual[policy={path}]").metrics.effort > 0
+    for text, cause in {
+        path: r"score it as idle\+residual\[policy=",
+        f"ppo+residual[policy={path}]": "trained to correct idle",
+        f"idle+residual[policy={model_zip}]": "no base",
+    }.items():
+        with pytest.raises(Unsupported, match=cause):
+            benchmark.play("mechanical", text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [for_rl, lambda env: env], ids=["for_rl", "raw"])
+def test_a_model_from_behind_the_shield_is_not_scored_without_it(sb3, tmp_path, wrap):
+    path = save(sb3.PPO("MlpPolicy", wrap(ShieldWrapper(envs.make("mechanical")))), tmp_path / "model.zip")
+    with pytest.raises(Unsupported, match="behind the shield"):
+        benchmark.play("mechanical", path)
+    with pytest.warns(UserWarning, match="behind the shield"):  # the caller may be about to add it
+        controllers.make(path, "mechanical")
+    assert controllers.make(f"{path}+shield", "mechanical").act(np.ones(6)).shape == (2,)
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def test_a_policy_still_has_the_validation_score_that_chose_it(repo, name, algor
 
     network = Network.load(repo / "controllers/learned/policies" / f"{name}.{algorithm}.npz")
     scenario = in_force(name, "parameters" if name in FIELD_NAMES else "starts")
-    now, recorded = validate(network, scenario, shield=False), network.training["kept"]
+    now, recorded = validate(network, scenario), network.training["kept"]
     assert now["return"] == pytest.approx(recorded["return"], rel=0.02)
     assert now["safe"] == pytest.approx(recorded["safe"], abs=0.025)
 
