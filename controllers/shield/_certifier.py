@@ -22,6 +22,8 @@ _ALARM = 0.5  # of the allowance for the doubts: with less, an input is not call
 _FIRST_SHARE = 0.5  # of the backoff, in the first period, whose first instants no input can reach
 WINDOW = 8  # row k counts together with k / WINDOW others
 _CALL = 30_000  # operations that take as long as Python does around a simulation
+# Numba takes longer to look up the types of these arguments than to simulate a short course.
+_simulate = _rollout.simulate.get_overload(_rollout.simulate.signatures[0])
 
 
 class Backup(NamedTuple):
@@ -109,7 +111,7 @@ class Certifier:
         ahead, now, response = self.ahead, self.now, self.response
         now.inputs[-1] = np.nan if u is None else u
         horizon = Horizon(self.rows, response * backup.planned, min(backup.reaction, response), response)
-        course, margins, needs, doubted, pending = _rollout.simulate(self.loop(backup), now, horizon)
+        course, margins, needs, doubted, pending = _simulate(self.loop(backup), now, horizon)
         cover, required, shortfall, safe_for = _grade(margins, needs, ahead.backoff, self.rows)
         rests = bool(course[-1, ahead.at.rests])
         safe = safe_for == self.rows and (not self._exact or (pending > 0 and (rests or not ahead.must_rest)))

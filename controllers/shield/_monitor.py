@@ -27,6 +27,7 @@ _LEAST_DISTRUST = 0.2  # of those two, where a learned actuator explains the res
 # To answer every error at once would excite a mode that the model lacks. So of errors beyond _TRUSTED of what
 # the inputs can do, the believed state follows only a part in each step.
 _TRUSTED, _LEAST_PART = 0.12, 0.1
+_predict = predict.get_overload(predict.signatures[0])  # without Numba's slow look-up of the types
 
 
 class Monitor:
@@ -79,7 +80,7 @@ class Monitor:
         if self.surprises:
             record += self._unfollowed[0]
             doubts = np.vstack([doubts, -self._unfollowed])
-        effects = predict(
+        effects = _predict(
             design.ahead.step.address, design.ahead.at, Situation(record, doubts, inputs, timing)
         )
         surprised = _compare(x, record, effects[:explaining], narrowing.noise, self._sizes, self._excess)
