@@ -70,7 +70,7 @@ class Design:
     ahead: Lookahead
     backups: tuple[Backup, ...]
     base: Backup | None  # of plans
-    endless: bool  # whether that never rests
+    endless: bool  # whether the plant has no safe equilibrium for it to end at
     finest: float  # an integration step, in periods
     metric: Array  # of a change of the input
     slew: Array
@@ -144,9 +144,8 @@ class _Designer:
             [0] if self._settings.firmest else _covering(scores),
             _covering((scores + 1) * steerable)[0],
         )
-        endless = not any(verdict.rests for verdict in trials[base])
         plan = None if self._settings.plan is False else backups[base]._replace(planned=True)
-        return self._design(backups[len(derived) :] + [backups[k] for k in chosen], plan, endless)
+        return self._design(backups[len(derived) :] + [backups[k] for k in chosen], plan)
 
     def _with_terminal_set(self, backup: Backup, policy: Policy) -> Backup:
         """If the loop can be linear, and the set holds in each trial."""
@@ -190,7 +189,7 @@ class _Designer:
             verdicts.append(Certifier(self._ahead, now).certify(None, backup))
         return verdicts
 
-    def _design(self, backups: list[Backup], base: Backup | None, endless: bool = False) -> Design:
+    def _design(self, backups: list[Backup], base: Backup | None) -> Design:
         plant, scenario, model, ahead = self._plant, self._plant.scenario, self._model, self._ahead
         ending = "a backup must reach rest" if ahead.must_rest else "a backup must rest or be safe throughout"
         kind = "implicit" if model.stepping.implicit else "Runge–Kutta"
@@ -205,8 +204,7 @@ class _Designer:
         if self._resources:
             notes["kept until the episode ends"] = ", ".join(plant.limit_names[i] for i in self._resources)
         return Design(
-            scenario, model.layout, ahead, tuple(backups), base,
-            endless, model.finest,
+            scenario, model.layout, ahead, tuple(backups), base, bool(self._moving.any()), model.finest,
             np.ascontiguousarray(plant.timing.input_metric), slew(plant),
             (plant.equilibria.rest[1] - scenario.stress.gain_origin) / plant.scales.input, _trim(plant),
             ActuatorEstimator(plant), float(np.linalg.norm(_effect(plant))) * scenario.dt or 1.0, notes,
