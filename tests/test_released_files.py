@@ -65,9 +65,8 @@ def test_a_case_still_breaks_its_constraint(opened):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_the_best_known_score_is_found(release):
-    assert list(best_known.read(SAMPLES / release / "results").values()) == [
-        pytest.approx([0.3166], abs=1e-4)
-    ]
+    (known,) = best_known.read(SAMPLES / release / "results").values()
+    assert known.published == pytest.approx([0.3166], abs=1e-4)
 
 
 @pytest.mark.slow
