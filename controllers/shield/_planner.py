@@ -110,7 +110,7 @@ class Planner:
         def judged(inputs: Array) -> Verdict:
             moved, certifier.work = offsets.copy(), certifier.work + _PROGRAM
             moved[: edges[-1]] += np.repeat(inputs - means, lengths, axis=0)
-            if edges[-1] == certifier.rows:  # what follows the look-ahead had best go on as it ends
+            if self._endless and edges[-1] == certifier.rows:  # what follows had best go on as it ends
                 moved[-1] = moved[-2]
             return certifier.certify(goal.snapped(inputs[0], _SNAP), self._plan(moved))
 
@@ -135,6 +135,8 @@ class Planner:
         offsets = known[np.minimum(np.arange(self._certifier.rows + 1), len(known) - 1)]
         _rollout.retrace(self._certifier.loop(self._base._replace(offsets=offsets)), verdict.course)
         if not verdict.backup.planned and not verdict.lost:
+            # The last offset holds for ever, so it must be seen to be safe for a while.
+            rows = rows if self._endless else min(rows, self._certifier.rows // 2)
             offsets[rows:] = offsets[rows - 1]
         return np.asarray(offsets)
 
