@@ -41,8 +41,8 @@ class Search:
             if asked.passes:
                 return asked, asked
         asked = asked if committed.planned else min(tried, key=lambda verdict: verdict.shortfall)
-        sizes = asked.required, certifier.ahead.backoff, certifier.rows
-        goal = Goal(wanted, design.metric, design.slew, *self.reach(), *sizes)
+        (low, high), backoff = self.reach(), design.ahead.backoff
+        goal = Goal(wanted, design.metric, design.slew, low, high, asked.required, backoff, certifier.rows)
         best = self._corrected(goal, asked)
         for other in sorted(tried, key=lambda verdict: verdict.backup is not committed):
             if other is not asked and not best.suffices:
