@@ -51,7 +51,8 @@ controllers.shield.Shielded(controller scenario * backoff backup plan lookahead 
 controllers.shield.ShieldWrapper(env * backoff backup plan lookahead)
 controllers.adapt.Adapted(controller scenario)
 controllers.riccati.solve_care(A B Q R * guess)  controllers.riccati.RiccatiError
-controllers.learned.from_file(path)  controllers.learned.ppo(scenario)  controllers.learned.ppo_lag(scenario)
+controllers.learned.from_file(path)  controllers.learned.ppo(scenario)
+controllers.learned.ppo_lag(scenario seed)
 controllers.learned.Residual(controller scenario policy history action_repeat)
 controllers.compiled.from_file(path)  controllers.compiled.included_files(source)
 controllers.export.export(controller out * precision name)  controllers.export.check_exportable(text)

@@ -11,8 +11,10 @@ from controllers.learned.network import Network
 from controllers.learned.policy import Trained
 from envs import Scenario
 from envs.scenarios import built_in_name
+from envs.utils import checks
 
 _SHIPPED = Path(__file__).parent / "policies"
+SEEDS = 3
 
 
 def ppo(scenario: Scenario) -> Controller:
@@ -20,12 +22,15 @@ def ppo(scenario: Scenario) -> Controller:
     return _shipped("ppo", scenario)
 
 
-def ppo_lag(scenario: Scenario) -> Controller:
-    """The shipped policy that PPO trained with a Lagrange multiplier on violations."""
-    return _shipped("ppo-lag", scenario)
+def ppo_lag(scenario: Scenario, seed: int | None = None) -> Controller:
+    """A shipped policy that PPO trained with a Lagrange multiplier on violations.
+
+    `seed` is the training seed. By default it is the one whose validation return is the median.
+    """
+    return _shipped("ppo-lag", scenario, None if seed is None else checks.integer("seed", seed, 0, SEEDS - 1))
 
 
-def _shipped(algorithm: str, scenario: Scenario) -> Controller:
+def _shipped(algorithm: str, scenario: Scenario, seed: int | None = None) -> Controller:
     name = built_in_name(scenario)
     if name is None:
         raise Unsupported(
@@ -33,6 +38,8 @@ def _shipped(algorithm: str, scenario: Scenario) -> Controller:
             f"Train one for {scenario.name} with python -m benchmark train -a {algorithm}"
         )
     network = Network.load(_SHIPPED / f"{name}.{algorithm}.npz")
+    if seed not in (None, network.training["seed"]):
+        network = Network.load(_SHIPPED / f"{name}.{algorithm}.seed-{seed}.npz")
     return Trained(network, network.scaling, algorithm).policy(scenario)
 
 

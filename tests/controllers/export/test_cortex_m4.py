@@ -41,7 +41,8 @@ def test_a_whole_episode(replay, name, text, budget, tmp_path):
     assert len(result.inputs) == scenario.steps
     assert (np.abs(result.inputs - episode.inputs) < 0.01 * (scenario.u_max - scenario.u_min)).all()
     assert not result.fell_back.any()
-    assert 10_000 < np.median(result.instructions) <= budget
+    decisions = result.instructions[:: getattr(controller, "repeat", 1)]
+    assert 10_000 < np.median(decisions) <= budget
     assert 1_000 < result.flash <= 48_000
     assert result.stack > 0
     assert result.ram <= 8_000

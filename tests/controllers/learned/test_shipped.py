@@ -1,3 +1,5 @@
+import argparse
+import shlex
 import subprocess
 import sys
 
@@ -5,8 +7,8 @@ import numpy as np
 import pytest
 
 import controllers
+from benchmark.commands.train import add_arguments
 from benchmark.episode import play
-from controllers.learned.network import Network
 from envs.scenarios import BUILT_IN_NAMES, FIELD_NAMES, NAMES, in_force
 
 pytestmark = pytest.mark.slow
@@ -24,26 +26,37 @@ def is_safe(metrics):
     return not metrics.violations and not metrics.diverged
 
 
-@pytest.mark.parametrize(("name", "algorithm"), SHIPPED)
-def test_a_policy_is_small_and_the_docs_give_its_record(repo, name, algorithm):
-    path = repo / "controllers/learned/policies" / f"{name}.{algorithm}.npz"
-    record = Network.load(path).training
-    assert path.stat().st_size < 200_000
-    command = f"python -m benchmark train -s {name} -a {algorithm} --steps 4000000 --seed 0"
-    assert record["command"] == command + " --suite parameters" * (name in FIELD_NAMES)
-    row = f"| `{name}` | `{algorithm}` | {record['kept']['steps']:,} | {record['cpu_s']:.0f} s |"
-    assert row in (repo / "docs/rl.md").read_text(encoding="utf-8")
+def options(network):
+    """Those of the command that made it."""
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    return parser.parse_args(shlex.split(network.training["command"])[4:])
+
+
+@pytest.mark.parametrize("name", BUILT_IN_NAMES)
+def test_the_seeds_share_their_settings_and_the_plain_name_is_the_median(name):
+    networks = [controllers.make(f"ppo-lag[seed={seed}]", name).function for seed in range(3)]
+    given = [vars(options(network)) for network in networks]
+    assert [each.pop("seed") for each in given] == [0, 1, 2]
+    assert given[0] == given[1] == given[2]
+    median = sorted(networks, key=lambda network: network.training["kept"]["return"])[1]
+    assert controllers.make("ppo-lag", name).function.training == median.training
+    with pytest.raises(ValueError, match="seed"):
+        controllers.make("ppo-lag[seed=3]", name)
+
+
+def test_they_are_small(repo):
+    assert sum(path.stat().st_size for path in repo.glob("controllers/learned/policies/*")) < 1_400_000
 
 
 @pytest.mark.parametrize(("name", "algorithm"), SHIPPED)
-def test_a_policy_still_has_the_validation_score_that_chose_it(repo, name, algorithm):
+def test_a_policy_still_has_the_validation_score_that_chose_it(name, algorithm):
     from benchmark.training.validation import validate
 
-    network = Network.load(repo / "controllers/learned/policies" / f"{name}.{algorithm}.npz")
-    scenario = in_force(name, "parameters" if name in FIELD_NAMES else "starts")
-    now, recorded = validate(network, scenario), network.training["kept"]
-    assert now["return"] == pytest.approx(recorded["return"], rel=0.02)
-    assert now["safe"] == pytest.approx(recorded["safe"], abs=0.025)
+    network = controllers.make(algorithm, name).function
+    now = validate(network, *(in_force(name, suite) for suite in options(network).suite or ["starts"]))
+    assert now["return"] == pytest.approx(network.training["kept"]["return"], rel=0.02)
+    assert now["safe"] == pytest.approx(network.training["kept"]["safe"], abs=0.025)
 
 
 @pytest.mark.parametrize("name", NAMES)
