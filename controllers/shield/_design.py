@@ -70,7 +70,7 @@ class Design:
     ahead: Lookahead
     backups: tuple[Backup, ...]
     base: Backup | None  # of plans
-    endless: bool  # whether the plant has no safe equilibrium for it to end at
+    endless: bool  # whether it can never rest: the plant has no safe equilibrium, or safety depends on time
     finest: float  # an integration step, in periods
     metric: Array  # of a change of the input
     slew: Array
@@ -144,6 +144,9 @@ class _Designer:
             [0] if self._settings.firmest else _covering(scores),
             _covering((scores + 1) * steerable)[0],
         )
+        # Trials near the start cannot show a regulator failing far from it, where a stop may still work.
+        if len(chosen) < _MOST_BACKUPS and 0 not in chosen and trials[0][0].safe and not steerable[0, 0]:
+            chosen.append(0)
         plan = None if self._settings.plan is False else backups[base]._replace(planned=True)
         return self._design(backups[len(derived) :] + [backups[k] for k in chosen], plan)
 
@@ -203,8 +206,9 @@ class _Designer:
             notes["plan"] = f"where these fail, optimised offsets to: {base.name}"
         if self._resources:
             notes["kept until the episode ends"] = ", ".join(plant.limit_names[i] for i in self._resources)
+        endless = bool(self._moving.any()) or is_timed(plant)
         return Design(
-            scenario, model.layout, ahead, tuple(backups), base, bool(self._moving.any()), model.finest,
+            scenario, model.layout, ahead, tuple(backups), base, endless, model.finest,
             np.ascontiguousarray(plant.timing.input_metric), slew(plant),
             (plant.equilibria.rest[1] - scenario.stress.gain_origin) / plant.scales.input, _trim(plant),
             ActuatorEstimator(plant), float(np.linalg.norm(_effect(plant))) * scenario.dt or 1.0, notes,

@@ -10,7 +10,8 @@ import numpy as np
 from controllers.shield._certifier import Backup, Verdict
 from envs.utils.types import Array
 
-_FADING, _FADED = 0.8, 0.06  # in a step; of an input's half range
+_FADING = 0.5  # in a step: one that lasts longer pushes on after its cause has passed
+_FADED = 0.06  # of an input's half range
 _DISTANT = 0.25  # of the look-ahead
 
 

@@ -41,12 +41,14 @@ class Goal(NamedTuple):
         """An input very near to the wanted one is that."""
         return self.wanted if self.distance(u) < within**2 else u.copy()
 
-    def rank(self, verdict: Verdict) -> tuple[bool, bool, bool, float]:
+    def rank(self, verdict: Verdict) -> tuple[bool, bool, bool, bool, float]:
         """Less is better."""
         penalty = 0.0 if verdict.suffices else verdict.shortfall / (_SOFTNESS * self.required) ** 2
         # A loss at the look-ahead's far end is not worth trading for a nearer one.
         near = verdict.safe_for < self.rows // 2
-        return not verdict.suffices, not verdict.safe, near, self.distance(verdict.u) + penalty
+        # Nor is a lack of allowance, which may do no harm, worth trading for a violation.
+        violates = not verdict.safe and bool(verdict.margins.min() <= 0)
+        return not verdict.suffices, not verdict.safe, violates, near, self.distance(verdict.u) + penalty
 
     def solve(self, needs: Array, slopes: Array, inputs: Array, lengths: Array | None = None) -> Array:
         """The inputs that meet `needs` to first order, or as nearly as is worth it.

@@ -247,3 +247,13 @@ def test_the_papers_design_goes_with_the_equations():
     assert paper == derived(scenario, design="paper") and "must reach rest" in paper["shield: look-ahead"]
     assert derived(scenario, plan=True)["shield: backups"] == paper["shield: backups"]
     assert "shield: plan" in derived(scenario, design="derived").keys() - paper.keys()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["glucose", "pmsm"])
+def test_it_costs_a_safe_plan_nothing_where_safety_depends_on_time_or_the_plant_runs_far(run, repo, name):
+    bare, shielded = (
+        run(f"{repo}/examples/plants/{name}.py:{name}", text) for text in ("nmpc", "nmpc+shield")
+    )
+    assert shielded.metrics.violations == shielded.solver_failures == 0
+    assert shielded.metrics.J_e == pytest.approx(bare.metrics.J_e, rel=0.02)
