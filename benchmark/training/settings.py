@@ -6,11 +6,11 @@ import dataclasses
 
 from benchmark import _defaults as defaults
 from benchmark._shell import command_line
-from envs.rl.reward import DISCOUNT
 
 DEFAULT_ALGORITHM = "ppo"
 DEFAULT_STEPS = {"ppo": 4_000_000, "ppo-lag": 4_000_000, "sac": 200_000}
 DEFAULT_COST_LIMIT = 1e-4
+DISCOUNT = 0.98  # that of `envs.rl.reward`, which `--help` must not import
 LAYERS = (64, 64)
 # Training episodes are short, since most of the error and of the danger lies just after a start.
 _HORIZONS_PER_EPISODE = 3

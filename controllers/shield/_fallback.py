@@ -10,7 +10,8 @@ import numpy as np
 from controllers.shield._certifier import Backup, Verdict
 from envs.utils.types import Array
 
-_FADING = 0.5  # in a step: one that lasts longer pushes on after its cause has passed
+# In a step. With less, inputs swing against a wall; with more, a correction pushes on after its cause.
+_FADING = 0.7
 _FADED = 0.06  # of an input's half range
 _DISTANT = 0.25  # of the look-ahead
 

@@ -70,3 +70,10 @@ def test_the_multiplier_follows_the_cost_and_has_no_ceiling(safe_for, limit, ris
     method.dials.multiplier = 1e6
     method.update(1.0)
     assert (method.dials.multiplier > 1.01e6, method.dials.multiplier < 0.99e6) == (rises, not rises)
+
+
+def test_train_discounts_as_the_normalised_reward_does():
+    from benchmark.training import settings
+    from envs.rl import reward
+
+    assert settings.DISCOUNT == reward.DISCOUNT
