@@ -106,6 +106,10 @@ class SSDRE(Copyable, DelayPredictor, Controller):
         self._periods += 1
         return u
 
+    def skipped(self, periods: int) -> None:
+        super().skipped(periods)
+        self._periods += periods
+
     def _count_failure(self) -> None:
         self.solver_failures = self._stepper.fallbacks
         causes = [tracker.failure for tracker in self._stepper.trackers if tracker.failure != UNDEFINED]

@@ -98,3 +98,12 @@ def test_an_input_that_stops_acting_is_named_with_its_time(cart):
 def test_a_growing_mode_that_the_error_hides_is_named(cart):
     scenario = cart(dynamics=lambda x, u: [u[0], 2 * x[1] + u[0]], Q=1.0)
     assert "does not show the mode at 2" in SDRE(scenario).describe()["detectability"]
+
+
+def test_skipped_samples_count_in_the_time_of_a_failure(cart):
+    # The input has no effect at x = −2, where the plant is unstable.
+    controller = SDRE(cart(dynamics=lambda x, u: x + (x + 2) * u, x0=[0.0], dt=0.01), rehearsal=False)
+    controller.act(np.array([0.1, 0.5]))
+    controller.skipped(4)
+    controller.act(np.array([-2.0, 0.5]))
+    assert controller.first_failure.startswith("at t = 0.05 s")
