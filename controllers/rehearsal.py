@@ -17,6 +17,7 @@ from controllers import _cache
 from controllers.base import Controller
 from controllers.observing import with_filter
 from controllers.rollout import BadAction, Rollout
+from controllers.wrapper import Wrapper
 from envs import Scenario, suites
 from envs.scenarios import built_in_name
 from envs.simulation.simulator import Metrics
@@ -79,12 +80,11 @@ class Choice:
 def found_no_safe_design(controller: object) -> bool:
     """Whether a rehearsal of this controller, or of one inside it, had no candidate that was always safe.
 
-    A `Choice` says so in its words, which every method and wrapper passes on in `describe`.
+    Each method keeps its `Choice`'s words as `_origin`. To ask `describe` may cost a whole episode.
     """
-    try:
-        return _NONE_SAFE in str(getattr(controller, "describe", dict)())
-    except Exception:  # a user's own method of that name may be anything, and must not cost the row
-        return False
+    if _NONE_SAFE in str(getattr(controller, "_origin", "")):
+        return True
+    return isinstance(controller, Wrapper) and found_no_safe_design(controller.controller)
 
 
 def rehearse(

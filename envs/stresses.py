@@ -311,7 +311,10 @@ class Sensors(Stress):
         return not self.filter
 
     def bounds(self, scenario: Scenario, earlier: dict[str, Any]) -> dict[str, Any]:
-        return {"estimate": scenario.sensing.error_bound(self.level, earlier.get("gust", 0.0), scenario.dt)}
+        gust = earlier.get("gust", 0.0)
+        return {
+            "estimate": scenario.derived("estimate", lambda s: s.sensing.error_bound(self.level, gust, s.dt))
+        }
 
     def draws(self, scenario: Scenario, x0: Array) -> dict[str, Sampler]:
         return {"noise": generator}

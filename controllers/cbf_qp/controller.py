@@ -70,7 +70,8 @@ class Filtered(Loop):
         super().__init__(inner, parts, chosen, solver, tracker=is_tracker)
         #: The parameters in force, given or chosen.
         self.settings = _settings.in_force(chosen)
-        self._description = _describe(parts, chosen) | ({"rehearsal": str(choice)} if choice else {})
+        self._origin = str(choice or "")
+        self._description = _describe(parts, chosen) | ({"rehearsal": self._origin} if choice else {})
 
     def describe(self) -> dict[str, str]:
         """What the controller says of itself, and then what the filter derived."""

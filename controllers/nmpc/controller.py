@@ -117,11 +117,11 @@ class NMPC(Copyable, Planner):
         relax: bool | None = None,
         converge: bool | None = None,
     ) -> None:
-        problem, source = _design(Plant(scenario), stated(locals()))
+        problem, self._origin = _design(Plant(scenario), stated(locals()))
         super().__init__(problem)
         #: The parameters in force, given or chosen.
         self.settings = dict(vars(problem.settings))
-        self._description = _describe(problem) | {"choice": source}
+        self._description = _describe(problem) | {"choice": self._origin}
 
     def describe(self) -> dict[str, str]:
         """What was derived or chosen for this scenario."""
