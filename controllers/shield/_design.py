@@ -50,6 +50,8 @@ class Settings:
 
     @classmethod
     def checked(cls, scenario: Scenario, design: str | None = None, **given: Any) -> Settings:
+        if design is None and np.any(scenario.uncertainty.estimate):
+            design = "derived"  # with one backup and no plan, the doubts about an estimate cost too much room
         stated = preset(design, scenario, _PAPER) | {k: v for k, v in given.items() if v is not None}
         stated["backoff"] = checks.positive("backoff", stated.get("backoff", cls.backoff))
         if stated.get("plan") not in (None, True, False):

@@ -27,6 +27,9 @@ _LEAST_DISTRUST = 0.2  # of those two, where a learned actuator explains the res
 # To answer every error at once would excite a mode that the model lacks. So of errors beyond _TRUSTED of what
 # the inputs can do, the believed state follows only a part in each step.
 _TRUSTED, _LEAST_PART = 0.12, 0.1
+# An estimator takes the constants for nominal and each input for timely, which its bound leaves out. So an
+# estimate may lack a period's effect of either. That of a mistimed input fades by this in each step.
+_FADING = 0.85
 _predict = predict.get_overload(predict.signatures[0])  # without Numba's slow look-up of the types
 
 
@@ -37,6 +40,7 @@ class Monitor:
         self._design, scenario, bounds = design, design.scenario, design.scenario.uncertainty
         self._sizes, self._jitter = scenario.scales.state, bool(bounds.jitter or bounds.loss)
         self._narrowing, self._actuator = Narrowing(design), copy.deepcopy(design.actuator)
+        self._estimated = bool(np.any(bounds.estimate))
         self._push = np.zeros(scenario.nx) + bounds.gust + bounds.model_error
         self._pushes, self._excess = design.doubts(push=self._push), np.zeros(scenario.nx)
         self.record = np.zeros(design.layout.size)
@@ -55,6 +59,7 @@ class Monitor:
         # The largest recent errors: in a period's motion, in the belief, and in the belief's own motion.
         self._peaks = np.zeros((3, len(self._sizes)))
         self._unfollowed = np.zeros((1, len(self.record)))  # the observed state less the believed one
+        self._mistimed = np.zeros(len(self._sizes))
         self._history.clear()
         self._actuator.reset()
 
@@ -74,6 +79,7 @@ class Monitor:
         """Since the last observation the command `sent` was given, and `inputs` acted with this `timing`."""
         design, record, narrowing, x = self._design, self.record, self._narrowing, obs[: len(self._sizes)]
         doubts, periods = self._explained, round(sum(timing[0].tolist()))
+        timely = len(doubts)
         if self._jitter:  # any of these inputs may have acted
             doubts = np.vstack([doubts, design.doubts(bias=np.ptp(inputs, axis=0))])
         explaining, record[design.ahead.at.longest] = len(doubts), design.finest
@@ -96,6 +102,19 @@ class Monitor:
         if self.surprises:
             self._learn_the_actuator(first=surprised and self.surprises == 1)
             self._allow_for_errors(self._excess - effects[explaining:, : len(x)].sum(axis=0), periods)
+        if self._estimated:
+            each = effects[:, : len(x)] / periods
+            self._allow_for_the_estimator(each, each[timely:explaining])
+
+    def _allow_for_the_estimator(self, effects: Array, of_timing: Array) -> None:
+        """These are what each doubt, and each input's timing, could have added to the state in a period."""
+        doubts, nx = (self.doubts if self.surprises else self._explained).copy(), len(self._sizes)
+        self._mistimed = np.maximum(_FADING * self._mistimed, np.abs(of_timing).sum(axis=0))
+        # With more than the bound again, the caution would itself keep the inputs swinging.
+        mistimed = np.minimum(self._mistimed, self._narrowing.noise)
+        for row, of_state in enumerate(self._narrowing.doubts[:, :nx] != 0):
+            doubts[row, :nx] += mistimed * of_state if of_state.any() else effects[row]
+        self.doubts = doubts
 
     def _learn_the_actuator(self, first: bool) -> None:
         actuator, history, scenario = self._actuator, self._history, self._design.scenario

@@ -17,6 +17,7 @@ from envs.utils.types import Array
 _CORRECTIONS, _BISECTIONS = 5, 5
 _BEFORE_A_PLAN = 2  # of each, where the planner goes on from there
 _SETTLED = 1e-3  # of an input's half range
+_MOST_REQUIRED = 1.0  # typical sizes: against a far larger margin, every shortfall would look harmless
 _TIGHT = 1.5  # times the required margin: a correction that keeps more has gone too far
 
 
@@ -42,7 +43,8 @@ class Search:
                 return asked, asked
         asked = asked if committed.planned else min(tried, key=lambda verdict: verdict.shortfall)
         (low, high), backoff = self.reach(), design.ahead.backoff
-        goal = Goal(wanted, design.metric, design.slew, low, high, asked.required, backoff, certifier.rows)
+        required = min(asked.required, _MOST_REQUIRED)
+        goal = Goal(wanted, design.metric, design.slew, low, high, required, backoff, certifier.rows)
         best = self._corrected(goal, asked)
         for other in sorted(tried, key=lambda verdict: verdict.backup is not committed):
             if other is not asked and not best.suffices:

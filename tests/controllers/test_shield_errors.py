@@ -4,9 +4,11 @@ import casadi as ca
 import numpy as np
 import pytest
 
+import controllers
 from controllers.rollout import Rollout
 from controllers.shield import Shielded
 from envs import physics
+from envs.scenarios import in_force
 from envs.suites import EVERY_SUITE
 from tests.controllers.conftest import cart
 
@@ -80,3 +82,21 @@ def test_its_signals_join_the_controllers():
         "shield: state": 1,
         "shield: cover": pytest.approx(1.1, abs=0.3),
     }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "suite", "episodes"),
+    [
+        # Until the lag is known, the allowance dwarfs every margin, and no input is safe.
+        pytest.param("quadrotor", "unmodelled", (9, 22), id="caution counts when all is in doubt"),
+        # The cart is heavier than the sensors' filter knows, so the spin's error is twice its bound.
+        pytest.param("cartpole", "rough", (10, 26), id="a wrong mass misleads the estimate"),
+    ],
+)
+def test_a_hard_start_is_survived(name, suite, episodes):
+    scenario = in_force(name, suite)
+    controller = controllers.make("nmpc+adapt+shield", scenario.as_told())
+    for episode in episodes:
+        (metrics,) = Rollout(scenario, 1, episode).stretches(controller, 40, 40)
+        assert not (metrics.violations or metrics.diverged)
