@@ -22,7 +22,7 @@ from leaderboard.format.files import slug
 from leaderboard.format.text import formulas_in, one_line
 from leaderboard.statistics.board import Board, DrawnEpisode
 from leaderboard.statistics.ranking import Ranking
-from leaderboard.statistics.sweeps import sweeps
+from leaderboard.statistics.sweeps import overall_sweeps, sweeps
 
 MAX_SWEEPS = 60
 
@@ -80,13 +80,19 @@ class Gallery:
             warnings.warn(f"only the first {MAX_SWEEPS} of {len(found)} sweeps are drawn", stacklevel=2)
         for sweep in found[:MAX_SWEEPS]:
             text = sweep.where if len(sweep.suites) > 1 else f"{sweep.where} {sweep.label}"
-            name = slug("-".join(re.findall(r"[^\W_]+", text)))
-            if f"{slug(sweep.scenario)}_sweep_{name}.svg" in self.files:
-                name = slug(text)
+            name = self._name_of(f"{slug(sweep.scenario)}_sweep_", text)
             figure = studies.sweep_figure(self._board, sweep)
             self.pictures[sweep.scenario].sweeps += self._chart(
                 figure, sweep.scenario, f"sweep_{name}", sweep.suites
             )
+        for overall in overall_sweeps(self._board.rankings)[:MAX_SWEEPS]:
+            figure = studies.overall_sweep_figure(self._board, overall)
+            self._keep(figure, f"sweep_{self._name_of('sweep_', overall.where)}")
+
+    def _name_of(self, prefix: str, text: str) -> str:
+        """Its words, unless another figure has those."""
+        name = slug("-".join(re.findall(r"[^\W_]+", text)))
+        return slug(text) if f"{prefix}{name}.svg" in self.files else name
 
     def _draw_starts(self, scenario: str) -> None:
         """In the first suite with random starts; on a small board also wherever only some were safe."""

@@ -22,7 +22,7 @@ from leaderboard.statistics.board import MAX_DRAWN_CONTROLLERS, Board
 from leaderboard.statistics.episodes import everyone, pooled
 from leaderboard.statistics.ranking import Ranking
 from leaderboard.statistics.score import env_id
-from leaderboard.statistics.sweeps import Sweep
+from leaderboard.statistics.sweeps import OverallSweep, Sweep
 
 _WIDE_RANGE = 20  # the ratio of greatest to least from which an axis is logarithmic
 _MAX_TICKS = 7
@@ -73,6 +73,32 @@ def sweep_figure(board: Board, sweep: Sweep) -> Figure:
         errors[:, 2] = np.minimum(errors[:, 2], high)  # an interval with no end runs to the edge
         for axes, curve in ((safety, 100 * np.array(shares)), (tracking, errors)):
             _draw_curve(axes, list(points), curve, safe, looks[name], shift)
+    return figure
+
+
+def overall_sweep_figure(board: Board, sweep: OverallSweep) -> Figure:
+    """The share of safe episodes above, and the score below."""
+    names = [name for name in board.controllers if name in sweep.curves][:MAX_DRAWN_CONTROLLERS]
+    labels, looks = board.short_names(layout.LABEL_LENGTH), {n: layout.look_of(board, n) for n in names}
+    figure, (safety, score) = layout.chart(
+        f"Safety and score against {one_line(sweep.label, 40)}",
+        f"{sweep.scenarios} scenarios, {sweep.where}",
+        {labels[name]: looks[name] for name in names},
+        heights=(1.1, 1.1),
+        key="hollow: not always safe",
+    )
+    safety.set(ylabel="safe (%)")
+    safety.tick_params(labelbottom=False)
+    score.set(xlabel=one_line(sweep.label, 40), ylabel="score")
+    for axes in (safety, score):
+        axes.set(ylim=(-6, 106), yticks=[0, 50, 100])
+        _across(axes, sorted({value for name in names for value in sweep.curves[name]}))
+    for name in names:
+        points = sweep.curves[name]
+        shares, scores = np.array([(100 * point.safe_share, point.score) for point in points.values()]).T
+        for axes, values in ((safety, shares), (score, scores)):
+            curve = np.column_stack([values, np.full((len(values), 2), np.nan)])
+            _draw_curve(axes, list(points), curve, list(shares == 100), looks[name], 0.0)
     return figure
 
 

@@ -15,7 +15,7 @@ from leaderboard.results import as_frame
 from leaderboard.statistics.board import View, gather
 from leaderboard.statistics.merge import given
 from leaderboard.statistics.ranking import rankings
-from leaderboard.statistics.sweeps import sweeps
+from leaderboard.statistics.sweeps import overall_sweeps, sweeps
 
 
 def curves(rows):
@@ -73,6 +73,18 @@ def test_a_curve_shows_the_tables_values_and_intervals(study, tmp_path, folder):
     exact = stats.binomtest(8, 10).proportion_ci(method="exact")
     assert safety.lines[0].get_ydata()[3:5] == pytest.approx(100 * np.array(exact))
     assert tuple(tracking.lines[0].get_ydata()[3:5]) == board.rankings[0].rows[0].J_e_interval
+
+
+def test_the_overall_curve_is_the_score_over_the_scenarios_that_have_every_point(study, tmp_path, folder):
+    rows = [row | {"scenario": name, "env_id": f"own/{name}"} for name in "ab" for row in study]
+    rows += [row | {"scenario": "c", "env_id": "own/c", "violations": 1} for row in study[:10]]
+    board = gather(given(folder(tmp_path, rows)))
+    (sweep,) = overall_sweeps(board.rankings)
+    safety, score = studies.overall_sweep_figure(board, sweep).axes
+    assert sweep.scenarios == 2 and not overall_sweeps(rankings(as_frame(study), {}))
+    assert [line.get_ydata().tolist() for line in safety.lines[1::3]] == [[100, 100, 100], [100, 80, 20]]
+    assert [line.get_ydata().tolist() for line in score.lines[1::3]] == [[100, 100, 100], [100, 0, 0]]
+    assert score.lines[1].get_xdata().tolist() == [0, 2, 8]
 
 
 @pytest.mark.parametrize(("plane", "unsafe"), [((), [[0, 0], [1, -1]]), ((3, 0), [[0, 0.5], [1, 0.5]])])
