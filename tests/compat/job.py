@@ -41,7 +41,8 @@ def test_all_gives_the_published_scores_and_the_page(command, repo, tmp_path):
     rows = command("all")
     assert set(rows.controller) == set(ALL)
     assert set(rows.status) <= {"ok", "diverged"}, rows.message.dropna().tolist()
-    both = rows.merge(pd.read_csv(repo / "leaderboard/published/episodes.csv"), on=KEY, suffixes=("", "_was"))
+    published = pd.read_csv(repo / "leaderboard/published/episodes.csv.gz", low_memory=False)
+    both = rows.merge(published, on=KEY, suffixes=("", "_was"))
     assert len(both) > len(rows) / 2
     differs = (both.J_e / both.J_e_was - 1).abs() > SAME_SCORE
     differs |= (both.status != both.status_was) | ((both.violations > 0) != (both.violations_was > 0))
