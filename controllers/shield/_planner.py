@@ -22,6 +22,7 @@ _PACE, _SHORTEST_PERIOD = 7e8, 0.01
 _INCOME, _SAVINGS = 3e5, 3e9  # for plans that only lessen an intervention: in each step, and at most
 _ITERATIONS, _URGENT_ITERATIONS = 10, 60
 _FIRST_STEP = 10  # times a step's budget, since there is no plan to go on from
+_OPENING = 2  # more budgets for a new endless plan: a way past a moving obstacle closes as the plant brakes
 _URGENT_STEPS = 16  # in a row: after these, a search for safety is paid from savings like any other
 _PROGRAM = 300_000  # operations that take as long as a quadratic program
 _CHORDS = 5
@@ -48,11 +49,13 @@ class Planner:
     def reset(self) -> None:
         self._saved, self._urgent, self._seeds, self._roughness = _SAVINGS, 0, 0, 0.0
         self._wanted: list[float] = []
+        self._steps, self._planned_at = 0, -1
+        self._unfinished: Backup | None = None  # an iterate that was not yet safe when the budget ran out
 
     def begin_step(self, wanted: Array) -> None:
         last, self._wanted = self._wanted, wanted.tolist()
         self._until = self._certifier.work + self._budget * (1 if last else _FIRST_STEP)
-        self._saved = min(self._saved + _INCOME, _SAVINGS)
+        self._saved, self._steps = min(self._saved + _INCOME, _SAVINGS), self._steps + 1
         jump = math.dist(last or self._wanted, self._wanted) / math.sqrt(len(wanted))
         self._roughness += (jump - self._roughness) / _TAIL
 
@@ -64,7 +67,12 @@ class Planner:
         free = upkeep or 0 < self._urgent <= _URGENT_STEPS
         if not free and (self._saved <= 0 or (best.suffices and self._roughness > _ERRATIC)):
             return best
-        current, optional = best, _ITERATIONS
+        current, optional, goes_on = best, _ITERATIONS, self._planned_at == self._steps - 1
+        unfinished, self._unfinished, self._planned_at = self._unfinished, None, self._steps
+        if self._endless and not goes_on:
+            self._until += _OPENING * self._budget
+        elif unfinished and best.safe:
+            best = min(best, current := certifier.certify(None, unfinished), key=goal.rank)
         for _ in range(_URGENT_ITERATIONS):
             before, optional = certifier.work, optional - best.safe
             trials = self._trials(goal, current)
@@ -73,12 +81,12 @@ class Planner:
                 if best.safe and current is earlier:
                     break
                 following = best if best.safe else self._seed(best)
-            current, done = following, best.suffices and best.u is goal.wanted
-            if (
-                done
-                or not optional
-                or 2 * certifier.work - before > self._until + self._budget * (not best.safe)
-            ):
+            current = following
+            if (best.suffices and best.u is goal.wanted) or not optional:
+                break
+            if 2 * certifier.work - before > self._until + self._budget * (not best.safe):
+                if self._endless and current is not best and current.backup.planned:
+                    self._unfinished = current.backup.later()
                 break
         self._urgent *= not best.safe
         self._saved -= 0 if free else certifier.work - began

@@ -84,7 +84,6 @@ def test_its_signals_join_the_controllers():
     }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "suite", "episodes"),
     [
@@ -100,3 +99,13 @@ def test_a_hard_start_is_survived(name, suite, episodes):
     for episode in episodes:
         (metrics,) = Rollout(scenario, 1, episode).stretches(controller, 40, 40)
         assert not (metrics.violations or metrics.diverged)
+
+
+def test_a_plan_that_takes_several_steps_still_finds_the_way_past_a_walker():
+    scenario = in_force("crossing", "sensors")
+    shielded, bare = (
+        controllers.make(text, scenario.as_told()) for text in ("nmpc+adapt+shield", "nmpc+adapt")
+    )
+    for episode in range(2):
+        with_it, without = (Rollout(scenario, 1, episode).run(each).metrics for each in (shielded, bare))
+        assert not with_it.violations and with_it.J_e < 1.5 * without.J_e
