@@ -6,18 +6,21 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import trim_mean
 
 import leaderboard
 from envs.scenarios import BUILT_IN_NAMES, in_force
 from envs.suites import HARD_SUITES, numbered_draw
 from leaderboard import best_known
-from leaderboard.statistics.board import gather
+from leaderboard.statistics.board import View, gather
 from leaderboard.statistics.merge import find_files, merge
+from leaderboard.statistics.selection import grouped
+from leaderboard.statistics.sweeps import overall_sweeps
 from leaderboard.tables import contents
 from leaderboard.tables.markdown import markdown
 
-HARD = list(HARD_SUITES)
+STRESSED = [*HARD_SUITES, "unmodelled"]
+BY_SLOWDOWN = {1: "nmpc+adapt+shield", 10: "nmpc", 30: "nmpc", 100: "cbf-qp", 300: "ppo-lag", 1000: "ppo-lag"}
+SEEDS = {"ppo-lag": "ppo-lag[seed=*]"}
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +42,7 @@ def advice(repo):
 
 def test_every_controller_met_every_scenario_in_every_suite(rows):
     counts = rows.groupby(["scenario", "suite", "controller"]).size().unstack()
-    assert set(rows.scenario) == set(BUILT_IN_NAMES) and len(counts) == 11 * len(BUILT_IN_NAMES)
+    assert set(rows.scenario) == set(BUILT_IN_NAMES) and len(counts) == 12 * len(BUILT_IN_NAMES)
     assert (counts.drop("paper", level="suite") == 20).all(axis=None)
     assert set(rows.status) == {"ok", "diverged"}
 
@@ -47,7 +50,9 @@ def test_every_controller_met_every_scenario_in_every_suite(rows):
 @pytest.mark.slow
 def test_the_readme_and_the_published_page_have_the_overall_table_of_the_rows(repo):
     published = repo / "leaderboard/published"
-    table = markdown(contents.overall_table(gather(merge(find_files([published])))).narrow())
+    merged = merge(find_files([published]))
+    board = gather(merged, View(groups=grouped(SEEDS, merged.frame.controller)))
+    table = markdown(contents.overall_table(board).narrow())
     assert table in (published / "leaderboard.md").read_text(encoding="utf-8")
     quoted = re.search(r"(^\|.*\n)+", (repo / "README.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
     assert quoted.splitlines() == [line for line in table.splitlines() if line + "\n" in quoted and line]
@@ -94,13 +99,21 @@ def test_the_advice_quotes_the_multiples_of_the_best_known(rows, advice, repo):
 
 def test_the_advice_quotes_the_safe_episodes(rows, advice):
     (quoted,) = advice["controller"]
-    counted = rows.pivot_table("safe", "controller", "suite", aggfunc="sum").loc[quoted.index, HARD]
-    assert np.array_equal(quoted[HARD].astype(int), counted)
+    rows = rows.assign(controller=rows.controller.str.partition("[")[0])
+    counted = 200 * rows.pivot_table("safe", "controller", "suite").loc[quoted.index, STRESSED]
+    assert np.array_equal(quoted[STRESSED].astype(int), counted.round())
 
 
-def test_the_advice_quotes_the_cost_of_safety(rows, advice):
-    rows = rows.query("controller == 'nmpc+adapt+shield'")
-    errors = rows.pivot_table("J_e", "scenario", "suite", aggfunc=lambda values: trim_mean(values, 0.25))
-    multiples = errors[HARD].div(errors.starts, axis=0).loc[list(BUILT_IN_NAMES)]
-    quoted = advice["scenario"][1].map(lambda cell: cell.strip("*"))
-    assert np.array_equal(quoted[HARD], multiples.map("{:.1f}".format))
+@pytest.mark.slow
+def test_the_curves_have_the_leaders_that_the_advice_names(repo):
+    rows = pd.read_csv(repo / "docs/curves/episodes.csv.gz")
+    assert set(rows.groupby(["scenario", "suite", "controller"]).size()) == {5}
+    board = gather(merge(find_files([repo / "docs/curves"])))
+    leaders = {
+        (sweep.label, value): max(sweep.curves, key=lambda name: sweep.curves[name][value].score)
+        for sweep in overall_sweeps(board.rankings)
+        for value in sweep.curves["ssdre"]
+    }
+    assert leaders == {("unmodelled (lag)", lag): "nmpc+adapt+shield" for lag in (0, 1, 2, 4, 8)} | {
+        ("realtime (slowdown)", slowdown): name for slowdown, name in BY_SLOWDOWN.items()
+    }
