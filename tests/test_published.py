@@ -19,7 +19,7 @@ from leaderboard.tables import contents
 from leaderboard.tables.markdown import markdown
 
 STRESSED = [*HARD_SUITES, "unmodelled"]
-BY_SLOWDOWN = {1: "nmpc+adapt+shield", 10: "nmpc", 30: "nmpc", 100: "cbf-qp", 300: "ppo-lag", 1000: "ppo-lag"}
+BY_SLOWDOWN = {"nmpc+adapt+shield": (1,), "nmpc": (3, 10, 30), "cbf-qp": (100,), "ppo-lag": (300, 1000)}
 SEEDS = {"ppo-lag": "ppo-lag[seed=*]"}
 
 
@@ -115,5 +115,5 @@ def test_the_curves_have_the_leaders_that_the_advice_names(repo):
         for value in sweep.curves["ssdre"]
     }
     assert leaders == {("unmodelled (lag)", lag): "nmpc+adapt+shield" for lag in (0, 1, 2, 4, 8)} | {
-        ("realtime (slowdown)", slowdown): name for slowdown, name in BY_SLOWDOWN.items()
+        ("realtime (slowdown)", slowdown): name for name, points in BY_SLOWDOWN.items() for slowdown in points
     }

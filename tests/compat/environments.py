@@ -21,7 +21,7 @@ LOWEST_EXTRAS = (*EXTRAS, "rl")
 TESTS = (
     "tests/compat/job.py",
     "tests/benchmark/harness/test_cluster.py::test_a_cluster_gives_the_local_rows",
-    "tests/benchmark/studies/test_tune.py::test_a_search_that_is_killed_while_it_writes_resumes_to_the_same_answer",
+    "tests/benchmark/studies/test_tune.py::test_a_search_that_ended_or_was_killed_resumes_to_the_same_answer_unless_its_code_changed",
     "tests/controllers/test_copying.py",
     "tests/leaderboard/test_render_command.py",
 )
