@@ -58,6 +58,8 @@ def passes(name, python, extras, pins):
     ]
     # Versions of Numba would overwrite each other's cache beside the sources.
     env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "numba")}
+    # Or each worker would compile pandas anew, within an episode's time limit.
+    env.pop("PYTHONDONTWRITEBYTECODE", None)
     env["PATH"] = os.pathsep.join([str(own.parent), env["PATH"]])
     return all(subprocess.run(command, cwd=REPO, env=env).returncode == 0 for command in commands)
 
